@@ -1,0 +1,153 @@
+"""Nonlinear least squares: write the residual in plain NumPy, and it solves faster than C++ Ceres."""
+
+from . import _core, formats, rotation
+from ._batch import solve_batch
+from ._costs.base import Cost
+from ._costs.callbacks import CostFunction, analytic, numeric_diff
+from ._costs.checker import GradientChecker, GradientCheckResults
+from ._costs.traced import ConditionedCostFunction, NormalPrior, autodiff
+from ._covariance import Covariance
+from ._enums import (
+    CallbackReturnType,
+    CovarianceAlgorithmType,
+    DoglegType,
+    DumpFormatType,
+    LinearSolverOrderingType,
+    LinearSolverType,
+    LineSearchDirectionType,
+    LineSearchInterpolationType,
+    LineSearchType,
+    LoggingType,
+    MinimizerType,
+    NonlinearConjugateGradientType,
+    PreconditionerType,
+    TerminationType,
+    TrustRegionStrategyType,
+    VisibilityClusteringType,
+)
+from ._errors import (
+    EvaluationError,
+    FormatError,
+    PiazziError,
+    PiazziWarning,
+    RankDeficientError,
+    TraceError,
+    UnconstrainedBlock,
+)
+from ._fitting.batch import fit_batch
+from ._fitting.results import Fit, Fits, FitStatus
+from ._fitting.single import fit
+from ._handles import ResidualBlock, ResidualBlocks
+from ._interpolation import BiCubicInterpolator, CubicInterpolator
+from ._losses import (
+    ArctanLoss,
+    CauchyLoss,
+    ComposedLoss,
+    HuberLoss,
+    LossFunction,
+    LossFunctionWrapper,
+    ScaledLoss,
+    SoftLOneLoss,
+    TolerantLoss,
+    TrivialLoss,
+    TukeyLoss,
+)
+from ._manifolds import (
+    AutoDiffManifold,
+    EigenQuaternionManifold,
+    EuclideanManifold,
+    LineManifold,
+    Manifold,
+    ProductManifold,
+    QuaternionManifold,
+    SphereManifold,
+    SubsetManifold,
+)
+from ._observer import IterationCallback
+from ._options import SolverOptions
+from ._ordering import ParameterBlockOrdering
+from ._problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
+from ._solve import MinimizeResult, minimize, solve
+from ._summary import IterationSummary, Summary
+
+__version__: str = _core.VERSION
+
+__all__ = [
+    "ArctanLoss",
+    "AutoDiffManifold",
+    "BiCubicInterpolator",
+    "CallbackReturnType",
+    "CauchyLoss",
+    "ComposedLoss",
+    "ConditionedCostFunction",
+    "Cost",
+    "CostFunction",
+    "Covariance",
+    "CovarianceAlgorithmType",
+    "CubicInterpolator",
+    "DoglegType",
+    "DumpFormatType",
+    "EigenQuaternionManifold",
+    "EuclideanManifold",
+    "Evaluation",
+    "EvaluationCallback",
+    "EvaluationError",
+    "Fit",
+    "FitStatus",
+    "Fits",
+    "FormatError",
+    "GradientCheckResults",
+    "GradientChecker",
+    "HuberLoss",
+    "IterationCallback",
+    "IterationSummary",
+    "LineManifold",
+    "LineSearchDirectionType",
+    "LineSearchInterpolationType",
+    "LineSearchType",
+    "LinearSolverOrderingType",
+    "LinearSolverType",
+    "LoggingType",
+    "LossFunction",
+    "LossFunctionWrapper",
+    "Manifold",
+    "MinimizeResult",
+    "MinimizerType",
+    "NonlinearConjugateGradientType",
+    "NormalPrior",
+    "ParameterBlockOrdering",
+    "PiazziError",
+    "PiazziWarning",
+    "PreconditionerType",
+    "Problem",
+    "ProductManifold",
+    "QuaternionManifold",
+    "RankDeficientError",
+    "ResidualBlock",
+    "ResidualBlockEvaluation",
+    "ResidualBlocks",
+    "ScaledLoss",
+    "SoftLOneLoss",
+    "SolverOptions",
+    "SphereManifold",
+    "SubsetManifold",
+    "Summary",
+    "TerminationType",
+    "TolerantLoss",
+    "TraceError",
+    "TrivialLoss",
+    "TrustRegionStrategyType",
+    "TukeyLoss",
+    "UnconstrainedBlock",
+    "VisibilityClusteringType",
+    "analytic",
+    "autodiff",
+    "fit",
+    "fit_batch",
+    "formats",
+    "minimize",
+    "numeric_diff",
+    "rotation",
+    "solve",
+    "solve_batch",
+]

@@ -1,0 +1,77 @@
+"""The slow paths of adding residual blocks, which the native module calls by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ._conversion import float_array, real_array
+from ._costs.base import Binding, Cost, Layout
+from ._typing import AnyArray, Array
+
+
+def as_index(index: Any, rows: int, name: str) -> AnyArray:
+    """Row numbers, from integers, whole floats, a slice or a boolean mask."""
+    if isinstance(index, slice):
+        return np.arange(*index.indices(rows), dtype=np.intp)
+    array = real_array(index, f"the index of {name}")
+    if array.ndim > 1:
+        raise ValueError(f"{name}: the index has shape {array.shape}, but must have one axis")
+    if array.dtype.kind == "b":
+        if array.shape != (rows,):
+            raise ValueError(f"{name}: a mask of shape {array.shape} does not fit {rows} rows")
+        return np.flatnonzero(array)
+    if array.dtype.kind == "f":
+        wrong = np.flatnonzero(~((array == np.floor(array)) & (np.abs(array) < 2.0**53)))
+        if wrong.size:
+            value, position = array.flat[wrong[0]], wrong[0]
+            raise ValueError(
+                f"{name}: the index {value} at position {position} is not a whole number"
+            )
+    return np.require(array, np.intp, ["C", "A", "E"])
+
+
+def as_data(entry: Any, position: int) -> tuple[Array, str]:
+    """An entry of `data` as floats, and the kind of its own dtype."""
+    if np.ma.is_masked(entry) if hasattr(entry, "mask") else False:
+        raise ValueError(f"data[{position}] has masked values; leave those residual blocks out")
+    array = real_array(entry, f"data[{position}]")
+    return float_array(array, f"data[{position}]"), array.dtype.kind
+
+
+def refuse_loss(loss: Any) -> NoReturn:
+    raise TypeError(f"loss must be None or a loss such as pz.HuberLoss(1.0), not {loss!r}")
+
+
+def check_cost(cost: Any, name: str = "cost") -> Cost:
+    if not isinstance(cost, Cost):
+        raise TypeError(
+            f"{name} must come from pz.autodiff, pz.numeric_diff or pz.analytic, or be a "
+            f"pz.CostFunction, not {cost!r}"
+        )
+    return cost
+
+
+def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int | None) -> Binding:
+    """Readies a cost for checked arguments. `count` is `None` for a single residual block."""
+    check_cost(cost)
+    if not parameters:
+        raise ValueError("parameters is empty, but a residual block needs a parameter block")
+    rows = 1 if count is None or not cost._is_vectorized else max(count, 1)
+
+    def leading(array: AnyArray, has_axis: bool) -> AnyArray:
+        if has_axis and count == 0:
+            return np.ones((1, *array.shape[1:]), array.dtype)
+        return array[:rows] if has_axis else np.broadcast_to(array, (rows, *array.shape))
+
+    def blocks(entry: Any) -> AnyArray:
+        if isinstance(entry, tuple):
+            index = as_index(entry[1], len(entry[0]), "")
+            entry = np.asarray(entry[0])[index[:rows] if index.ndim else index]
+        return leading(np.asarray(entry), entry.ndim == 2)
+
+    samples = [blocks(entry) for entry in parameters]
+    samples += [leading(real_array(entry, "data"), count is not None) for entry in data]
+    return cost._bind(Layout.of(samples, len(parameters)), samples)

@@ -1,0 +1,119 @@
+"""Solving many problems side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from . import _core
+from ._executor import count_workers, run_all
+from ._observer import progress_bar
+from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
+from ._problem import Problem, check_problem
+from ._summary import Summary, make_summary
+from ._typing import Array
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+Outcome = Summary | Exception
+
+_RESIDUALS_PER_TASK = 200_000
+
+
+def solve_batch(
+    problems: Iterable[Problem],
+    options: SolverOptions | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    **overrides: Any,
+) -> list[Summary]:
+    """Solves independent problems in parallel, and returns their summaries in order.
+
+    Each is solved as by `solve`, and its arrays are updated in place. They may share constant blocks
+    but no variable one. If a problem's callback raises, the others are still solved; the first
+    exception is then raised, with all outcomes in its attribute `outcomes`.
+
+    Args:
+        problems: The problems.
+        options: The options for all. Keywords override them. The threads are divided among the
+            problems; on an executor each task gets one unless `num_threads` says otherwise.
+        executor: Any `concurrent.futures` executor, such as a Dask client's `get_executor()`. The
+            default is this machine's threads.
+        progress: Whether to show a progress bar.
+    """
+    members = [check_problem(problem, f"problems[{k}]") for k, problem in enumerate(problems)]
+    given = merge(options, overrides)
+    progress = given.pop("progress", False) or progress
+    per_problem = (
+        *BLOCK_OPTIONS,
+        "callbacks",
+        "minimizer_progress_to_stdout",
+        "trust_region_minimizer_iterations_to_dump",
+    )
+    refuse(
+        given,
+        lambda name: name not in per_problem,
+        "belongs to a single problem, so a batch cannot take it",
+    )
+    if len(set(map(id, members))) < len(members):
+        raise ValueError("problems lists one problem twice, so its variable blocks would be shared")
+    natives = [problem._native for problem in members]
+    _core.Problem.check_disjoint(natives)
+
+    with progress_bar(progress, len(members), "problem") as bar:
+        if executor is None:
+            report = None if bar is None else lambda finished: bar.update(finished - bar.n)
+            outcomes = _outcomes(_core.solve_batch(natives, native_options(given), report))
+        else:
+            outcomes = _solve_elsewhere(
+                members, {"num_threads": 1} | native_options(given), executor, bar
+            )
+        if bar is not None:
+            bar.update(len(members) - bar.n)
+    for outcome in outcomes:
+        if not isinstance(outcome, Summary):
+            vars(outcome)["outcomes"] = outcomes
+            raise outcome
+    return [outcome for outcome in outcomes if isinstance(outcome, Summary)]
+
+
+def _outcomes(found: list[Any]) -> list[Outcome]:
+    return [make_summary(each) if isinstance(each, _core.Summary) else each for each in found]
+
+
+def _solve_exported(exported: list[Any], options: dict[str, Any]) -> list[tuple[Outcome, Array]]:
+    natives = [_core.Problem.restore(parts) for parts in exported]
+    outcomes = _outcomes(_core.solve_batch(natives, options, None))
+    return [(outcome, native.values()) for outcome, native in zip(outcomes, natives)]
+
+
+def _solve_elsewhere(
+    problems: list[Problem], options: dict[str, Any], executor: Executor, bar: Any
+) -> list[Outcome]:
+    _core.validate_options(options, [])
+    if any(problem._evaluation_callback is not None for problem in problems):
+        raise ValueError(
+            "a problem with an evaluation callback cannot go to an executor, since that reads the local arrays"
+        )
+    share = min(
+        _RESIDUALS_PER_TASK,
+        sum(p.num_residuals + 1 for p in problems) / (4 * count_workers(executor)),
+    )
+
+    def tasks() -> Iterator[tuple[int, tuple[Any, ...]]]:
+        start = size = 0
+        for end, problem in enumerate(problems, 1):
+            size += problem.num_residuals + 1
+            if size >= share or end == len(problems):
+                yield start, ([member._native.export() for member in problems[start:end]], options)
+                start, size = end, 0
+
+    outcomes: dict[int, Outcome] = {}
+    for start, results in run_all(executor, _solve_exported, tasks()):
+        for index, (outcome, values) in enumerate(results, start):
+            problems[index]._native.assign(values)
+            outcomes[index] = outcome
+        if bar is not None:
+            bar.update(len(results))
+    return [outcomes[index] for index in range(len(problems))]

@@ -1,0 +1,63 @@
+"""Turns what users pass into plain arrays, or says why it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ._typing import AnyArray, Array
+
+
+def real_array(value: Any, name: str) -> AnyArray:
+    """`value` as an array of any real dtype, without a copy where possible."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex; split it into real and imaginary parts, "
+            "for example with np.concatenate([z.real, z.imag])"
+        )
+    if array.dtype.kind == "O" and not any(entry is None for entry in array.flat):
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(
+        f"{name} must hold real numbers, but is a {type(value).__name__} of {array.dtype}"
+    )
+
+
+def float_array(value: Any, name: str) -> Array:
+    """`value` as aligned float64 in C order, without a copy where possible."""
+    array = np.asarray(real_array(value, name), dtype=np.float64, order="C")
+    return array if array.flags.aligned else array.copy()
+
+
+def broadcast(value: Any, shape: tuple[int, ...], name: str) -> AnyArray:
+    """A read-only view of `value` with the given shape."""
+    array = real_array(value, name)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """A message about a misspelt name, with the nearest real one."""
+    import difflib
+
+    nearest = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0)
+    return f"unknown {kind} {name!r}; did you mean {nearest[0]!r}?"
+
+
+def check_names(given: Iterable[str], known: Iterable[str]) -> None:
+    """Raises for the first option that does not exist."""
+    for name in given:
+        if name not in known:
+            raise TypeError(unknown("option", name, known))

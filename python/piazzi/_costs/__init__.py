@@ -1,0 +1,1 @@
+"""Residual functions, and the ways to differentiate them."""

@@ -1,0 +1,140 @@
+"""Costs that run natively."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._conversion import float_array
+from .._trace import trace
+from .._trace.session import name_of
+from .._typing import AnyArray, Function
+from .base import Binding, Cost, Layout
+
+
+class FunctionCost(Cost):
+    """A cost that wraps a function, and takes its name and documentation."""
+
+    def __init__(self, function: Function) -> None:
+        if not callable(function):
+            raise TypeError(f"the residual function must be callable, not {function!r}")
+        functools.update_wrapper(self, function, updated=())
+        self._function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> Cost:
+        """As a decorator in a class, gives each instance a cost of its own."""
+        if instance is None:
+            return self
+        import copy
+
+        bound = copy.copy(self)
+        bound._function = self._function.__get__(instance, owner)
+        return bound
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {name_of(self._function)}>"
+
+
+class AutoDiffCost(FunctionCost):
+    def _bind(
+        self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
+    ) -> Binding:
+        first = [np.array(sample[0]) for sample in samples]
+        function, kept = trace(self._function, first, layout.num_blocks)
+        if not function.num_outputs:
+            raise ValueError(f"{name_of(self._function)} returns no residuals")
+        native = _core.Cost.traced(function, layout.block_sizes)
+        return Binding(
+            self, layout, native, ([value[None] for value in first], kept) if kept else None
+        )
+
+    def _sample(self, binding: Binding) -> list[AnyArray]:
+        return list(binding.kept[0]) if isinstance(binding.kept, tuple) else []
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def autodiff(function: Function) -> Cost:
+    """A cost with exact derivatives, from a function written in plain NumPy.
+
+    `function` receives one residual block's parameter blocks and then its data. It returns a number,
+    a sequence or an array of residuals, or `None` where it cannot be evaluated.
+
+    It is traced when it is first added to a problem, and from then on runs natively on all threads.
+    Whatever else it reads, such as a global variable, is a constant from then on.
+
+    Raises:
+        TraceError: When it is added, if it does something that cannot be traced.
+    """
+    return AutoDiffCost(function)
+
+
+class NativeCost(Cost):
+    """A cost that the crate defines, for one shape of arguments."""
+
+    def __init__(self, native: _core.Cost, sizes: list[int]) -> None:
+        self._native_cost, self._sizes = native, sizes
+
+    def _num_blocks(self, arguments: Sequence[AnyArray]) -> int:
+        return len(self._sizes)
+
+    def _bind(
+        self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
+    ) -> Binding:
+        return Binding(self, layout, self._native_cost)
+
+
+class NormalPrior(NativeCost):
+    """The residuals `A (x - b)`: a Gaussian prior with mean `b` and information `AᵀA`.
+
+    `A` may have any number of rows.
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        matrix, mean = float_array(A, "A"), float_array(b, "b")
+        if matrix.ndim != 2 or mean.shape != matrix.shape[1:]:
+            raise ValueError(
+                f"A has shape {matrix.shape} and b {mean.shape}, but they must be (m, n) and (n,)"
+            )
+        super().__init__(
+            _core.Cost.normal_prior(matrix.ravel().tolist(), mean.tolist()), [mean.size]
+        )
+        self._arguments = matrix.copy(), mean.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+
+class ConditionedCostFunction(Cost):
+    """`cost` with residual `i` passed through `conditioners[i]`.
+
+    Each conditioner is a cost from a block of one value to one residual, or `None` for no change.
+    """
+
+    def __init__(self, cost: Cost, conditioners: Sequence[Cost | None]) -> None:
+        self._cost, self._conditioners = cost, list(conditioners)
+        if not all(isinstance(part, Cost) for part in [cost, *filter(None, self._conditioners)]):
+            raise TypeError("cost and conditioners must be costs, such as pz.autodiff(function)")
+        self._is_vectorized = cost._is_vectorized
+
+    def _num_blocks(self, arguments: Sequence[AnyArray]) -> int:
+        return self._cost._num_blocks(arguments)
+
+    def _bind(
+        self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
+    ) -> Binding:
+        inner = self._cost._bind(layout, samples, num_residuals)
+        parts = [part and part._bind_to([[1.0]], [])[0] for part in self._conditioners]
+        native = inner.native.conditioned([part.native if part else None for part in parts])
+        return Binding(self, layout, native, [inner, *parts])
+
+    def _sample(self, binding: Binding) -> list[AnyArray]:
+        assert isinstance(binding.kept, list)
+        return self._cost._sample(binding.kept[0]) or [
+            np.ones((1, *shape)) for shape in binding.layout.shapes
+        ]

@@ -1,0 +1,26 @@
+"""Tables for terminals and notebooks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+
+def html_table(title: str, rows: Sequence[Sequence[object]], heading: Sequence[str] = ()) -> str:
+    """A table with everything escaped."""
+    from html import escape
+
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f"<table><caption>{escape(title)}</caption>{line('th', heading) if heading else ''}{body}</table>"
+
+
+def text_table(title: str, rows: Sequence[Sequence[str]], heading: Sequence[str]) -> str:
+    """A table with its first column on the left and the others on the right."""
+    widths = [max(map(len, column)) for column in zip(heading, *rows)]
+
+    def line(cells: Sequence[str]) -> str:
+        return "  ".join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
+
+    return "\n".join([title, line(heading), *map(line, rows)])

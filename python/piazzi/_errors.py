@@ -1,0 +1,70 @@
+"""Exceptions and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ._typing import Array
+
+
+class PiazziError(Exception):
+    """The base of the errors for which Python has no type of its own."""
+
+
+class TraceError(PiazziError):
+    """A function given to `autodiff` does something that cannot be traced."""
+
+
+class EvaluationError(PiazziError):
+    """A residual or a derivative is not finite where it has to be."""
+
+
+class FormatError(PiazziError, ValueError):
+    """A file is malformed. The message names the line."""
+
+
+class BlockIndexError(ValueError, IndexError):
+    """An index of `(table, index)` is out of range."""
+
+
+class PiazziWarning(UserWarning):
+    """Something was repaired or left out, and the work went on."""
+
+
+@dataclass(frozen=True, eq=False)
+class UnconstrainedBlock:
+    """A parameter block that can move without changing the residuals."""
+
+    name: str
+    """What messages call it."""
+    array: Array
+    """The block, or the table that it is a row of."""
+    row: int | None
+    """Its row, if `array` is a table."""
+    coordinates: tuple[int, ...]
+    """The tangent coordinates that move."""
+
+
+class RankDeficientError(PiazziError):
+    """A covariance does not exist, because the residuals leave some direction unconstrained."""
+
+    null_space_size: int
+    """The number of such directions. The message says if there may be more."""
+    blocks: tuple[UnconstrainedBlock, ...]
+    """The blocks that move along them."""
+
+    def __init__(
+        self, message: str, null_space_size: int = 0, blocks: Sequence[UnconstrainedBlock] = ()
+    ) -> None:
+        super().__init__(message)
+        self.null_space_size = null_space_size
+        self.blocks = tuple(blocks)
+
+
+def rank_deficient(
+    message: str, size: int, blocks: list[tuple[str, tuple[Array, int | None], list[int]]]
+) -> RankDeficientError:
+    """Builds the error for the native module."""
+    found = [UnconstrainedBlock(name, *source, tuple(moving)) for name, source, moving in blocks]
+    return RankDeficientError(message, size, found)

@@ -1,0 +1,1 @@
+"""Curve fitting: one curve, or a batch."""

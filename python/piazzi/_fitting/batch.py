@@ -1,0 +1,281 @@
+"""Fitting many curves."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._conversion import float_array
+from .._errors import PiazziWarning
+from .._executor import count_workers, run_all
+from .._losses import LossFunction
+from .._observer import progress_bar
+from .._options import native_options
+from .._typing import AnyArray, Array, Function, Shape
+from . import arguments
+from .arguments import Settings, is_lazy
+from .model import check_point, through_callbacks, trace_pointwise
+from .results import ARRAYS, Fits, FitStatus, empty_arrays
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+_SAMPLES_PER_CHUNK = 1 << 20
+"""Converting the inputs a chunk at a time keeps memory flat."""
+
+
+class Job(NamedTuple):
+    """What all chunks of a batch share."""
+
+    model: Function
+    words: Array | None
+    """The model's encoded trace, or `None` to call it back."""
+    has_axis: bool
+    """Whether the model's `x` has a leading axis of predictors."""
+    settings: Settings
+
+    def run(
+        self, inputs: list[Any], report: Callable[[int], None] | None = None
+    ) -> tuple[Any, ...]:
+        """Fits a chunk. `inputs` are y, start, sigma, the bounds and each predictor, as rows."""
+        y, start, sigma, lower, upper, *predictors = (
+            np.empty(0)
+            if rows is None
+            else float_array(arguments.samples(rows, "an input"), "an input")
+            for rows in inputs
+        )
+        x = (
+            np.stack(np.broadcast_arrays(*predictors), axis=1)
+            if len(predictors) > 1
+            else predictors[0][:, None]
+        )
+        if self.words is not None:
+            return _core.fit_batch(
+                _core.Function(self.words),
+                [x, y, start, sigma, lower, upper],
+                self.settings,
+                report,
+            )
+        binding = through_callbacks(
+            self.model,
+            lambda k: x[k % len(x)] if self.has_axis else x[k % len(x), 0],
+            y.shape[1:],
+            start.shape[1],
+        )
+        copies = [array.copy() for array in (y, start, sigma, lower, upper)]
+        return _core.fit_batch(
+            binding.native, [np.arange(len(y), dtype=float), *copies], self.settings, report
+        )
+
+
+def fit_batch(
+    model: Function,
+    x: Any,
+    ys: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    bounds: Any = None,
+    loss: LossFunction | None = None,
+    *,
+    fixed: Any = None,
+    nan_policy: Literal["raise", "omit"] | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Fits:
+    """Fits `model(x, a, b, ...)` to each curve along the last axis of `ys`, on all threads.
+
+    Each curve gets the result that `fit` would give it, and its own status; a bad one affects no
+    other. `x`, `p0`, `sigma` and each side of `bounds` are shared, or broadcast against the leading
+    axes of `ys`. Several predictors are a tuple of such arrays, or one shared `(k, n)` array.
+
+    If `ys` is a Dask array, so are the results, and nothing is fitted until they are computed.
+
+    Args:
+        nan_policy: With `"raise"`, a curve with NaN gets the status `INVALID_DATA`. With `"omit"` its
+            other samples are fitted.
+        executor: Any `concurrent.futures` executor, such as a Dask client's `get_executor()`. Each
+            task then uses one thread, unless `num_threads` says otherwise.
+        progress: Whether to show a progress bar.
+
+    The other arguments are those of `fit`.
+    """
+    given = native_options(arguments.solver_options(options))
+    start, names = arguments.start_and_names(model, p0)
+    held, start = arguments.fixed_positions(fixed, names, start)
+    settings = Settings(loss, bool(absolute_sigma), held, arguments.policy(nan_policy, ys), given)
+    y = _unconverted(ys, "ys")
+    if not y.ndim or not y.shape[-1]:
+        raise ValueError(f"ys has shape {y.shape}, but its last axis must hold samples")
+    shape, num_samples, size = y.shape[:-1], y.shape[-1], len(names)
+
+    predictors, has_axis = _read_x(x, y.shape)
+    lower, upper = arguments.bound_sides(bounds, names)
+    named = [
+        ("ys", y, num_samples),
+        ("p0", start, size),
+        ("sigma", sigma, num_samples),
+        ("bounds", lower, size),
+        ("bounds", upper, size),
+    ]
+    named += [("x", predictor, num_samples) for predictor in predictors]
+    inputs = [
+        None if value is None else _aligned(_unconverted(value, name), shape, width, name)
+        for name, value, width in named
+    ]
+    words = _trace(model, inputs, shape, has_axis, held) if math.prod(shape) else None
+    if executor is not None or is_lazy(y):
+        settings = settings._replace(options={"num_threads": 1} | given)
+    job, method = Job(model, words, has_axis, settings), "callback" if words is None else "traced"
+
+    if is_lazy(y):
+        if executor is not None or progress:
+            raise ValueError(
+                "a Dask array brings its own scheduler and progress; leave out executor and progress"
+            )
+        from .lazy import fit_lazily
+
+        results = fit_lazily(lambda blocks: _fit_all(job, blocks, None, False), inputs, size)
+    else:
+        results = _fit_all(
+            job,
+            [np.asarray(value) if is_lazy(value) else value for value in inputs],
+            executor,
+            progress,
+        )
+    return Fits(names=names, method=method, **dict(zip(ARRAYS, results)))  # type: ignore[arg-type]
+
+
+def _unconverted(value: Any, name: str) -> Any:
+    return (
+        value
+        if is_lazy(value) or type(value).__name__ == "MaskedArray"
+        else arguments.samples(value, name)
+    )
+
+
+def _read_x(x: Any, shape: Shape) -> tuple[list[Any], bool]:
+    """The predictors, and whether the model takes them along a leading axis."""
+    if isinstance(x, tuple) and x and np.ndim(x[0]):
+        return list(x), True
+    x = _unconverted(x, "x")
+    is_per_curve = x.ndim == len(shape) and all(
+        own in (1, full) for own, full in zip(x.shape, shape)
+    )
+    return (list(x), True) if x.ndim == 2 and not is_per_curve else ([x], False)
+
+
+def _aligned(array: Any, shape: Shape, width: int, name: str) -> Any:
+    """`array` with all the batch's axes, each full or 1, and then one of `width`."""
+    full = (*shape, width)
+    if array.ndim > len(full) or any(
+        own not in (1, wanted) for own, wanted in zip(array.shape[::-1], full[::-1])
+    ):
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {full}")
+    array = array[(None,) * (len(full) - array.ndim) + (...,)]
+    return array if array.shape[-1] == width else np.broadcast_to(array, (*array.shape[:-1], width))
+
+
+def _rows(array: Any, shape: Shape, start: int, stop: int) -> Any:
+    """The rows of an aligned input for some of the curves, or the one row that all share."""
+    if array is None:
+        return None
+    if math.prod(array.shape[:-1]) == 1:
+        return array.reshape(1, -1)
+    if (
+        array.shape[:-1] == shape
+        and not is_lazy(array)
+        and (array.ndim == 2 or array.flags.c_contiguous)
+    ):
+        return array.reshape(-1, array.shape[-1])[start:stop]
+    places = [
+        index % len_
+        for index, len_ in zip(np.unravel_index(np.arange(start, stop), shape), array.shape)
+    ]
+    return (
+        array[tuple(int(index[0]) for index in places)][None]
+        if is_lazy(array)
+        else array[tuple(places)]
+    )
+
+
+def _trace(
+    model: Function, inputs: list[Any], shape: Shape, has_axis: bool, fixed: list[int]
+) -> Array | None:
+    """The model's encoded trace, checked on the first curve whose start and `x` it accepts."""
+    count = math.prod(shape)
+    for curve in range(min(count, 8)):
+        rows = [_rows(array, shape, curve, curve + 1) for array in (inputs[1], *inputs[3:])]
+        start, lower, upper, *predictors = (
+            np.empty(0) if row is None else float_array(arguments.samples(row, "x"), "x")[0]
+            for row in rows
+        )
+        x, point = (
+            np.stack(predictors),
+            check_point(np.nan_to_num(start, nan=1.0), lower, upper, fixed),
+        )
+        try:
+            traced = trace_pointwise(
+                model, x if has_axis else x[0], x, 0 if has_axis else None, x.shape[1:], point
+            )
+        except Exception:
+            if curve + 1 == min(count, 8):
+                raise
+        else:
+            return traced.encode() if traced else None
+    return None
+
+
+def _fit_all(
+    job: Job, inputs: list[Any], executor: Executor | None, progress: bool
+) -> list[AnyArray]:
+    shape, size = inputs[0].shape[:-1], inputs[1].shape[-1]
+    count, step = math.prod(shape), max(1, _SAMPLES_PER_CHUNK // inputs[0].shape[-1])
+    if executor is not None:
+        step = max(1, min(step // 4, count // (4 * count_workers(executor))))
+    results, first_error = empty_arrays((count,), size), None
+
+    def chunks() -> Iterator[tuple[int, tuple[Job, list[Any]]]]:
+        for start in range(0, count, step):
+            yield (
+                start,
+                (job, [_rows(array, shape, start, min(start + step, count)) for array in inputs]),
+            )
+
+    with progress_bar(progress, count, "fit") as bar:
+
+        def run_here() -> Iterator[tuple[int, tuple[Any, ...]]]:
+            for start, (_, rows) in chunks():
+                yield (
+                    start,
+                    job.run(
+                        rows,
+                        None
+                        if bar is None
+                        else lambda done, start=start: bar.update(start + done - bar.n),
+                    ),
+                )  # type: ignore[misc]
+
+        finished = 0
+        for start, (*arrays, error) in (
+            run_here() if executor is None else run_all(executor, Job.run, chunks())
+        ):
+            for target, array in zip(results, arrays):
+                target[start : start + step] = array.reshape(-1, *target.shape[1:])
+            first_error, finished = first_error or error, finished + len(arrays[2])
+            if bar is not None:
+                bar.update(finished - bar.n)
+    if first_error is not None:
+        failures = np.count_nonzero(results[3] == FitStatus.FAILURE)
+        warnings.warn(
+            f"{failures} of {count} fits failed; the model or loss raised {first_error!r}",
+            PiazziWarning,
+            stacklevel=3,
+        )
+    return [array.reshape(shape + array.shape[1:]) for array in results]

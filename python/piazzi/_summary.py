@@ -1,0 +1,249 @@
+"""What a solve reports."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from . import _core
+from . import _enums as enums
+from ._display import html_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterationSummary:
+    """The state after one iteration. Iteration 0 is the start."""
+
+    iteration: int
+    """The number of the iteration."""
+    step_is_valid: bool
+    """Whether the step was finite and lowered the linearized cost."""
+    step_is_nonmonotonic: bool
+    """Whether the step was accepted only because non-monotonic steps are allowed."""
+    step_is_successful: bool
+    """Whether the step was accepted."""
+    cost: float
+    """The cost at the current iterate, which a rejected step leaves as it was."""
+    cost_change: float
+    """By how much the step lowered the cost, or would have."""
+    gradient_max_norm: float
+    """The largest entry of the gradient, projected onto the bounds."""
+    gradient_norm: float
+    """The Euclidean norm of that gradient."""
+    step_norm: float
+    """The Euclidean norm of the change in the parameters."""
+    relative_decrease: float
+    """The actual decrease over the predicted one."""
+    trust_region_radius: float
+    """The radius for the next step."""
+    eta: float
+    """The accuracy asked of an iterative linear solver, or 0 for a direct one."""
+    step_size: float
+    """The multiple of its direction that a line search took."""
+    line_search_function_evaluations: int
+    """The evaluations of the cost in the line search."""
+    line_search_gradient_evaluations: int
+    """The evaluations of the gradient in the line search."""
+    line_search_iterations: int
+    """The trial steps in the line search."""
+    linear_solver_iterations: int
+    """The iterations of the linear solver. A factorization counts as one."""
+    iteration_time_in_seconds: float
+    """The time of this iteration."""
+    step_solver_time_in_seconds: float
+    """The part of it spent in the linear solver."""
+    cumulative_time_in_seconds: float
+    """The time since the solve was called."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Summary:
+    """How a solve went.
+
+    "Reduced" counts leave out constant and unused parameter blocks, and residual blocks that have
+    only constant ones.
+    """
+
+    minimizer_type: enums.MinimizerType
+    """The family of method."""
+    termination_type: enums.TerminationType
+    """How it ended."""
+    message: str
+    """Why it ended."""
+    initial_cost: float
+    """The cost at the start, or NaN if it could not be evaluated."""
+    final_cost: float
+    """The cost at the values now in the arrays."""
+    fixed_cost: float
+    """The part of both that no variable affects."""
+    iterations: list[IterationSummary]
+    """The start and each iteration."""
+    num_successful_steps: int
+    """The accepted steps."""
+    num_unsuccessful_steps: int
+    """The rejected and invalid steps."""
+    num_inner_iteration_steps: int
+    """How often inner iterations ran."""
+    num_line_search_steps: int
+    """The trial steps of all line searches."""
+    preprocessor_time_in_seconds: float
+    """The time to check and plan."""
+    minimizer_time_in_seconds: float
+    """The time to iterate."""
+    postprocessor_time_in_seconds: float
+    """The time to write back."""
+    total_time_in_seconds: float
+    """All the time."""
+    linear_solver_time_in_seconds: float
+    """The time in the linear solver."""
+    num_linear_solves: int
+    """The linear systems solved, apart from those of inner iterations."""
+    residual_evaluation_time_in_seconds: float
+    """The time to evaluate residuals alone."""
+    num_residual_evaluations: int
+    """The evaluations of residuals alone."""
+    jacobian_evaluation_time_in_seconds: float
+    """The time to evaluate residuals with their Jacobians."""
+    num_jacobian_evaluations: int
+    """The evaluations of residuals with their Jacobians."""
+    inner_iteration_time_in_seconds: float
+    """The time in inner iterations."""
+    num_parameter_blocks: int
+    """The parameter blocks."""
+    num_parameters: int
+    """Their values."""
+    num_effective_parameters: int
+    """Their tangent dimensions."""
+    num_residual_blocks: int
+    """The residual blocks."""
+    num_residuals: int
+    """Their residuals."""
+    num_parameter_blocks_reduced: int
+    """The parameter blocks of the reduced problem."""
+    num_parameters_reduced: int
+    """Their values."""
+    num_effective_parameters_reduced: int
+    """Their tangent dimensions."""
+    num_residual_blocks_reduced: int
+    """The residual blocks of the reduced problem."""
+    num_residuals_reduced: int
+    """Their residuals."""
+    is_constrained: bool
+    """Whether a variable has a finite bound."""
+    plan_was_reused: bool
+    """Whether the plan of an earlier solve was used, with no ordering, analysis or compilation."""
+    num_threads_given: int
+    """The threads allowed."""
+    num_threads_used: int
+    """The threads used, which are fewer for a small problem or a small machine."""
+    linear_solver_type_given: enums.LinearSolverType
+    """The linear solver asked for."""
+    linear_solver_type_used: enums.LinearSolverType | None
+    """The linear solver used, if any."""
+    linear_solver_ordering_type: enums.LinearSolverOrderingType | None
+    """The fill-reducing ordering used, if any."""
+    linear_solver_ordering_given: list[int]
+    """The sizes of the elimination groups given."""
+    linear_solver_ordering_used: list[int]
+    """The sizes of the elimination groups used."""
+    schur_structure_given: str
+    """For a Schur solver, the sizes of the residual, eliminated and other blocks, as in `"2,3,9"`,
+    with `d` for one that varies."""
+    schur_structure_used: str
+    """The same: the kernels adapt to any sizes."""
+    inner_iterations_given: bool
+    """Whether inner iterations were asked for."""
+    inner_iterations_used: bool
+    """Whether they applied, which takes two variable blocks."""
+    inner_iteration_ordering_given: list[int]
+    """The sizes of their groups as given."""
+    inner_iteration_ordering_used: list[int]
+    """The sizes of their groups as used."""
+    preconditioner_type_given: enums.PreconditionerType
+    """The preconditioner asked for."""
+    preconditioner_type_used: enums.PreconditionerType | None
+    """The preconditioner used, if the linear solver was iterative."""
+    visibility_clustering_type: enums.VisibilityClusteringType
+    """The option of this name."""
+    trust_region_strategy_type: enums.TrustRegionStrategyType
+    """The option of this name."""
+    dogleg_type: enums.DoglegType
+    """The option of this name."""
+    line_search_direction_type: enums.LineSearchDirectionType
+    """The option of this name."""
+    line_search_type: enums.LineSearchType
+    """The option of this name."""
+    line_search_interpolation_type: enums.LineSearchInterpolationType
+    """The option of this name."""
+    nonlinear_conjugate_gradient_type: enums.NonlinearConjugateGradientType
+    """The option of this name."""
+    max_lbfgs_rank: int
+    """The option of this name."""
+    _reports: tuple[str, str] = field(compare=False)
+
+    @property
+    def is_solution_usable(self) -> bool:
+        """Whether the parameters are numerically sane: the solve converged, ran out of iterations or
+        time, or was ended by a content callback."""
+        return self.termination_type not in ("FAILURE", "USER_FAILURE")
+
+    def brief_report(self) -> str:
+        """One line with the iterations, the costs and the outcome."""
+        return self._reports[0]
+
+    def full_report(self) -> str:
+        """Sizes, methods, costs and times."""
+        return self._reports[1]
+
+    def as_dict(self) -> dict[str, Any]:
+        """All fields as plain values."""
+        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        iterations = [dict(vars(iteration)) for iteration in self.iterations]
+        return fields | {"iterations": iterations, "is_solution_usable": self.is_solution_usable}
+
+    def __repr__(self) -> str:
+        return f"<{self.brief_report()}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Cost", f"{self.initial_cost:.6g} → {self.final_cost:.6g}"),
+            (
+                "Steps",
+                f"{self.num_successful_steps} accepted, {self.num_unsuccessful_steps} rejected",
+            ),
+            ("Size", f"{self.num_residuals} residuals, {self.num_parameters} parameters"),
+            ("Method", self.linear_solver_type_used or self.minimizer_type),
+            ("Time", f"{self.total_time_in_seconds:.3g} s on {self.num_threads_used} threads"),
+            ("Reason", self.message),
+        ]
+        return html_table(f"Summary: {self.termination_type}", rows)
+
+
+_CHOICES = {
+    name: getattr(enums, annotation.split()[0].removeprefix("enums.")).__members__
+    for name, annotation in Summary.__annotations__.items()
+    if annotation.startswith("enums.")
+}
+
+
+def _filled(kind: Any, fields: dict[str, Any]) -> Any:
+    """An instance of a frozen dataclass, much quicker than by its `__init__`."""
+    instance = object.__new__(kind)
+    vars(instance).update(fields)
+    return instance
+
+
+def make_iteration(fields: dict[str, Any]) -> IterationSummary:
+    iteration: IterationSummary = _filled(IterationSummary, fields)
+    return iteration
+
+
+def make_summary(native: _core.Summary) -> Summary:
+    fields = native.fields()
+    fields |= {name: members.get(fields[name]) for name, members in _CHOICES.items()}
+    fields |= {
+        "iterations": list(map(make_iteration, native.iterations())),
+        "_reports": native.reports(),
+    }
+    summary: Summary = _filled(Summary, fields)
+    return summary

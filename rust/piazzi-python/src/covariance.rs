@@ -1,0 +1,157 @@
+//! Covariances.
+
+use crate::arrays::Vector;
+use crate::errors::detached;
+use crate::options::covariance_options;
+use crate::parameters::Selection;
+use crate::problem::{Problem, State};
+use numpy::IntoPyArray;
+use piazzi::{Error, ParameterBlockId, RankDeficiency, Space};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+#[pyclass(frozen, module = "piazzi._core")]
+pub struct Covariance(piazzi::Covariance);
+
+/// A `RankDeficientError` with the user's names and arrays.
+fn rank_error<'py>(
+    py: Python<'py>,
+    state: &State,
+    found: &RankDeficiency,
+) -> PyResult<Bound<'py, PyAny>> {
+    let (message, blocks) = {
+        let registry = state.registry();
+        let block = |(id, coordinates): &(ParameterBlockId, Vec<usize>)| {
+            Some((
+                registry.describe(id.index()),
+                registry.source(py, *id).ok()?,
+                coordinates.clone(),
+            ))
+        };
+        (
+            found.describe(|id| registry.describe(id.index())),
+            found.blocks.iter().filter_map(block).collect::<Vec<_>>(),
+        )
+    };
+    py.import("piazzi._errors")?
+        .call_method1("rank_deficient", (message, found.null_space_size, blocks))
+}
+
+fn raise(py: Python, state: &State, error: Error) -> PyErr {
+    match error {
+        Error::RankDeficient(found) => {
+            rank_error(py, state, &found).map_or_else(|error| error, PyErr::from_value)
+        }
+        error => state.raise(error),
+    }
+}
+
+fn ids(selections: &[PyRef<Selection>]) -> Vec<ParameterBlockId> {
+    selections.iter().flat_map(|selection| selection.ids.iter().copied()).collect()
+}
+
+fn space(tangent: bool) -> Space {
+    if tangent { Space::Tangent } else { Space::Ambient }
+}
+
+impl Covariance {
+    fn answer<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        query: impl FnOnce(&piazzi::Covariance) -> piazzi::Result<Vec<f64>> + Send,
+    ) -> PyResult<Vector<'py>> {
+        detached(py, || query(&self.0)).map(|values| values.into_pyarray(py)).map_err(|error| {
+            problem.state().map_or_else(|busy| busy, |state| raise(py, &state, error))
+        })
+    }
+}
+
+#[pymethods]
+impl Covariance {
+    #[new]
+    fn new(problem: &Problem, given: &Bound<PyDict>) -> PyResult<Self> {
+        let (py, options, mut state) = (given.py(), covariance_options(given)?, problem.state()?);
+        state.load(py)?;
+        let problem = &state.problem;
+        detached(py, || piazzi::Covariance::new(problem, &options))
+            .map(Self)
+            .map_err(|error| raise(py, &state, error))
+    }
+
+    #[getter]
+    fn algorithm_type(&self) -> String {
+        self.0.algorithm_type().to_string()
+    }
+
+    /// The error that asking for the unconstrained blocks would raise.
+    fn unconstrained<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+    ) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.0.unconstrained().map(|found| rank_error(py, &*problem.state()?, &found)).transpose()
+    }
+
+    fn sizes(&self, blocks: &Selection, tangent: bool) -> PyResult<Vec<usize>> {
+        blocks
+            .ids
+            .iter()
+            .map(|&id| self.0.block_size(id, space(tangent)))
+            .collect::<Result<_, _>>()
+            .map_err(crate::errors::to_python)
+    }
+
+    fn block<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        a: &Selection,
+        b: &Selection,
+        tangent: bool,
+    ) -> PyResult<Vector<'py>> {
+        let pairs =
+            a.ids.iter().cycle().zip(b.ids.iter().cycle()).take(a.ids.len().max(b.ids.len()));
+        self.answer(py, problem, |covariance| {
+            Ok(pairs
+                .map(|(&a, &b)| covariance.block(a, b, space(tangent)))
+                .collect::<piazzi::Result<Vec<_>>>()?
+                .concat())
+        })
+    }
+
+    fn matrix<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        blocks: Vec<PyRef<Selection>>,
+        tangent: bool,
+    ) -> PyResult<Vector<'py>> {
+        let ids = ids(&blocks);
+        self.answer(py, problem, |covariance| covariance.matrix(&ids, space(tangent)))
+    }
+
+    /// The marginals, and the positions of the unconstrained blocks if those are to be left out.
+    fn marginals<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        blocks: &Selection,
+        tangent: bool,
+        skip: bool,
+    ) -> PyResult<(Vector<'py>, Vec<usize>)> {
+        let loose = skip
+            .then(|| self.0.unconstrained())
+            .flatten()
+            .map_or_else(Vec::new, |found| found.blocks);
+        let is_loose =
+            |id: &ParameterBlockId| loose.binary_search_by_key(id, |(id, _)| *id).is_ok();
+        let known: Vec<_> = blocks.ids.iter().copied().filter(|id| !is_loose(id)).collect();
+        let skipped =
+            (0..blocks.ids.len()).filter(|&position| is_loose(&blocks.ids[position])).collect();
+        Ok((
+            self.answer(py, problem, |covariance| covariance.marginals(&known, space(tangent)))?,
+            skipped,
+        ))
+    }
+}

@@ -1,0 +1,50 @@
+//! The native half of the Python package: conversions, callbacks and errors, and no algorithms.
+//! `python/piazzi/_core.pyi` describes it from the other side.
+
+mod arguments;
+mod arrays;
+mod callbacks;
+mod cost;
+mod covariance;
+mod errors;
+mod fit;
+mod formats;
+mod geometry;
+mod loss;
+mod manifold;
+mod options;
+mod parameters;
+mod problem;
+mod registry;
+mod residuals;
+mod solve;
+mod summary;
+mod trace;
+mod transport;
+
+use pyo3::prelude::*;
+
+// The registry reads and writes NumPy's memory, which only the GIL keeps from moving.
+#[pymodule(gil_used = true)]
+mod _core {
+    #[pymodule_export]
+    use crate::{
+        cost::Cost,
+        covariance::Covariance,
+        fit::{fit, fit_batch},
+        formats::{dataset_cost, describe_graph, read_dataset, write_dataset},
+        geometry::{interpolator, rotation},
+        loss::Loss,
+        manifold::Manifold,
+        options::validate_options,
+        parameters::Selection,
+        problem::Problem,
+        residuals::Ids,
+        solve::{minimize, solve_batch},
+        summary::Summary,
+        trace::{Expr, Function, Recording, binary, select, unary},
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

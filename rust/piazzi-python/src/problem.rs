@@ -1,0 +1,401 @@
+//! The problem: the crate's, the arrays behind it, and the lock that gives it one user at a time.
+
+use crate::arguments::{Data, Reference};
+use crate::arrays::{Array, Vector, flat};
+use crate::callbacks::Weak;
+use crate::errors::{OrRaise, PiazziError, attached, detached, to_python_with};
+use crate::parameters::Selection;
+use crate::registry::Registry;
+use crate::residuals::{Ids, Terms};
+use crate::solve::Ordering;
+use crate::summary::Summary;
+use numpy::IntoPyArray;
+use piazzi::{EvaluateOptions, EvaluationCallback, ParameterBlockId, Parameters};
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyTuple};
+use pyo3::{PyTraverseError, PyVisit};
+use rustc_hash::FxHashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
+
+#[derive(Default)]
+pub struct State {
+    pub problem: piazzi::Problem,
+    /// Shared with the evaluation callback. Locked only with the GIL, and never across Python code.
+    pub registry: Arc<Mutex<Registry>>,
+    pub terms: Terms,
+    pub manifolds: FxHashMap<ParameterBlockId, Py<PyAny>>,
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl State {
+    pub fn registry(&self) -> MutexGuard<'_, Registry> {
+        lock(&self.registry)
+    }
+
+    /// The exception for an error, naming blocks as the user knows them.
+    pub fn raise(&self, error: piazzi::Error) -> PyErr {
+        to_python_with(error, |message| self.registry().reword(message))
+    }
+
+    /// Takes the current values from the arrays.
+    pub fn load(&mut self, py: Python) -> PyResult<()> {
+        lock(&self.registry).load(py, &mut self.problem, None)
+    }
+
+    /// Runs `change`, and if it fails removes the parameter blocks that it lists as fresh.
+    pub fn atomically<T>(
+        &mut self,
+        change: impl FnOnce(
+            &mut Registry,
+            &mut piazzi::Problem,
+            &mut Vec<ParameterBlockId>,
+        ) -> PyResult<T>,
+    ) -> PyResult<T> {
+        let mut fresh = Vec::new();
+        let result = change(&mut lock(&self.registry), &mut self.problem, &mut fresh);
+        if result.is_err() {
+            self.remove_parameters(&fresh)?;
+        }
+        result
+    }
+}
+
+/// Writes the point into the arrays, and then tells the user's callback.
+struct Announcer {
+    registry: Arc<Mutex<Registry>>,
+    callback: Weak,
+}
+
+impl EvaluationCallback for Announcer {
+    fn prepare_for_evaluation(
+        &self,
+        parameters: &Parameters,
+        with_jacobians: bool,
+        is_new: bool,
+    ) -> piazzi::Result<()> {
+        attached(|py| {
+            lock(&self.registry).store(py, parameters)?;
+            self.callback
+                .get(py)?
+                .call_method1("prepare_for_evaluation", (with_jacobians, is_new))
+                .map(drop)
+        })
+    }
+}
+
+#[pyclass(frozen, module = "piazzi._core")]
+pub struct Problem {
+    state: Mutex<State>,
+    /// A copy of the counts, which stays readable during a solve.
+    counts: Mutex<[usize; 5]>,
+    has_callback: bool,
+}
+
+type Source<'py> = (Bound<'py, PyAny>, Option<u32>);
+
+impl Problem {
+    pub fn of(state: State) -> Self {
+        Self { state: Mutex::new(state), counts: Mutex::default(), has_callback: false }
+    }
+
+    /// Never waits: the holder may be this very thread, further up the stack.
+    pub fn state(&self) -> PyResult<MutexGuard<'_, State>> {
+        match self.state.try_lock() {
+            Ok(state) => Ok(state),
+            Err(TryLockError::Poisoned(state)) => Ok(state.into_inner()),
+            Err(TryLockError::WouldBlock) => Err(PiazziError::new_err(
+                "the problem is in use: it cannot be edited, evaluated or solved from its own callbacks, or from another thread, until that solve returns",
+            )),
+        }
+    }
+
+    fn edit<T>(&self, change: impl FnOnce(&mut State) -> PyResult<T>) -> PyResult<T> {
+        let mut state = self.state()?;
+        let (result, p) = (change(&mut state), &state.problem);
+        *lock(&self.counts) = [
+            p.num_parameter_blocks(),
+            p.num_parameters(),
+            p.num_residual_blocks(),
+            p.num_residuals(),
+            p.num_residual_groups(),
+        ];
+        result
+    }
+
+    fn sources<'py>(
+        py: Python<'py>,
+        state: &State,
+        ids: Vec<ParameterBlockId>,
+    ) -> PyResult<Vec<Source<'py>>> {
+        let registry = state.registry();
+        ids.into_iter().map(|id| registry.source(py, id)).collect()
+    }
+}
+
+#[pymethods]
+impl Problem {
+    /// The caller keeps `evaluation_callback` alive.
+    #[new]
+    fn new(evaluation_callback: Option<&Bound<PyAny>>) -> PyResult<Self> {
+        let mut state = State::default();
+        if let Some(callback) = evaluation_callback {
+            let announcer =
+                Announcer { registry: state.registry.clone(), callback: Weak::new(callback)? };
+            state.problem.set_evaluation_callback(Some(Arc::new(announcer)));
+        }
+        Ok(Self { has_callback: evaluation_callback.is_some(), ..Self::of(state) })
+    }
+
+    fn __traverse__(&self, visit: PyVisit) -> Result<(), PyTraverseError> {
+        // A problem in use is reachable anyway.
+        let Ok(state) = self.state.try_lock() else { return Ok(()) };
+        state.terms.traverse(&visit)?;
+        state.manifolds.values().try_for_each(|manifold| visit.call(manifold))
+    }
+
+    fn __clear__(&self) {
+        drop(self.state().map(|mut state| std::mem::take(&mut *state)));
+    }
+
+    fn counts(&self) -> [usize; 5] {
+        *lock(&self.counts)
+    }
+
+    fn select(&self, block: &Bound<PyAny>, name: &str) -> PyResult<Selection> {
+        self.state()?.select(block, name)
+    }
+
+    fn has_parameters(&self, block: &Bound<PyAny>) -> PyResult<bool> {
+        let reference = Reference::new(block, &|| "block".into())?;
+        Ok(reference.find(&self.state()?.registry())?.iter().all(Option::is_some))
+    }
+
+    fn add_parameters(
+        &self,
+        block: &Bound<PyAny>,
+        manifold: Option<&Bound<PyAny>>,
+        name: Option<&str>,
+    ) -> PyResult<()> {
+        self.edit(|state| state.add_parameters(block, manifold, name))
+    }
+
+    fn remove_parameters(&self, blocks: &Selection) -> PyResult<()> {
+        self.edit(|state| state.remove_parameters(&blocks.ids))
+    }
+
+    fn set_constant(&self, blocks: &Selection, constant: bool) -> PyResult<()> {
+        let problem = &mut self.state()?.problem;
+        let set = |&id| {
+            if constant {
+                problem.set_parameter_block_constant(id)
+            } else {
+                problem.set_parameter_block_variable(id)
+            }
+        };
+        blocks.ids.iter().try_for_each(set).or_raise()
+    }
+
+    fn set_manifold(&self, blocks: &Selection, manifold: Option<&Bound<PyAny>>) -> PyResult<()> {
+        self.state()?.set_manifold(&blocks.ids, manifold)
+    }
+
+    /// For each block: whether it is constant, its tangent size, and its manifold.
+    fn describe(
+        &self,
+        py: Python,
+        blocks: &Selection,
+    ) -> PyResult<Vec<(bool, usize, Option<Py<PyAny>>)>> {
+        let State { problem, manifolds, .. } = &*self.state()?;
+        let describe = |&id| {
+            Ok((
+                problem.is_parameter_block_constant(id)?,
+                problem.parameter_block_tangent_size(id)?,
+                manifolds.get(&id).map(|m| m.clone_ref(py)),
+            ))
+        };
+        blocks.ids.iter().map(describe).collect::<piazzi::Result<_>>().or_raise()
+    }
+
+    fn bounds<'py>(
+        &self,
+        py: Python<'py>,
+        blocks: &Selection,
+    ) -> PyResult<(Vector<'py>, Vector<'py>)> {
+        let (lower, upper) = self.state()?.bounds(&blocks.ids).or_raise()?;
+        Ok((lower.into_pyarray(py), upper.into_pyarray(py)))
+    }
+
+    fn set_bounds(&self, blocks: &Selection, lower: Array, upper: Array) -> PyResult<()> {
+        let mut state = self.state()?;
+        state
+            .set_bounds(&blocks.ids, flat(&lower)?, flat(&upper)?)
+            .map_err(|error| state.raise(error))
+    }
+
+    /// The sources of all parameter blocks, or of one residual block's.
+    fn parameter_blocks<'py>(
+        &self,
+        py: Python<'py>,
+        of: Option<&Ids>,
+    ) -> PyResult<Vec<Source<'py>>> {
+        let state = self.state()?;
+        match of {
+            Some(ids) => Self::sources(
+                py,
+                &state,
+                state.problem.parameter_blocks_for_residual_block(ids.first()?).or_raise()?,
+            ),
+            None => Self::sources(py, &state, state.problem.parameter_blocks()),
+        }
+    }
+
+    fn add_residuals<'py>(
+        &self,
+        cost: &Bound<'py, PyAny>,
+        loss: Option<&Bound<'py, PyAny>>,
+        parameters: &Bound<'py, PyAny>,
+        data: &Bound<'py, PyAny>,
+        is_bulk: bool,
+    ) -> PyResult<Ids> {
+        self.edit(|state| state.add_residuals(cost, loss, parameters, data, is_bulk))
+    }
+
+    fn remove_residuals(&self, ids: Vec<PyRef<Ids>>) -> PyResult<()> {
+        self.edit(|state| state.remove_residuals(&ids))
+    }
+
+    fn has_residuals(&self, ids: &Ids) -> PyResult<bool> {
+        let state = self.state()?;
+        Ok(ids.0.iter().all(|id| state.problem.has_residual_block(id)))
+    }
+
+    fn set_data(&self, ids: &Ids, data: &Bound<PyAny>, is_bulk: bool) -> PyResult<()> {
+        let data = Data::new(data, is_bulk, Some(ids.0.len()))?;
+        self.state()?.problem.set_data(ids.0, data.values()?).or_raise()
+    }
+
+    /// All residual blocks, or those that use any of some parameter blocks.
+    fn residual_blocks(&self, of: Option<&Selection>) -> PyResult<Vec<Ids>> {
+        let problem = &mut self.state()?.problem;
+        let mut ids = match of {
+            Some(blocks) => blocks
+                .ids
+                .iter()
+                .map(|&id| problem.residual_blocks_for_parameter_block(id))
+                .collect::<piazzi::Result<Vec<_>>>()
+                .or_raise()?
+                .concat(),
+            None => problem.residual_blocks(),
+        };
+        ids.sort();
+        ids.dedup();
+        Ok(ids.into_iter().map(|id| Ids(id.into())).collect())
+    }
+
+    /// The binding and the loss of the first of `ids`.
+    fn term<'py>(
+        &self,
+        py: Python<'py>,
+        ids: &Ids,
+    ) -> PyResult<Option<(Bound<'py, PyAny>, Option<Bound<'py, PyAny>>)>> {
+        let state = self.state()?;
+        state.problem.cost_function_for_residual_block(ids.first()?).or_raise()?;
+        Ok(state.terms.of(py, ids.first()?).map(|(_, binding, loss)| (binding, loss)))
+    }
+
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        blocks: (Option<Vec<PyRef<Selection>>>, Option<Vec<PyRef<Ids>>>),
+        apply_loss_function: bool,
+        derivatives: bool,
+        num_threads: Option<usize>,
+    ) -> PyResult<Bound<'py, PyTuple>> {
+        let (mut state, mut options) = (self.state()?, EvaluateOptions::default());
+        options.parameter_blocks =
+            blocks.0.map(|all| all.iter().flat_map(|blocks| blocks.ids.clone()).collect());
+        options.residual_blocks =
+            blocks.1.map(|all| all.iter().flat_map(|ids| ids.0.iter()).collect());
+        (options.apply_loss_function, options.derivatives) = (apply_loss_function, derivatives);
+        options.num_threads = num_threads.unwrap_or(options.num_threads);
+        state.load(py)?;
+        let problem = &state.problem;
+        let found =
+            detached(py, || problem.evaluate(&options)).map_err(|error| state.raise(error))?;
+        let signed = |list: Vec<usize>| {
+            list.into_iter().map(|entry| entry as i64).collect::<Vec<_>>().into_pyarray(py)
+        };
+        let jacobian = found.jacobian.map(|m| {
+            ((m.values.into_pyarray(py), signed(m.cols), signed(m.rows)), (m.num_rows, m.num_cols))
+        });
+        (
+            found.cost,
+            found.residuals.into_pyarray(py),
+            found.gradient.map(|gradient| gradient.into_pyarray(py)),
+            jacobian,
+        )
+            .into_pyobject(py)
+    }
+
+    fn evaluate_block<'py>(
+        &self,
+        py: Python<'py>,
+        ids: &Ids,
+        apply_loss_function: bool,
+        is_new: bool,
+    ) -> PyResult<Bound<'py, PyTuple>> {
+        let (id, mut guard) = (ids.first()?, self.state()?);
+        let state = &mut *guard;
+        // The callback sees, and writes back, all blocks.
+        let own = state.problem.parameter_blocks_for_residual_block(id).or_raise()?;
+        lock(&state.registry).load(py, &mut state.problem, (!self.has_callback).then_some(&own))?;
+        let found = match is_new {
+            true => state.problem.evaluate_residual_block(id, apply_loss_function),
+            false => state
+                .problem
+                .evaluate_residual_block_assuming_parameters_unchanged(id, apply_loss_function),
+        };
+        let found = found.map_err(|error| state.raise(error))?;
+        (found.cost, found.residuals, found.jacobians).into_pyobject(py)
+    }
+
+    fn solve(
+        &self,
+        options: &Bound<PyDict>,
+        orderings: [Option<Ordering>; 2],
+        subset: Vec<PyRef<Ids>>,
+        observer: Option<Py<PyAny>>,
+    ) -> PyResult<Summary> {
+        self.state()?.solve(options, orderings, &subset, observer)
+    }
+
+    /// Refuses problems that share memory which one of them would write.
+    #[staticmethod]
+    fn check_disjoint(problems: Vec<PyRef<Self>>) -> PyResult<()> {
+        crate::solve::check_disjoint(&problems)
+    }
+
+    fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        self.state()?.export(py)
+    }
+
+    #[staticmethod]
+    fn restore(exported: &Bound<PyTuple>) -> PyResult<Self> {
+        State::restore(exported).map(Self::of)
+    }
+
+    fn values<'py>(&self, py: Python<'py>) -> PyResult<Vector<'py>> {
+        Ok(self.state()?.values().or_raise()?.into_pyarray(py))
+    }
+
+    fn assign(&self, values: Array) -> PyResult<()> {
+        self.state()?.assign(values.py(), flat(&values)?)
+    }
+
+    fn reword(&self, message: String) -> PyResult<String> {
+        Ok(self.state()?.registry().reword(message))
+    }
+}

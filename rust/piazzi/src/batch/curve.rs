@@ -1,0 +1,161 @@
+//! What is fitted to what.
+
+use crate::error::{Result, require};
+use crate::expr::{Expr, Function, Graph, Tape};
+use crate::model::{Cost, CostShape};
+use std::sync::Arc;
+
+/// A model `y = f(x, parameters)`.
+#[derive(Clone, Debug)]
+pub struct CurveModel {
+    /// One parameter block. Its outputs are predictions, and its data are predictors.
+    pub(super) cost: Cost,
+    pub(super) is_pointwise: bool,
+}
+
+impl CurveModel {
+    /// A model whose value at a sample depends on that sample's predictors alone. `model(x,
+    /// parameters)` is traced once, and runs over many samples at a time.
+    pub fn pointwise(
+        num_predictors: usize,
+        num_parameters: usize,
+        model: impl FnOnce(&[Expr], &[Expr]) -> Result<Expr>,
+    ) -> Result<Self> {
+        let cost = Cost::autodiff(&[num_parameters], num_predictors, |blocks, x| {
+            Ok(vec![model(x, blocks[0])?])
+        })?;
+        Ok(Self { cost, is_pointwise: true })
+    }
+
+    /// Any model: a cost of any kind with one parameter block, whose outputs are the predictions of
+    /// all samples and whose data are a curve's `x`.
+    pub fn whole_curve(cost: Cost) -> Result<Self> {
+        require!(
+            cost.shape().parameter_block_sizes.len() == 1,
+            "the cost of a curve model must take one parameter block"
+        );
+        Ok(Self { cost, is_pointwise: false })
+    }
+
+    /// For the Python bindings: a pointwise model whose inputs are parameters and then predictors.
+    #[doc(hidden)]
+    pub fn from_function(function: Arc<Function>, num_parameters: usize) -> Result<Self> {
+        require!(function.num_outputs() == 1, "a pointwise model returns one value");
+        Ok(Self { cost: Cost::from_function(function, &[num_parameters])?, is_pointwise: true })
+    }
+
+    /// The number of parameters.
+    pub fn num_parameters(&self) -> usize {
+        self.cost.shape().num_parameters()
+    }
+
+    /// The code for a pointwise model's derivatives by the `free` parameters, and its value last.
+    pub(super) fn compile(&self, free: &[usize]) -> Result<Option<Kernel>> {
+        let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
+            return Ok(None);
+        };
+        let mut graph = Graph::new();
+        let (inputs, value) = function.import(&mut graph)?;
+        let seeds: Vec<_> = (0u32..)
+            .zip(free)
+            .map(|(column, &index)| (inputs[index], vec![(column, Graph::ONE)]))
+            .collect();
+        let derivatives = graph.jacobian(&value, &seeds, free.len())?;
+        let tape =
+            Tape::compile(&graph, &value, &derivatives, |input| input < self.num_parameters());
+        let mut columns = tape.outputs().to_vec();
+        columns.rotate_left(1);
+        Ok(Some(Kernel { inputs: tape.input_registers(inputs.len()), columns, tape }))
+    }
+}
+
+pub(super) struct Kernel {
+    pub tape: Tape,
+    /// The register of each parameter and then each predictor.
+    pub inputs: Vec<Option<u32>>,
+    /// The register of each derivative and then the value.
+    pub columns: Vec<u32>,
+}
+
+/// The samples of one curve or of many, and where their fits start.
+///
+/// `y` holds one curve after another. Each other array holds one curve's values, which all then
+/// share, or those of each curve in turn.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Curves<'a> {
+    /// The samples in each curve.
+    pub num_samples: usize,
+    /// For a curve, all samples of the first predictor, then of the second, and so on.
+    pub x: &'a [f64],
+    /// The observations.
+    pub y: &'a [f64],
+    /// The starting parameters.
+    pub start: &'a [f64],
+    /// The standard deviation of each observation, or nothing for ones.
+    pub sigma: &'a [f64],
+    /// The lower bound of each parameter, or nothing.
+    pub lower: &'a [f64],
+    /// The upper bound of each parameter, or nothing.
+    pub upper: &'a [f64],
+}
+
+impl<'a> Curves<'a> {
+    /// Curves with no sigmas and no bounds.
+    pub fn new(num_samples: usize, x: &'a [f64], y: &'a [f64], start: &'a [f64]) -> Self {
+        Self { num_samples, x, y, start, sigma: &[], lower: &[], upper: &[] }
+    }
+
+    /// The values of `x` in one curve.
+    fn x_len(&self, model: &CurveModel) -> usize {
+        model.cost.shape().data_size * if model.is_pointwise { self.num_samples } else { 1 }
+    }
+
+    /// Checks the lengths, and returns the number of curves.
+    pub(super) fn count(&self, model: &CurveModel) -> Result<usize> {
+        let (m, n) = (self.num_samples, model.num_parameters());
+        require!(m > 0, "a curve needs at least one sample");
+        require!(
+            self.y.len().is_multiple_of(m),
+            "y: {} values are not whole curves of {m} samples",
+            self.y.len()
+        );
+        let (count, CostShape { num_residuals, .. }) = (self.y.len() / m, model.cost.shape());
+        require!(
+            model.is_pointwise || *num_residuals == m,
+            "the model predicts {num_residuals} samples, but a curve has {m}"
+        );
+        for (name, values, len, is_optional) in [
+            ("x", self.x, self.x_len(model), false),
+            ("start", self.start, n, false),
+            ("sigma", self.sigma, m, true),
+            ("lower", self.lower, n, true),
+            ("upper", self.upper, n, true),
+        ] {
+            let given = values.len();
+            require!(
+                given == len || given == count * len || (is_optional && given == 0),
+                "{name} must have {len} values, or that many for each of {count} curves, not {given}"
+            );
+        }
+        Ok(count)
+    }
+
+    /// One curve.
+    #[inline]
+    pub(super) fn member(&self, model: &CurveModel, index: usize) -> Self {
+        let pick = |values: &'a [f64], len: usize| {
+            if values.len() > len { &values[index * len..][..len] } else { values }
+        };
+        let (m, n) = (self.num_samples, model.num_parameters());
+        Self {
+            num_samples: m,
+            x: pick(self.x, self.x_len(model)),
+            y: pick(self.y, m),
+            start: pick(self.start, n),
+            sigma: pick(self.sigma, m),
+            lower: pick(self.lower, n),
+            upper: pick(self.upper, n),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Boils a curve's samples down to a small dense problem, a block of samples at a time, so that its
+//! Jacobian is never stored.
+
+use super::curve::{Curves, Kernel};
+use crate::error::Result;
+use crate::expr::{LANES, Machine};
+use crate::linear::Triangle;
+use crate::model::{Correction, CostValue, LossFunction};
+use crate::runtime::memory::{Buffer, zeroed_vec};
+use crate::runtime::simd::{Isa, add_scaled, opaque, simd, strip_sum};
+use std::ops::Range;
+
+/// `[J r]ᵀ [J r]` for `n` free parameters, and if it is wanted the QR factorization of `[J r]`.
+pub(super) struct Reduced {
+    /// The lower triangle of `n + 1` rows.
+    pub gram: Vec<f64>,
+    pub triangle: Triangle,
+    pub has_triangle: bool,
+    pub cost: f64,
+}
+
+impl Reduced {
+    pub fn new(n: usize) -> Result<Self> {
+        Ok(Self {
+            gram: zeroed_vec((n + 1) * (n + 1), "a fit")?,
+            triangle: Triangle::new(n)?,
+            has_triangle: false,
+            cost: 0.0,
+        })
+    }
+
+    pub fn absorb(&mut self, other: &Self, scratch: &mut Vec<f64>) {
+        add_scaled(&mut self.gram, 1.0, &other.gram);
+        self.cost += other.cost;
+        if self.has_triangle {
+            self.triangle.fold_triangle(&other.triangle, None, scratch);
+        }
+    }
+}
+
+/// Where the predictions and their derivatives come from.
+#[derive(Clone, Copy)]
+pub(super) enum Predictions<'a> {
+    Traced {
+        kernel: &'a Kernel,
+        parameters: &'a [f64],
+    },
+    /// Those of the whole curve, of which the listed samples count. The derivatives may be absent.
+    Given {
+        value: &'a CostValue,
+        free: &'a [usize],
+        kept: Option<&'a [usize]>,
+    },
+}
+
+/// One thread's working memory.
+pub(super) struct Reducer {
+    n: usize,
+    machine: Machine,
+    lanes: usize,
+    /// The columns of `[J r]` for one block of samples.
+    block: Buffer,
+}
+
+impl Reducer {
+    pub fn new(n: usize, kernel: Option<&Kernel>, num_samples: usize) -> Result<Self> {
+        let mut machine = Machine::default();
+        let lanes =
+            kernel.map_or(Ok(LANES), |kernel| machine.prepare(&kernel.tape, num_samples))?;
+        Ok(Self { n, machine, lanes, block: Buffer::zeroed((n + 1) * LANES, "a fit")? })
+    }
+
+    /// Sets `total` to the reduction of `samples`.
+    pub fn reduce(
+        &mut self,
+        predictions: Predictions,
+        curve: &Curves,
+        loss: Option<&dyn LossFunction>,
+        samples: Range<usize>,
+        total: &mut Reduced,
+    ) -> Result<()> {
+        total.gram.fill(0.0);
+        total.cost = 0.0;
+        if total.has_triangle {
+            total.triangle.clear();
+        }
+        let mut first = samples.start;
+        while first < samples.end {
+            let samples = first..samples.end.min(first + self.lanes);
+            first = samples.end;
+            let (n, len, height) = (self.n, samples.len(), samples.len().next_multiple_of(8));
+            self.predict(predictions, curve, samples.clone())?;
+            let block = &mut self.block[..(n + 1) * height];
+            simd!(|isa| {
+                let (jacobian, residuals) = block.split_at_mut(n * height);
+                add_scaled(&mut residuals[..len], -1.0, &curve.y[samples.clone()]);
+                if !curve.sigma.is_empty() || loss.is_some() {
+                    total.cost += weigh(
+                        jacobian,
+                        residuals,
+                        curve.sigma.get(samples).unwrap_or_default(),
+                        len,
+                        loss,
+                    )?;
+                }
+                add_gram(isa, block, n + 1, &mut total.gram);
+                Ok::<_, crate::error::Error>(())
+            })?;
+            if total.has_triangle {
+                total.triangle.fold(block);
+            }
+        }
+        if loss.is_none() {
+            total.cost = total.gram[total.gram.len() - 1] / 2.0;
+        }
+        Ok(())
+    }
+
+    /// Fills the block with the derivatives and predictions, padded with zeros to whole strips.
+    #[inline]
+    fn predict(
+        &mut self,
+        predictions: Predictions,
+        curve: &Curves,
+        samples: Range<usize>,
+    ) -> Result<()> {
+        let (len, height) = (samples.len(), samples.len().next_multiple_of(8));
+        let block = &mut self.block[..(self.n + 1) * height];
+        match predictions {
+            Predictions::Traced { kernel, parameters } => {
+                let machine = &mut self.machine;
+                simd!(|_| for (input, register) in kernel.inputs.iter().enumerate() {
+                    let Some(register) = *register else { continue };
+                    let lanes = machine.register_mut(register);
+                    match input.checked_sub(parameters.len()) {
+                        None => lanes.as_chunks_mut().0.fill([parameters[input]; 8]),
+                        Some(predictor) => {
+                            let values = &curve.x[predictor * curve.num_samples..][samples.clone()];
+                            lanes[..len].copy_from_slice(values);
+                            lanes[len..].fill(values[len - 1]);
+                        }
+                    }
+                });
+                machine.run(&kernel.tape, len)?;
+                simd!(|_| for (column, &register) in
+                    block.chunks_exact_mut(height).zip(&kernel.columns)
+                {
+                    for (strip, values) in column
+                        .as_chunks_mut::<8>()
+                        .0
+                        .iter_mut()
+                        .zip(machine.register(register).as_chunks().0)
+                    {
+                        *strip = opaque(*values);
+                    }
+                    if len < height {
+                        column[len..].fill(0.0);
+                    }
+                });
+            }
+            Predictions::Given { value, free, kept } => {
+                block.fill(0.0);
+                let width = value.jacobians[0].len() / value.residuals.len();
+                for (lane, sample) in
+                    samples.map(|sample| kept.map_or(sample, |kept| kept[sample])).enumerate()
+                {
+                    block[free.len() * height + lane] = value.residuals[sample];
+                    for (column, &index) in free.iter().enumerate().filter(|_| width > 0) {
+                        block[column * height + lane] = value.jacobians[0][sample * width + index];
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Divides the first `len` rows by `sigma`, if there is one, and applies the loss. Returns their cost.
+#[inline(always)]
+fn weigh(
+    jacobian: &mut [f64],
+    residuals: &mut [f64],
+    sigma: &[f64],
+    len: usize,
+    loss: Option<&dyn LossFunction>,
+) -> Result<f64> {
+    let (mut weights, mut cost) = ([1.0; LANES], 0.0);
+    for ((weight, residual), sigma) in weights.iter_mut().zip(&mut *residuals).zip(sigma) {
+        *weight = 1.0 / sigma;
+        *residual *= *weight;
+    }
+    if let Some(loss) = loss {
+        for (weight, residual) in weights.iter_mut().zip(&mut residuals[..len]) {
+            let correction = Correction::new(loss, *residual * *residual)?;
+            correction.apply(
+                std::slice::from_mut(residual),
+                std::slice::from_mut(weight),
+                std::iter::once(1),
+            );
+            cost += correction.value / 2.0;
+        }
+    }
+    for column in jacobian.chunks_exact_mut(residuals.len()) {
+        for (entry, weight) in column.iter_mut().zip(&weights) {
+            *entry *= weight;
+        }
+    }
+    Ok(cost)
+}
+
+/// Adds the products of the `width` columns of `block` to the lower triangle of `gram`.
+#[inline(always)]
+fn add_gram(isa: Isa, block: &[f64], width: usize, gram: &mut [f64]) {
+    let strips = block.as_chunks::<8>().0;
+    let height = strips.len() / width;
+    let column = |j: usize| &strips[j * height..][..height];
+    for i in 0..width {
+        // Three products at a time share their loads, and hide each other's latency.
+        for first in (0..=i).step_by(3) {
+            let (own, others) =
+                (column(i), [column(first), column(i.min(first + 1)), column(i.min(first + 2))]);
+            let mut sums = [[0.0; 8]; 3];
+            for strip in 0..height {
+                for k in 0..3 {
+                    for lane in 0..8 {
+                        sums[k][lane] =
+                            isa.fma(own[strip][lane], others[k][strip][lane], sums[k][lane]);
+                    }
+                }
+                opaque(());
+            }
+            for k in 0..3 {
+                if first + k <= i {
+                    gram[i * width + first + k] += strip_sum(sums[k]);
+                }
+            }
+        }
+    }
+}

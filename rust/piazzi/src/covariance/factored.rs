@@ -1,0 +1,193 @@
+//! The sparse routes: a triangular factor of `JᵀJ`, from Cholesky or from QR.
+
+use super::options::CovarianceAlgorithmType;
+use super::rank::{NullSpace, find_null_space, smallest_eigenvalue};
+use crate::error::{Error, Result};
+use crate::linear::{
+    Assembler, BlockDiagonal, Factor, Jacobian, Keep, Pattern, ReducedCovariance, SelectedInverse,
+    SparseQr, Sweep, Symbolic,
+};
+use crate::runtime::threads::Team;
+use std::sync::OnceLock;
+
+/// Rounding in `JᵀJ` blurs its scaled eigenvalues by about 1e-16, so at this one Cholesky still has
+/// four digits.
+const CHOLESKY_LIMIT: f64 = 1e-12;
+
+/// A factor of `JᵀJ` plus pins, perhaps after eliminating the leading blocks.
+pub(super) struct Factored {
+    pub algorithm: CovarianceAlgorithmType,
+    pub factor: Factor<f64>,
+    pub inverses: BlockDiagonal,
+    pattern: Pattern,
+    selected: OnceLock<SelectedInverse>,
+    reduced: OnceLock<ReducedCovariance>,
+}
+
+/// What the factorizations share.
+pub(super) struct Request<'a> {
+    pub team: &'a Team,
+    pub jacobian: Jacobian<'a>,
+    pub norms: &'a [f64],
+    pub pins: &'a [f64],
+    pub threshold: f64,
+}
+
+fn solve_whole(sweep: Sweep, factor: &Factor<f64>, b: &mut [f64]) -> Result<()> {
+    let mut reduced = sweep.reduce(b)?;
+    factor.solve(sweep.team, &mut reduced);
+    let right_side = b.to_vec();
+    sweep.back_substitute(&right_side, &reduced, b)
+}
+
+impl Request<'_> {
+    pub fn factorize(
+        &self,
+        algorithm: CovarianceAlgorithmType,
+    ) -> Result<Result<Factored, NullSpace>> {
+        if algorithm != CovarianceAlgorithmType::SparseQr {
+            // QR of a small problem is quick, so there it takes over long before it must.
+            let is_small = self.jacobian.structure.num_values() < 100_000;
+            let wanted = if is_small && algorithm == CovarianceAlgorithmType::Auto {
+                1e-7
+            } else {
+                CHOLESKY_LIMIT
+            };
+            if let Some(outcome) =
+                self.cholesky(wanted, algorithm == CovarianceAlgorithmType::SparseCholesky)?
+            {
+                return Ok(outcome);
+            }
+        }
+        let factor = SparseQr::new(self.jacobian.structure, &Default::default())?.into_factor(
+            self.team,
+            self.jacobian,
+            self.pins,
+        )?;
+        let factored = Factored::new(
+            CovarianceAlgorithmType::SparseQr,
+            factor,
+            BlockDiagonal::new([])?,
+            Pattern::default(),
+        );
+        if self.smallest_eigenvalue(&factored.factor)? >= 10.0 * self.threshold {
+            return Ok(Ok(factored));
+        }
+        let null = self.null_space(&factored.factor, &factored.inverses)?;
+        Ok(if null.size > 0 { Err(null) } else { Ok(factored) })
+    }
+
+    /// `None` if the matrix has full rank but an eigenvalue below `wanted`, unless Cholesky `is_forced`.
+    fn cholesky(
+        &self,
+        wanted: f64,
+        is_forced: bool,
+    ) -> Result<Option<Result<Factored, NullSpace>>> {
+        let (team, structure) = (self.team, self.jacobian.structure);
+        let mut assembler = Assembler::new(team, structure, true, Keep::All)?;
+        let mut factor = Factor::new(
+            Symbolic::sparse(&assembler.matrix.pattern, &[], Default::default())?,
+            &assembler.matrix.pattern,
+            team,
+        )?;
+        let factorize = |assembler: &mut Assembler, factor: &mut Factor<f64>, damping: f64| {
+            let damping: Vec<f64> = self
+                .pins
+                .iter()
+                .zip(self.norms)
+                .map(|(pin, norm)| pin + damping * norm * norm)
+                .collect();
+            let reduced = assembler.assemble(team, self.jacobian, &damping, self.pins)?;
+            Ok::<_, Error>(reduced.is_some_and(|reduced| {
+                factor.factorize(team, &assembler.matrix, &damping[damping.len() - reduced.len()..])
+            }))
+        };
+        let smallest = if factorize(&mut assembler, &mut factor, 0.0)? {
+            self.smallest_eigenvalue(&factor)?
+        } else {
+            0.0
+        };
+        if smallest < CHOLESKY_LIMIT.max(10.0 * self.threshold) || smallest.is_nan() {
+            let mut damping = CHOLESKY_LIMIT;
+            while !factorize(&mut assembler, &mut factor, damping)? && damping < 1.0 {
+                damping *= 100.0;
+            }
+            let null = self.null_space(&factor, &assembler.inverses)?;
+            if null.size > 0 {
+                return Ok(Some(Err(null)));
+            }
+            if !factorize(&mut assembler, &mut factor, 0.0)? && is_forced {
+                return Err(Error::Evaluation("the problem is too ill-conditioned for SPARSE_CHOLESKY; use algorithm_type SPARSE_QR".into()));
+            }
+        }
+        let Assembler { inverses, matrix, .. } = assembler;
+        Ok((smallest >= wanted || is_forced).then(|| {
+            Ok(Factored::new(
+                CovarianceAlgorithmType::SparseCholesky,
+                factor,
+                inverses,
+                matrix.pattern,
+            ))
+        }))
+    }
+
+    /// That of the factorized matrix. After elimination a weakly seen point does not count.
+    fn smallest_eigenvalue(&self, factor: &Factor<f64>) -> Result<f64> {
+        let solve = |b: &mut [f64]| {
+            factor.solve(self.team, b);
+            Ok(())
+        };
+        smallest_eigenvalue(solve, &self.norms[self.norms.len() - factor.symbolic().dimension()..])
+    }
+
+    fn null_space(&self, factor: &Factor<f64>, inverses: &BlockDiagonal) -> Result<NullSpace> {
+        let sweep = Sweep { team: self.team, jacobian: self.jacobian, inverses };
+        find_null_space(self.team, self.jacobian, self.pins, self.norms, self.threshold, |b| {
+            solve_whole(sweep, factor, b)
+        })
+    }
+}
+
+impl Factored {
+    fn new(
+        algorithm: CovarianceAlgorithmType,
+        factor: Factor<f64>,
+        inverses: BlockDiagonal,
+        pattern: Pattern,
+    ) -> Self {
+        Self {
+            algorithm,
+            factor,
+            inverses,
+            pattern,
+            selected: OnceLock::new(),
+            reduced: OnceLock::new(),
+        }
+    }
+
+    /// Multiplies `b` by the covariance.
+    pub fn solve(&self, jacobian: Jacobian, b: &mut [f64]) -> Result<()> {
+        solve_whole(
+            Sweep { team: &Team::SOLO, jacobian, inverses: &self.inverses },
+            &self.factor,
+            b,
+        )
+    }
+
+    pub fn selected(&self, team: &Team) -> Result<&SelectedInverse> {
+        match self.selected.get() {
+            Some(selected) => Ok(selected),
+            None => self
+                .factor
+                .selected_inverse(team)
+                .map(|selected| self.selected.get_or_init(|| selected)),
+        }
+    }
+
+    pub fn reduced(&self, team: &Team) -> Result<&ReducedCovariance> {
+        let selected = self.selected(team)?;
+        Ok(self
+            .reduced
+            .get_or_init(|| ReducedCovariance::new(&self.pattern, &self.factor, selected)))
+    }
+}

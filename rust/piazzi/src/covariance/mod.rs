@@ -1,0 +1,10 @@
+//! The covariance of a solution, `(JᵀJ)⁻¹`, and what to do when it does not exist.
+
+mod factored;
+mod options;
+mod queries;
+mod rank;
+mod svd;
+
+pub use options::{CovarianceAlgorithmType, CovarianceOptions, Space};
+pub use queries::Covariance;

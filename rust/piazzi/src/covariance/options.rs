@@ -1,0 +1,78 @@
+//! The options of a covariance computation.
+
+use crate::choice::choice;
+use crate::error::{Result, require};
+
+choice! {
+    /// How `(JᵀJ)⁻¹` is computed.
+    CovarianceAlgorithmType {
+        /// Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD if a
+        /// pseudo-inverse is asked for.
+        Auto = "AUTO",
+        /// The singular values of `J`: slow, and the only way to a pseudo-inverse.
+        DenseSvd = "DENSE_SVD",
+        /// The Cholesky factor of `JᵀJ`, through the Schur complement for a bundle adjustment.
+        SparseCholesky = "SPARSE_CHOLESKY",
+        /// The QR factorization of `J`, which keeps twice the digits.
+        SparseQr = "SPARSE_QR",
+    }
+}
+
+/// The coordinates that a block's covariance is expressed in. They differ only on a manifold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Space {
+    /// Those of its values.
+    Ambient,
+    /// Those of its steps.
+    Tangent,
+}
+
+/// How to compute a [`Covariance`](super::Covariance).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CovarianceOptions {
+    /// The algorithm.
+    pub algorithm_type: CovarianceAlgorithmType,
+    /// A direction is unconstrained if its eigenvalue of `JᵀJ` is below this. The columns of `J` are
+    /// first scaled to unit norm, so units play no part. Default 1e-14.
+    pub min_reciprocal_condition_number: f64,
+    /// For a pseudo-inverse: how many of the weakest directions to drop, or -1 for all that are
+    /// unconstrained. Default 0.
+    pub null_space_rank: i64,
+    /// Whether losses weight the Jacobian. Default true.
+    pub apply_loss_function: bool,
+    /// The most threads. The default is the number of cores.
+    pub num_threads: usize,
+}
+
+impl Default for CovarianceOptions {
+    fn default() -> Self {
+        Self {
+            algorithm_type: CovarianceAlgorithmType::Auto,
+            min_reciprocal_condition_number: 1e-14,
+            null_space_rank: 0,
+            apply_loss_function: true,
+            num_threads: crate::runtime::threads::available_cores(),
+        }
+    }
+}
+
+impl CovarianceOptions {
+    /// Checks the options, and returns the algorithm that they lead to.
+    pub(super) fn algorithm(&self) -> Result<CovarianceAlgorithmType> {
+        use CovarianceAlgorithmType::*;
+        let (limit, rank) = (self.min_reciprocal_condition_number, self.null_space_rank);
+        require!(
+            limit > 0.0 && limit < 1.0,
+            "min_reciprocal_condition_number must be between 0 and 1, not {limit}"
+        );
+        require!(rank >= -1, "null_space_rank must be at least -1, not {rank}");
+        require!(self.num_threads > 0, "num_threads must be at least 1");
+        require!(
+            rank == 0 || matches!(self.algorithm_type, Auto | DenseSvd),
+            "null_space_rank needs algorithm_type DENSE_SVD, not {}",
+            self.algorithm_type
+        );
+        Ok(if rank == 0 { self.algorithm_type } else { DenseSvd })
+    }
+}

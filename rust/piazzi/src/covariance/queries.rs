@@ -1,0 +1,422 @@
+//! The public face of a covariance: computing it, and asking it for blocks.
+
+use super::factored::{Factored, Request};
+use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
+use super::rank::{NullSpace, pin_local};
+use super::svd;
+use crate::error::{Error, RankDeficiency, Result, invalid};
+use crate::id::ParameterBlockId;
+use crate::linear::{Jacobian, Sweep};
+use crate::model::{Problem, to_tangent};
+use crate::program::{Evaluator, Layout, Linearization, Program};
+use crate::runtime::memory::{split_lengths, zeroed_vec};
+use crate::runtime::threads::{Team, even_ranges};
+use faer::Mat;
+
+enum Route {
+    Dense(Mat<f64>),
+    Factored(Box<Factored>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Constant,
+    /// No residual depends on it.
+    Unused,
+    /// It has a null direction of its own.
+    Loose(usize),
+    Column(usize),
+}
+
+#[derive(Clone, Copy)]
+struct Block {
+    id: ParameterBlockId,
+    status: Status,
+    ambient_size: usize,
+    tangent_size: usize,
+}
+
+impl Block {
+    fn size(&self, space: Space) -> usize {
+        if space == Space::Tangent { self.tangent_size } else { self.ambient_size }
+    }
+}
+
+/// The covariance `(JᵀJ)⁻¹` of a problem's parameters, for residuals of unit variance.
+///
+/// It is a snapshot: later changes to the problem do not affect it. It can be shared between threads.
+/// Results are row-major, and zero for constant blocks.
+///
+/// ```
+/// use piazzi::{Blocks, Cost, Covariance, CovarianceOptions, Problem, Space};
+///
+/// let mut problem = Problem::new();
+/// let line = problem.add_parameter_block(&[0.0, 0.0])?;
+/// let cost = Cost::autodiff(&[2], 1, |line, t| Ok(vec![line[0][0] + line[0][1] * t[0]]))?;
+/// problem.add_residual_blocks(&cost, None, &[Blocks::Shared(line)], &[0.0, 1.0, 2.0, 3.0])?;
+///
+/// let covariance = Covariance::new(&problem, &CovarianceOptions::default())?;
+/// let block = covariance.block(line, line, Space::Ambient)?;
+/// assert!((block[0] - 0.7).abs() < 1e-12 && (block[1] + 0.3).abs() < 1e-12);
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+pub struct Covariance {
+    program: Program,
+    linearization: Linearization,
+    /// By parameter slot.
+    blocks: Vec<Option<Block>>,
+    route: Route,
+    /// The null directions that lie within single blocks.
+    loose: NullSpace,
+    pins: Vec<f64>,
+    threads: usize,
+}
+
+impl Covariance {
+    /// Linearizes the problem at its current values and factorizes.
+    ///
+    /// An unconstrained direction is an [`Error::RankDeficient`]. The exception is a minority of blocks
+    /// that are each loose on their own, like a point seen once: those are listed by
+    /// [`Covariance::unconstrained`], and only asking for them is an error.
+    pub fn new(problem: &Problem, options: &CovarianceOptions) -> Result<Self> {
+        let (algorithm, team) = (options.algorithm()?, problem.team(options.num_threads));
+        let (parameters, residuals) = (&problem.parameters, &problem.residuals);
+        let (mut layout, _) = Layout::reduced(parameters, residuals);
+        let independent = layout.independent_set(residuals, &layout.variables(parameters));
+        if layout.favours_elimination(&independent) {
+            layout.lead_with(&independent);
+        }
+        let program = Program::new(parameters, residuals, layout, &team)?;
+        let evaluator = Evaluator {
+            program: &program,
+            parameters,
+            residuals,
+            team: &team,
+            apply_loss: options.apply_loss_function,
+        };
+        let (state, mut linearization) =
+            (program.read_state(parameters), Linearization::new(&program, true)?);
+        let [mut pins, mut norms] = [(); 2].map(|()| vec![0.0; program.structure.num_columns()]);
+        problem.announce_evaluation(true, true)?;
+        if evaluator.linearize(&state, &mut linearization, &mut pins, &mut norms)?.is_nan() {
+            return Err(Error::Evaluation(evaluator.explain_failure(&state, true)?));
+        }
+        pins.fill(0.0);
+        norms.iter_mut().for_each(|norm| *norm = if *norm > 0.0 { norm.sqrt() } else { 1.0 });
+
+        let mut blocks = vec![None; parameters.blocks.len()];
+        for slot in parameters.in_order() {
+            let block = &parameters.blocks[slot as usize];
+            let status = program.column_of(slot).map_or(
+                if block.is_constant() { Status::Constant } else { Status::Unused },
+                Status::Column,
+            );
+            blocks[slot as usize] = Some(Block {
+                id: parameters.id(slot),
+                status,
+                ambient_size: block.size as usize,
+                tangent_size: block.tangent_size(),
+            });
+        }
+        let mut covariance = Self {
+            program,
+            linearization,
+            blocks,
+            route: Route::Dense(Mat::new()),
+            loose: NullSpace::default(),
+            pins,
+            threads: team.parts(),
+        };
+        if !norms.is_empty() {
+            let found = covariance.factorize(&team, &norms, algorithm, options)?;
+            covariance.route =
+                found.map_err(|null| Error::RankDeficient(Box::new(covariance.describe(&null))))?;
+        }
+        Ok(covariance)
+    }
+
+    fn factorize(
+        &mut self,
+        team: &Team,
+        norms: &[f64],
+        algorithm: CovarianceAlgorithmType,
+        options: &CovarianceOptions,
+    ) -> Result<Result<Route, NullSpace>> {
+        let (jacobian, threshold) = (
+            Jacobian::stored(&self.program.structure, self.linearization.stored()),
+            options.min_reciprocal_condition_number,
+        );
+        if algorithm == CovarianceAlgorithmType::DenseSvd {
+            return Ok(svd::invert(team, jacobian, &self.linearization.residuals, norms, options)?
+                .map(Route::Dense));
+        }
+        // Below this, rounding in a block's own normal equations would decide.
+        if threshold >= 1e-15 {
+            self.loose = pin_local(team, jacobian, norms, threshold, &mut self.pins)?;
+        }
+        let factored = match (Request { team, jacobian, norms, pins: &self.pins, threshold })
+            .factorize(algorithm)?
+        {
+            Ok(factored) => factored,
+            Err(null) => return Ok(Err(null.join(&self.loose))),
+        };
+        let loose = self.describe(&self.loose).blocks;
+        if 2 * loose.len() >= self.program.columns.len() {
+            return Ok(Err(self.loose.clone()));
+        }
+        for (id, _) in loose {
+            if let Some(Block { status: status @ Status::Column(_), .. }) =
+                &mut self.blocks[id.index()]
+            {
+                *status = Status::Loose(self.program.column_of(id.index).unwrap_or_default());
+            }
+        }
+        Ok(Ok(Route::Factored(Box::new(factored))))
+    }
+
+    fn describe(&self, null: &NullSpace) -> RankDeficiency {
+        let (mut columns, mut blocks) = (&null.columns[..], Vec::new());
+        for (column, &slot) in self.program.columns.iter().enumerate() {
+            let range = self.program.structure.column_range(column);
+            let own = columns
+                .split_off(..columns.partition_point(|&other| other < range.end))
+                .unwrap_or_default();
+            if let Some(block) = self.blocks[slot as usize].filter(|_| !own.is_empty()) {
+                blocks.push((block.id, own.iter().map(|other| other - range.start).collect()));
+            }
+        }
+        blocks.sort();
+        RankDeficiency {
+            null_space_size: null.size,
+            size_is_lower_bound: null.size_is_lower_bound,
+            blocks,
+        }
+    }
+
+    /// The algorithm that was used.
+    pub fn algorithm_type(&self) -> CovarianceAlgorithmType {
+        match &self.route {
+            Route::Dense(_) => CovarianceAlgorithmType::DenseSvd,
+            Route::Factored(factored) => factored.algorithm,
+        }
+    }
+
+    /// The blocks that have no covariance although the rest do: those that are loose on their own,
+    /// and those that no residual depends on.
+    pub fn unconstrained(&self) -> Option<RankDeficiency> {
+        self.deficiency(self.blocks.iter().flatten())
+    }
+
+    fn deficiency<'a>(&self, blocks: impl Iterator<Item = &'a Block>) -> Option<RankDeficiency> {
+        let mut blocks: Vec<&Block> = blocks
+            .filter(|block| matches!(block.status, Status::Unused | Status::Loose(_)))
+            .collect();
+        blocks.sort_by_key(|block| block.id);
+        blocks.dedup_by_key(|block| block.id);
+        let mut found =
+            RankDeficiency { null_space_size: 0, size_is_lower_bound: false, blocks: Vec::new() };
+        for block in blocks {
+            let range = if let Status::Loose(column) = block.status {
+                Some(self.program.structure.column_range(column))
+            } else {
+                None
+            };
+            let takes_part = |&k: &usize| {
+                range.as_ref().is_none_or(|range| {
+                    self.loose.columns.binary_search(&(range.start + k)).is_ok()
+                })
+            };
+            found.blocks.push((block.id, (0..block.tangent_size).filter(takes_part).collect()));
+            found.null_space_size += range.map_or(block.tangent_size, |range| {
+                self.pins[range].iter().filter(|&&pin| pin > 0.0).count()
+            });
+        }
+        (!found.blocks.is_empty()).then_some(found)
+    }
+
+    fn find(&self, id: ParameterBlockId) -> Result<Block> {
+        let block = self.blocks.get(id.index()).copied().flatten().filter(|block| block.id == id);
+        block.ok_or_else(|| {
+            invalid!("{id} was not in the problem when this covariance was computed")
+        })
+    }
+
+    /// Looks the blocks up, and checks that each has a covariance.
+    fn resolve(&self, ids: &[ParameterBlockId]) -> Result<Vec<Block>> {
+        let blocks: Vec<Block> = ids.iter().map(|&id| self.find(id)).collect::<Result<_>>()?;
+        self.deficiency(blocks.iter())
+            .map_or(Ok(blocks), |found| Err(Error::RankDeficient(Box::new(found))))
+    }
+
+    fn jacobian(&self) -> Jacobian<'_> {
+        Jacobian::stored(&self.program.structure, self.linearization.stored())
+    }
+
+    /// The number of rows that a block has in a result.
+    pub fn block_size(&self, block: ParameterBlockId, space: Space) -> Result<usize> {
+        Ok(self.find(block)?.size(space))
+    }
+
+    /// The covariance between two blocks.
+    pub fn block(
+        &self,
+        a: ParameterBlockId,
+        b: ParameterBlockId,
+        space: Space,
+    ) -> Result<Vec<f64>> {
+        if a == b {
+            return self.marginals(&[a], space);
+        }
+        let blocks = self.resolve(&[a, b])?;
+        self.rectangle(&blocks[..1], &blocks[1..], space)
+    }
+
+    /// The joint covariance of several blocks, in their order. It costs one solve for each column.
+    pub fn matrix(&self, blocks: &[ParameterBlockId], space: Space) -> Result<Vec<f64>> {
+        let blocks = self.resolve(blocks)?;
+        let mut matrix = self.rectangle(&blocks, &blocks, space)?;
+        let n = matrix.len().isqrt();
+        (0..n).for_each(|i| (0..i).for_each(|j| matrix[i * n + j] = matrix[j * n + i]));
+        Ok(matrix)
+    }
+
+    /// Each block's own covariance, one after another. All blocks of a problem together cost a small
+    /// multiple of one factorization.
+    pub fn marginals(&self, blocks: &[ParameterBlockId], space: Space) -> Result<Vec<f64>> {
+        let (blocks, team, structure) =
+            (self.resolve(blocks)?, Team::new(self.threads), &self.program.structure);
+        let lengths = || blocks.iter().map(|block| block.tangent_size.pow(2));
+        let mut tangent = zeroed_vec(lengths().sum(), "the marginals")?;
+        let column = |(block, target): (&Block, _)| {
+            if let Status::Column(column) = block.status { Some((column, target)) } else { None }
+        };
+        let mut targets: Vec<(usize, &mut [f64])> =
+            blocks.iter().zip(split_lengths(&mut tangent, lengths())).filter_map(column).collect();
+        let fill = |targets: &mut [(usize, &mut [f64])],
+                    first_block: usize,
+                    entry: &dyn Fn(usize, usize) -> f64| {
+            for (column, target) in targets.iter_mut().filter(|(column, _)| *column >= first_block)
+            {
+                let range = structure.column_range(*column);
+                target.iter_mut().enumerate().for_each(|(k, target)| {
+                    *target = entry(range.start + k / range.len(), range.start + k % range.len())
+                });
+            }
+        };
+        match &self.route {
+            Route::Dense(matrix) => fill(&mut targets, 0, &|i, j| matrix[(i, j)]),
+            Route::Factored(factored) => {
+                let (selected, eliminated) =
+                    (factored.selected(&team)?, factored.inverses.num_blocks());
+                let reduced = targets
+                    .iter()
+                    .any(|(column, _)| *column < eliminated)
+                    .then(|| factored.reduced(&team))
+                    .transpose()?;
+                let (first, shares) = (
+                    structure.column_start(eliminated),
+                    even_ranges(targets.len(), (targets.len() / 256).clamp(1, 8 * team.parts())),
+                );
+                team.try_map(
+                    split_lengths(&mut targets, shares.map(|share| share.len())),
+                    |targets| {
+                        fill(targets, eliminated, &|i, j| {
+                            selected.get(&factored.factor, i - first, j - first).unwrap_or(f64::NAN)
+                        });
+                        let points = targets
+                            .iter_mut()
+                            .filter(|(column, _)| *column < eliminated)
+                            .map(|(column, target)| (*column, &mut **target));
+                        reduced.map_or(Ok(()), |reduced| {
+                            reduced.marginals(
+                                Sweep {
+                                    team: &team,
+                                    jacobian: self.jacobian(),
+                                    inverses: &factored.inverses,
+                                },
+                                points,
+                            )
+                        })
+                    },
+                )?;
+            }
+        }
+        let mut marginals = Vec::with_capacity(tangent.len());
+        for (block, own) in blocks.iter().zip(split_lengths(&mut tangent, lengths())) {
+            self.push_in(space, block, block, own, &mut marginals);
+        }
+        Ok(marginals)
+    }
+
+    /// Appends the covariance of `a` and `b` in `space`, given that in tangent space: `Pₐ C P_bᵀ`.
+    fn push_in(&self, space: Space, a: &Block, b: &Block, tangent: &[f64], target: &mut Vec<f64>) {
+        let (Status::Column(row), Status::Column(column)) = (a.status, b.status) else {
+            return target.resize(target.len() + a.size(space) * b.size(space), 0.0);
+        };
+        let lifts = [row, column].map(|column| {
+            self.program
+                .plus_jacobian(&self.linearization.plus_jacobians, column)
+                .filter(|_| space == Space::Ambient)
+        });
+        if lifts == [None, None] {
+            return target.extend_from_slice(tangent);
+        }
+        // Each round multiplies from the left and transposes.
+        let mut matrix = tangent.to_vec();
+        for (block, lift) in [a, b].into_iter().zip(lifts) {
+            let (height, width) = (block.size(space), matrix.len() / block.tangent_size);
+            let mut product = matrix.clone();
+            if let Some(lift) = lift {
+                product.resize(height * width, 0.0);
+                to_tangent(lift, &matrix, &mut product, height);
+            }
+            matrix =
+                (0..height * width).map(|k| product[k % height * width + k / height]).collect();
+        }
+        target.extend(matrix);
+    }
+
+    /// The covariance of `rows` with `columns`, by a solve for each tangent coordinate of `rows`.
+    fn rectangle(&self, rows: &[Block], columns: &[Block], space: Space) -> Result<Vec<f64>> {
+        let structure = &self.program.structure;
+        let unknowns = |block: &Block| {
+            if let Status::Column(column) = block.status {
+                structure.column_range(column)
+            } else {
+                0..0
+            }
+        };
+        let [height, width] = [rows, columns]
+            .map(|blocks| blocks.iter().map(|block| block.size(space)).sum::<usize>());
+        let mut result =
+            zeroed_vec(height.saturating_mul(width), "the covariance matrix; marginals need less")?;
+        let strips = split_lengths(&mut result, rows.iter().map(|block| block.size(space) * width));
+        Team::new(self.threads).try_map(rows.iter().zip(strips), |(row, strip)| {
+            let solve = |unknown: usize| {
+                let mut x = vec![0.0; structure.num_columns()];
+                match &self.route {
+                    Route::Dense(matrix) => x.copy_from_slice(matrix.col_as_slice(unknown)),
+                    Route::Factored(factored) => {
+                        x[unknown] = 1.0;
+                        factored.solve(self.jacobian(), &mut x)?;
+                    }
+                }
+                Ok(x)
+            };
+            let (solutions, mut start) = (unknowns(row).map(solve).collect::<Result<Vec<_>>>()?, 0);
+            for column in columns.iter().filter(|column| column.size(space) > 0) {
+                let (tangent, mut own): (Vec<f64>, _) = (
+                    solutions.iter().flat_map(|x| &x[unknowns(column)]).copied().collect(),
+                    Vec::new(),
+                );
+                self.push_in(space, row, column, &tangent, &mut own);
+                own.chunks(column.size(space))
+                    .zip(strip.chunks_mut(width))
+                    .for_each(|(own, line)| line[start..][..own.len()].copy_from_slice(own));
+                start += column.size(space);
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(result)
+    }
+}

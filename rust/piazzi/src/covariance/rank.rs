@@ -1,0 +1,193 @@
+//! Finds the directions that a Jacobian leaves unconstrained. All of it works on columns scaled to
+//! unit norm, so that no decision depends on units.
+
+use crate::error::Result;
+use crate::linear::{Assembler, BlockDiagonal, Jacobian, Keep};
+use crate::runtime::memory::zeroed_vec;
+use crate::runtime::simd::{add_scaled, dot, max_norm, norm};
+use crate::runtime::threads::Team;
+use nalgebra::DMatrix;
+
+/// A null space, by the columns that take part in it.
+#[derive(Clone, Default)]
+pub(super) struct NullSpace {
+    pub size: usize,
+    pub size_is_lower_bound: bool,
+    /// Ascending.
+    pub columns: Vec<usize>,
+}
+
+impl NullSpace {
+    /// From an orthonormal basis.
+    pub fn spanned_by(basis: &[Vec<f64>]) -> Self {
+        let share = |column: usize| basis.iter().map(|vector| vector[column].powi(2)).sum();
+        let shares: Vec<f64> = (0..basis.first().map_or(0, Vec::len)).map(share).collect();
+        let floor = 1e-10 * max_norm(&shares);
+        Self {
+            size: basis.len(),
+            size_is_lower_bound: false,
+            columns: (0..shares.len()).filter(|&column| shares[column] > floor).collect(),
+        }
+    }
+
+    pub fn join(mut self, other: &Self) -> Self {
+        self.size += other.size;
+        self.columns.extend(&other.columns);
+        self.columns.sort_unstable();
+        self.columns.dedup();
+        self
+    }
+}
+
+/// Finds the null directions that lie within one block, such as the depth of a point seen once, and
+/// pins one coordinate of each by an entry of `pins`. Since `J` is zero along them, that changes no
+/// other block's covariance.
+pub(super) fn pin_local(
+    team: &Team,
+    jacobian: Jacobian,
+    norms: &[f64],
+    threshold: f64,
+    pins: &mut [f64],
+) -> Result<NullSpace> {
+    let structure = jacobian.structure;
+    let mut assembler = Assembler::new(team, structure, false, Keep::Diagonal)?;
+    assembler.assemble(team, jacobian, pins, pins)?;
+    let mut blocks = BlockDiagonal::new(structure.widths(0))?;
+    blocks.load(&assembler.matrix);
+    let (mut found, mut is_free) = (NullSpace::default(), Vec::new());
+    for block in 0..structure.num_column_blocks() {
+        let (columns, a) = (structure.column_range(block), blocks.block_mut(block));
+        let (n, norms) = (columns.len(), &norms[columns.clone()]);
+        a.chunks_mut(n).zip(norms).for_each(|(row, own)| {
+            row.iter_mut().zip(norms).for_each(|(entry, other)| *entry /= own * other)
+        });
+        is_free.clear();
+        is_free.resize(n, true);
+        // Gauss-Jordan with the largest pivots first. What is left over depends on the others, and
+        // its column then holds the coefficients.
+        let best = |a: &[f64], is_free: &[bool]| {
+            (0..n)
+                .filter(|&k| is_free[k] && a[k * n + k] >= threshold)
+                .max_by(|&i, &j| a[i * n + i].total_cmp(&a[j * n + j]))
+        };
+        while let Some(k) = best(a, &is_free) {
+            is_free[k] = false;
+            for i in (0..n).filter(|&i| i != k) {
+                let factor = a[i * n + k] / a[k * n + k];
+                (0..n).for_each(|j| a[i * n + j] -= factor * a[k * n + j]);
+            }
+        }
+        for k in (0..n).filter(|&k| is_free[k]) {
+            pins[columns.start + k] = norms[k] * norms[k];
+            found.size += 1;
+        }
+        let takes_part = |&i: &usize| {
+            is_free[i] || (0..n).any(|k| is_free[k] && a[i * n + k].abs() > 1e-5 * a[i * n + i])
+        };
+        found.columns.extend((0..n).filter(takes_part).map(|i| columns.start + i));
+    }
+    Ok(found)
+}
+
+fn random_vector(len: usize, seed: usize) -> Result<Vec<f64>> {
+    let (mut vector, mut random) =
+        (zeroed_vec(len, "the search for a null space")?, fastrand::Rng::with_seed(seed as u64));
+    vector.fill_with(|| random.f64() - 0.5);
+    Ok(vector)
+}
+
+/// Applies the inverse of the scaled matrix, given `solve` for the unscaled one.
+fn solve_scaled(
+    solve: &impl Fn(&mut [f64]) -> Result<()>,
+    norms: &[f64],
+    vector: &mut [f64],
+) -> Result<()> {
+    let scale =
+        |vector: &mut [f64]| vector.iter_mut().zip(norms).for_each(|(entry, norm)| *entry *= norm);
+    scale(vector);
+    solve(vector).map(|()| scale(vector))
+}
+
+/// An estimate of the smallest eigenvalue of the scaled matrix, by inverse iteration.
+pub(super) fn smallest_eigenvalue(
+    solve: impl Fn(&mut [f64]) -> Result<()>,
+    norms: &[f64],
+) -> Result<f64> {
+    let (mut vector, mut growth) = (random_vector(norms.len(), 0)?, 0.0);
+    for _ in 0..3 {
+        let length = norm(&vector);
+        vector.iter_mut().for_each(|entry| *entry /= length);
+        solve_scaled(&solve, norms, &mut vector)?;
+        growth = norm(&vector);
+    }
+    Ok(1.0 / growth)
+}
+
+/// The eigenvectors of the scaled `JᵀJ + diag(pins)` with eigenvalues below `threshold`.
+///
+/// `solve` inverts that matrix with a little damping, which draws a few random vectors toward the
+/// weakest directions. Their eigenvalues are then measured through `J` itself (Rayleigh-Ritz), which
+/// is accurate far below the rounding error of the factorization.
+pub(super) fn find_null_space(
+    team: &Team,
+    jacobian: Jacobian,
+    pins: &[f64],
+    norms: &[f64],
+    threshold: f64,
+    solve: impl Fn(&mut [f64]) -> Result<()>,
+) -> Result<NullSpace> {
+    const MAX_VECTORS: usize = 128;
+    let n = norms.len();
+    let mut basis: Vec<Vec<f64>> = Vec::new();
+    loop {
+        let (known, count) = (basis.len(), (4 * basis.len()).clamp(8, MAX_VECTORS).min(n));
+        basis
+            .extend((known..count).map(|seed| random_vector(n, seed)).collect::<Result<Vec<_>>>()?);
+        for k in (0..3).flat_map(|_| known..count) {
+            let (earlier, rest) = basis.split_at_mut(k);
+            orthonormalize(&mut rest[0], earlier);
+            // Vectors that span everything need no guidance, and would only lose their weak parts.
+            if count < n {
+                solve_scaled(&solve, norms, &mut rest[0])?;
+                orthonormalize(&mut rest[0], earlier);
+            }
+        }
+        let (mut projected, mut product) = (DMatrix::zeros(count, count), vec![0.0; n]);
+        for (k, vector) in basis.iter().enumerate() {
+            let unscaled: Vec<f64> =
+                vector.iter().zip(norms).map(|(entry, norm)| entry / norm).collect();
+            jacobian.normal_product(team, &unscaled, &mut product)?;
+            (0..n).for_each(|i| product[i] = (product[i] + pins[i] * unscaled[i]) / norms[i]);
+            (k..count).for_each(|other| projected[(other, k)] = dot(&basis[other], &product));
+        }
+        let Some(eigen) = projected.try_symmetric_eigen(f64::EPSILON, 100_000) else {
+            return Ok(NullSpace::default());
+        };
+        let combine = |k: usize| {
+            let mut vector = vec![0.0; n];
+            basis
+                .iter()
+                .zip(eigen.eigenvectors.column(k).iter())
+                .for_each(|(part, &weight)| add_scaled(&mut vector, weight, part));
+            vector
+        };
+        let null: Vec<Vec<f64>> =
+            (0..count).filter(|&k| eigen.eigenvalues[k] < threshold).map(combine).collect();
+        let is_complete = null.len() < count || count == n;
+        if is_complete || count == MAX_VECTORS {
+            return Ok(NullSpace {
+                size_is_lower_bound: !is_complete,
+                ..NullSpace::spanned_by(&null)
+            });
+        }
+    }
+}
+
+/// Gram-Schmidt, twice, since the first pass may cancel nearly everything.
+pub(super) fn orthonormalize(vector: &mut [f64], earlier: &[Vec<f64>]) {
+    for _ in 0..2 {
+        earlier.iter().for_each(|other| add_scaled(vector, -dot(vector, other), other));
+        let length = norm(vector).max(f64::MIN_POSITIVE);
+        vector.iter_mut().for_each(|entry| *entry /= length);
+    }
+}

@@ -1,0 +1,79 @@
+//! The dense inverse or pseudo-inverse, from singular values.
+
+use super::options::CovarianceOptions;
+use super::rank::{NullSpace, orthonormalize};
+use crate::error::{Error, Result, require};
+use crate::linear::{Jacobian, check_dense_size, triangularize};
+use crate::runtime::memory::zeroed_vec;
+use crate::runtime::simd::{add_scaled, dot};
+use crate::runtime::threads::Team;
+use faer::Mat;
+
+/// The singular values of `matrix` in descending order, each with its right singular vector.
+fn singular_pairs(matrix: Mat<f64>) -> Result<Vec<(f64, Vec<f64>)>> {
+    let svd = matrix.svd().map_err(|_| {
+        Error::Evaluation("the singular value decomposition did not converge".into())
+    })?;
+    Ok((0..matrix.ncols())
+        .map(|k| (svd.S()[k], svd.V().col(k).iter().copied().collect()))
+        .collect())
+}
+
+/// The covariance, or the null space that the options do not allow for.
+pub(super) fn invert(
+    team: &Team,
+    jacobian: Jacobian,
+    residuals: &[f64],
+    norms: &[f64],
+    options: &CovarianceOptions,
+) -> Result<Result<Mat<f64>, NullSpace>> {
+    let n = norms.len();
+    check_dense_size(n, "DENSE_SVD", "a sparse algorithm_type with the gauge fixed")?;
+    // faer aborts where an allocation fails, so find out first whether its matrices would fit.
+    zeroed_vec::<f64>(10 * n * n, "DENSE_SVD; a sparse algorithm_type needs less")?;
+    require!(
+        options.null_space_rank <= n as i64,
+        "null_space_rank is {}, but there are only {n} unknowns",
+        options.null_space_rank
+    );
+    let triangle = triangularize(team, jacobian, residuals)?;
+    let mut pairs = singular_pairs(Mat::from_fn(n, n, |i, j| triangle.row(i)[j] / norms[j]))?;
+    let floor = pairs[0].0 * options.min_reciprocal_condition_number.sqrt();
+    let mut null: Vec<Vec<f64>> = pairs
+        .iter()
+        .filter(|(value, _)| *value < floor || *value == 0.0)
+        .map(|(_, vector)| vector.clone())
+        .collect();
+    let dropped = usize::try_from(options.null_space_rank).unwrap_or(null.len());
+    if dropped < null.len() {
+        return Ok(Err(NullSpace::spanned_by(&null)));
+    }
+
+    // The pseudo-inverse is defined in the parameters' own units. Where those resolve what is kept,
+    // take it there. Otherwise project the scaled one off the null space, which gives the same.
+    let unscaled = if dropped > 0 {
+        Some(singular_pairs(Mat::from_fn(n, n, |i, j| triangle.row(i)[j]))?)
+    } else {
+        None
+    };
+    if let Some(unscaled) = unscaled.filter(|pairs| {
+        dropped > null.len() || dropped == n || pairs[n - dropped - 1].0 > 1e-7 * pairs[0].0
+    }) {
+        pairs = unscaled;
+    } else {
+        let vectors = pairs.iter_mut().map(|(_, vector)| vector).chain(&mut null);
+        vectors.for_each(|vector| {
+            vector.iter_mut().zip(norms).for_each(|(entry, norm)| *entry /= norm)
+        });
+        for k in 0..null.len() {
+            let (earlier, rest) = null.split_at_mut(k);
+            orthonormalize(&mut rest[0], earlier);
+            for (_, vector) in &mut pairs {
+                let overlap = dot(vector, &rest[0]);
+                add_scaled(vector, -overlap, &rest[0]);
+            }
+        }
+    }
+    let root = Mat::from_fn(n, n - dropped, |i, k| pairs[k].1[i] / pairs[k].0);
+    Ok(Ok(&root * root.transpose()))
+}

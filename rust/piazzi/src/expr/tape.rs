@@ -1,0 +1,234 @@
+//! Compiles a graph into straight-line code over a small file of registers.
+
+use super::graph::{Graph, NodeId};
+use super::op::{Binary, Unary};
+use super::trace::{External, Node, Table};
+use std::sync::Arc;
+
+/// What an instruction does. The commonest operations have their own codes, to be found in one jump.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[repr(u8)]
+pub(super) enum Code {
+    Add,
+    Sub,
+    Mul,
+    Neg,
+    Absorb,
+    /// `a b + c`
+    MulAdd,
+    /// `a b - c`
+    MulSub,
+    /// `c - a b`
+    SubMul,
+    Select,
+    Unary(Unary),
+    Binary(Binary),
+    Lookup(u32),
+    Invoke(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Instruction {
+    pub code: Code,
+    /// Whether all lanes hold the same operands, so that costly work need be done only once.
+    pub uniform: bool,
+    pub target: u32,
+    pub operands: [u32; 3],
+}
+
+/// A call of an [`External`], in terms of registers.
+pub(super) struct Invocation {
+    pub function: Arc<dyn External>,
+    pub arguments: Vec<u32>,
+    /// `(output, register)` for the outputs and Jacobian entries that are used.
+    pub results: Vec<(u32, u32)>,
+}
+
+/// A compiled function. Every register that it names is below `num_registers`.
+#[derive(Default)]
+pub(crate) struct Tape {
+    pub(super) instructions: Vec<Instruction>,
+    pub(super) num_registers: usize,
+    pub(super) constants: Vec<(u32, f64)>,
+    inputs: Vec<(u32, u32)>,
+    pub(super) outputs: Vec<u32>,
+    pub(super) tables: Vec<Table>,
+    pub(super) invocations: Vec<Invocation>,
+}
+
+impl Tape {
+    /// Code for `values` followed by `derivatives`. The values get the same bits whichever
+    /// derivatives are asked for. `is_uniform` names the inputs that are equal in all lanes.
+    pub fn compile(
+        graph: &Graph,
+        values: &[NodeId],
+        derivatives: &[NodeId],
+        is_uniform: impl Fn(usize) -> bool,
+    ) -> Self {
+        let outputs = [values, derivatives].concat();
+        let compiler = Compiler {
+            graph,
+            value_uses: graph.count_uses(values),
+            uses: graph.count_uses(&outputs),
+        };
+        let order = compiler.schedule(&outputs);
+        compiler.allocate(&order, &outputs, is_uniform)
+    }
+
+    /// The register of each of `len` inputs, if it is used. All must be loaded before each run.
+    pub fn input_registers(&self, len: usize) -> Vec<Option<u32>> {
+        let mut registers = vec![None; len];
+        self.inputs
+            .iter()
+            .for_each(|&(input, register)| registers[input as usize] = Some(register));
+        registers
+    }
+
+    /// The register of each output.
+    pub fn outputs(&self) -> &[u32] {
+        &self.outputs
+    }
+}
+
+struct Compiler<'a> {
+    graph: &'a Graph,
+    value_uses: Vec<u32>,
+    uses: Vec<u32>,
+}
+
+impl Compiler<'_> {
+    /// The factors of `operand`, if it is a product that only `user` needs.
+    fn fusable(&self, user: NodeId, operand: NodeId) -> Option<(NodeId, NodeId)> {
+        let uses = if self.value_uses[user as usize] > 0 { &self.value_uses } else { &self.uses };
+        match self.graph.nodes[operand as usize] {
+            Node::Binary(Binary::Mul, a, b) if uses[operand as usize] == 1 => Some((a, b)),
+            _ => None,
+        }
+    }
+
+    /// The instruction for a node, with nodes for operands. Unused places repeat the first.
+    fn lower(&self, id: NodeId) -> Option<(Code, [NodeId; 3])> {
+        Some(match self.graph.nodes[id as usize] {
+            Node::Input(_) | Node::Constant(_) | Node::Result { .. } => return None,
+            Node::Unary(Unary::Neg, a) => (Code::Neg, [a; 3]),
+            Node::Unary(op, a) => (Code::Unary(op), [a; 3]),
+            Node::Binary(op @ (Binary::Add | Binary::Sub), a, b) => {
+                let codes = match op {
+                    Binary::Add => [Code::MulAdd, Code::MulAdd, Code::Add],
+                    _ => [Code::SubMul, Code::MulSub, Code::Sub],
+                };
+                match (self.fusable(id, b), self.fusable(id, a)) {
+                    (Some((x, y)), _) => (codes[0], [x, y, a]),
+                    (_, Some((x, y))) => (codes[1], [x, y, b]),
+                    _ => (codes[2], [a, b, a]),
+                }
+            }
+            Node::Binary(Binary::Mul, a, b) => (Code::Mul, [a, b, a]),
+            Node::Binary(Binary::Absorb, a, b) => (Code::Absorb, [a, b, a]),
+            Node::Binary(op, a, b) => (Code::Binary(op), [a, b, a]),
+            Node::Select(condition, yes, no) => (Code::Select, [condition, yes, no]),
+            Node::Lookup { table, index } => (Code::Lookup(table), [index; 3]),
+        })
+    }
+
+    fn for_each_operand(&self, id: NodeId, visit: impl FnMut(NodeId)) {
+        match self.lower(id) {
+            Some((_, operands)) => operands.into_iter().for_each(visit),
+            None => self.graph.nodes[id as usize].for_each_operand(&self.graph.calls, visit),
+        }
+    }
+
+    /// The nodes to compute, in the graph's order. That keeps each derivative next to its siblings
+    /// in the other columns, which are independent and so overlap in the processor.
+    fn schedule(&self, outputs: &[NodeId]) -> Vec<NodeId> {
+        let mut needed = vec![false; self.graph.nodes.len()];
+        outputs.iter().for_each(|&node| needed[node as usize] = true);
+        for id in (0..needed.len()).rev() {
+            if needed[id] {
+                self.for_each_operand(id as NodeId, |operand| needed[operand as usize] = true);
+            }
+        }
+        (0..needed.len() as NodeId).filter(|&id| needed[id as usize]).collect()
+    }
+
+    /// Emits the instructions, reusing each register after its last use to stay within the cache.
+    fn allocate(
+        &self,
+        order: &[NodeId],
+        outputs: &[NodeId],
+        is_uniform: impl Fn(usize) -> bool,
+    ) -> Tape {
+        const FOREVER: usize = usize::MAX;
+        let graph = self.graph;
+        let mut last_use = vec![0; graph.nodes.len()];
+        for (position, &id) in order.iter().enumerate() {
+            self.for_each_operand(id, |operand| last_use[operand as usize] = position);
+        }
+        outputs.iter().for_each(|&node| last_use[node as usize] = FOREVER);
+
+        let mut tape = Tape { tables: graph.tables.clone(), ..Tape::default() };
+        let mut register = vec![0u32; graph.nodes.len()];
+        let mut uniform = vec![false; graph.nodes.len()];
+        let mut results = vec![Vec::new(); graph.calls.len()];
+        for &id in order {
+            let (index, next) = (id as usize, tape.num_registers as u32);
+            match graph.nodes[index] {
+                Node::Constant(slot) => {
+                    tape.constants.push((next, graph.constants[slot as usize]));
+                    (last_use[index], uniform[index]) = (FOREVER, true);
+                }
+                Node::Input(input) => {
+                    tape.inputs.push((input, next));
+                    uniform[index] = is_uniform(input as usize);
+                }
+                Node::Result { call, output } => {
+                    results[call as usize].push((output, next));
+                }
+                _ => continue,
+            }
+            register[index] = next;
+            tape.num_registers += 1;
+        }
+
+        let mut free = Vec::new();
+        for (position, &id) in order.iter().enumerate() {
+            self.for_each_operand(id, |operand| {
+                if last_use[operand as usize] == position {
+                    last_use[operand as usize] = FOREVER;
+                    free.push(register[operand as usize]);
+                }
+            });
+            if let Some((code, operands)) = self.lower(id) {
+                let target = free.pop().unwrap_or_else(|| {
+                    tape.num_registers += 1;
+                    tape.num_registers as u32 - 1
+                });
+                let is_uniform = operands.iter().all(|&operand| uniform[operand as usize]);
+                let operands = operands.map(|operand| register[operand as usize]);
+                tape.instructions.push(Instruction { code, uniform: is_uniform, target, operands });
+                (register[id as usize], uniform[id as usize]) = (target, is_uniform);
+            } else if let Node::Result { call, .. } = graph.nodes[id as usize]
+                && !results[call as usize].is_empty()
+            {
+                let code = Code::Invoke(tape.invocations.len() as u32);
+                tape.instructions.push(Instruction {
+                    code,
+                    uniform: false,
+                    target: 0,
+                    operands: [0; 3],
+                });
+                let (results, call) =
+                    (std::mem::take(&mut results[call as usize]), &graph.calls[call as usize]);
+                let arguments =
+                    call.arguments.iter().map(|&node| register[node as usize]).collect();
+                tape.invocations.push(Invocation {
+                    function: call.function.clone(),
+                    arguments,
+                    results,
+                });
+            }
+        }
+        tape.outputs = outputs.iter().map(|&node| register[node as usize]).collect();
+        tape
+    }
+}

@@ -1,0 +1,146 @@
+//! From bytes to numbered lines of words, for all formats.
+
+use crate::error::{Error, Result};
+use crate::runtime::memory::reserve;
+use std::fmt::Display;
+use std::io::Read;
+
+/// Reads to the end, growing only as far as memory allows.
+fn read_all(mut source: impl Read, compression: Option<&str>) -> Result<Vec<u8>> {
+    const PIECE: usize = 1 << 16;
+    let mut bytes = Vec::new();
+    loop {
+        reserve(&mut bytes, PIECE, "the text of the file")?;
+        match (source.by_ref().take(PIECE as u64).read_to_end(&mut bytes), compression) {
+            (Ok(0), _) => return Ok(bytes),
+            (Ok(_), _) => {}
+            (Err(error), Some(name)) => {
+                return Err(Error::Format(format!(
+                    "the {name} data is damaged or cut short: {error}"
+                )));
+            }
+            (Err(error), None) => return Err(error.into()),
+        }
+    }
+}
+
+/// Decompresses and decodes. Bytes that are not text become U+FFFD, which is harmless in a comment
+/// and an error, with its line, anywhere else.
+pub(super) fn decode(source: impl Read) -> Result<String> {
+    let mut bytes = read_all(source, None)?;
+    match bytes[..] {
+        [0x1f, 0x8b, ..] => {
+            bytes = read_all(flate2::read::MultiGzDecoder::new(&bytes[..]), Some("gzip"))?
+        }
+        [b'B', b'Z', b'h', ..] => {
+            bytes = read_all(bzip2::read::MultiBzDecoder::new(&bytes[..]), Some("bzip2"))?
+        }
+        [b'P', b'K', 3, 4, ..] | [0xfd, b'7', b'z', ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            return Err(Error::Format(
+                "the file is a zip, xz or zstd archive; unpack it, or use gzip or bzip2".into(),
+            ));
+        }
+        _ => {}
+    }
+    let wide = |unit: fn([u8; 2]) -> u16| {
+        char::decode_utf16(bytes.as_chunks().0.iter().map(|&pair| unit(pair)))
+            .map(|c| c.unwrap_or('\u{fffd}'))
+            .collect()
+    };
+    let wider = |unit: fn([u8; 4]) -> u32| {
+        bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&quad| char::from_u32(unit(quad)).unwrap_or('\u{fffd}'))
+            .collect()
+    };
+    // These files start with ASCII, so zeros give the encoding away where no mark does.
+    let mut text: String = match bytes[..] {
+        [0xff, 0xfe, 0, 0, ..] | [1..=127, 0, 0, 0, ..] => wider(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=127, ..] => wider(u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => wide(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => wide(u16::from_be_bytes),
+        _ => String::from_utf8(bytes)
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
+    };
+    if !text.is_ascii() {
+        let plain = |c: char| match c {
+            '\u{feff}' | '\u{200b}' => None,
+            '\u{2212}' => Some('-'),
+            '\u{85}' | '\u{2028}' | '\u{2029}' => Some('\n'),
+            _ => Some(if c.is_whitespace() && !c.is_ascii() { ' ' } else { c }),
+        };
+        text = text.chars().filter_map(plain).collect();
+    }
+    // DOS ends a text file with Ctrl-Z.
+    text.truncate(text.trim_end().trim_end_matches('\u{1a}').len());
+    Ok(text)
+}
+
+/// A line that has words.
+pub(super) struct Line<'a> {
+    pub number: usize,
+    pub words: std::str::SplitAsciiWhitespace<'a>,
+}
+
+/// The lines that are neither blank nor comments.
+pub(super) fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
+    let all = text.split('\n').flat_map(|line| line.trim_end_matches('\r').split('\r'));
+    (1..).zip(all).filter_map(|(number, line)| {
+        let content = line.split('#').next().unwrap_or_default();
+        (!content.trim_ascii().is_empty())
+            .then(|| Line { number, words: content.split_ascii_whitespace() })
+    })
+}
+
+pub(super) fn error_at(line: usize, message: impl Display) -> Error {
+    Error::Format(format!("line {line}: {message}"))
+}
+
+/// A word in quotes, cut short if it is long.
+pub(super) fn quoted(word: &str) -> String {
+    let start: String = word.chars().take(40).collect();
+    format!("{start:?}{}", if start.len() < word.len() { "..." } else { "" })
+}
+
+fn hint(word: &str) -> &'static str {
+    if word.contains([',', ';']) {
+        "; separate values by spaces, and write decimals with a point"
+    } else {
+        ""
+    }
+}
+
+pub(super) fn parse_number(line: usize, word: &str) -> Result<f64> {
+    let number = word.parse().ok().filter(|number: &f64| number.is_finite());
+    number.ok_or_else(|| {
+        error_at(line, format_args!("{} is not a finite number{}", quoted(word), hint(word)))
+    })
+}
+
+/// A count, index or id. Scripts often print these as floats, which is exact for small ones.
+pub(super) fn parse_whole(line: usize, word: &str, what: &str) -> Result<u64> {
+    let from_float = || {
+        word.parse()
+            .ok()
+            .filter(|number: &f64| number.fract() == 0.0 && (0.0..1e15).contains(number))
+            .map(|number| number as u64)
+    };
+    let number = word.parse().ok().or_else(from_float);
+    number.ok_or_else(|| {
+        error_at(
+            line,
+            format_args!(
+                "{what} must be a whole number from 0 to 2^64 - 1, not {}{}",
+                quoted(word),
+                hint(word)
+            ),
+        )
+    })
+}
+
+/// Appends to a list that grows with the file.
+pub(super) fn push<T>(list: &mut Vec<T>, item: T) -> Result<()> {
+    reserve(list, 1, "the contents of the file").map(|()| list.push(item))
+}

@@ -1,0 +1,89 @@
+//! Robustified, bounds-constrained nonlinear least squares: `min ½ Σ ρᵢ(‖fᵢ(x)‖²)`.
+//!
+//! Write a residual as a closure over traced numbers. It is differentiated symbolically, and runs
+//! over many residual blocks at once on vector instructions and threads.
+//!
+//! ```
+//! use piazzi::{Blocks, Cost, HuberLoss, Problem, Real, SolverOptions};
+//! use std::sync::Arc;
+//!
+//! // Where am I, given the distances to three beacons?
+//! let range = Cost::autodiff(&[2], 3, |blocks, beacon| {
+//!     let position = blocks[0];
+//!     Ok(vec![(position[0] - beacon[0]).hypot(position[1] - beacon[1]) - beacon[2]])
+//! })?;
+//! let beacons = [0.0, 0.0, 5.0, 6.0, 0.0, 5.0, 3.0, 9.0, 5.0];
+//!
+//! let mut problem = Problem::new();
+//! let position = problem.add_parameter_block(&[1.0, 1.0])?;
+//! let loss = Arc::new(HuberLoss::new(1.0)?);
+//! problem.add_residual_blocks(&range, Some(loss), &[Blocks::Shared(position)], &beacons)?;
+//!
+//! let summary = piazzi::solve(&mut problem, &SolverOptions::default())?;
+//! println!("{}", summary.brief_report());
+//! assert!((problem.values(position)?[1] - 4.0).abs() < 1e-6);
+//! # Ok::<(), piazzi::Error>(())
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | model | [`Problem`], [`Cost`], [`LossFunction`], [`Manifold`], [`rotation`] |
+//! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_batch`], [`minimize`] |
+//! | get uncertainties | [`Covariance`] |
+//! | fit curves | [`fit`], [`fit_batch`] |
+//! | read BAL and g2o files | [`formats`] |
+#![warn(missing_docs)]
+
+mod batch;
+mod choice;
+mod covariance;
+mod error;
+mod expr;
+pub mod formats;
+mod geometry;
+mod id;
+mod linear;
+mod minimize;
+mod model;
+mod program;
+mod runtime;
+
+pub use batch::{
+    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, fit, fit_batch,
+    fit_batch_with_callback, fit_with_callback, solve_batch, solve_batch_with_callback,
+};
+pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Space};
+pub use error::{Error, RankDeficiency, Result};
+pub use expr::{Expr, Real};
+pub use geometry::{BiCubicInterpolator, CubicInterpolator, rotation};
+pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+pub use linear::{
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+};
+pub use minimize::{
+    CallbackReturnType, DoglegType, DumpFormatType, IterationSummary, LineSearchDirectionType,
+    LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType,
+    NonlinearConjugateGradientType, SolverOptions, Summary, TerminationType,
+    TrustRegionStrategyType, minimize, minimize_with_callback, solve, solve_with_callback,
+};
+pub use model::{
+    ArctanLoss, AutoDiffManifold, Batch, BatchCostFunction, Blocks, CauchyLoss, ComposedLoss, Cost,
+    CostFunction, CostShape, CostValue, EigenQuaternionManifold, EuclideanManifold,
+    EvaluationCallback, GradientCheckResults, GradientChecker, HuberLoss, LineManifold,
+    LossFunction, LossFunctionWrapper, Manifold, NumericDiffMethod, NumericDiffOptions,
+    ParameterBlockOrdering, Parameters, Problem, ProductManifold, QuaternionManifold, ScaledLoss,
+    Schedule, SoftLOneLoss, SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TukeyLoss,
+};
+pub use program::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};
+
+/// What the Python bindings need in order to trace. It is not part of the API, and may change in
+/// any release, as may every other hidden item.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Recording, Unary};
+
+    /// The name of the vector instructions in use.
+    pub fn instruction_set() -> &'static str {
+        crate::runtime::simd::Isa::current().name()
+    }
+}

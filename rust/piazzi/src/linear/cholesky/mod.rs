@@ -1,0 +1,17 @@
+//! Supernodal Cholesky factorization of block matrices.
+//!
+//! faer's own sparse driver has no block input, nested dissection, constrained ordering, selected
+//! inverse or parallelism across the elimination tree, so the driver here is ours. All analysis is on
+//! the graph of blocks. A dense matrix is the case of one supernode.
+
+mod inverse;
+mod numeric;
+mod ordering;
+mod panel;
+mod solve;
+mod symbolic;
+
+pub(crate) use inverse::SelectedInverse;
+pub(crate) use numeric::Factor;
+pub(crate) use panel::Scalar;
+pub(crate) use symbolic::Symbolic;

@@ -1,0 +1,95 @@
+//! The dense QR solver.
+
+use super::jacobian::Jacobian;
+use super::options::LinearSolverType;
+use super::solver::{LinearSolver, Solved, System, check_dense_size};
+use super::structure::Structure;
+use super::triangle::Triangle;
+use crate::error::{Error, Result};
+use crate::runtime::threads::Team;
+
+/// Factorizes `[J r]` once, and then only a triangle and the damping for each step.
+pub(super) struct DenseQr {
+    undamped: Triangle,
+    damped: Triangle,
+    scratch: Vec<f64>,
+}
+
+impl DenseQr {
+    pub fn new(structure: &Structure) -> Result<Self> {
+        check_dense_size(
+            structure.num_columns(),
+            LinearSolverType::DenseQr,
+            "SPARSE_NORMAL_CHOLESKY or SPARSE_QR",
+        )?;
+        Ok(Self {
+            undamped: Triangle::default(),
+            damped: Triangle::new(structure.num_columns())?,
+            scratch: Vec::new(),
+        })
+    }
+}
+
+/// The QR factorization of `[J r]`.
+pub(crate) fn triangularize(
+    team: &Team,
+    jacobian: Jacobian,
+    residuals: &[f64],
+) -> Result<Triangle> {
+    const BLOCK: usize = Triangle::BLOCK;
+    let (structure, n) = (jacobian.structure, jacobian.structure.num_columns());
+    // Merging two triangles costs as much as n rows, so only tall matrices are worth splitting.
+    let whole = 0..structure.chunks.len();
+    let parts = if structure.num_rows() > 4 * n * structure.parts.len() {
+        &structure.parts[..]
+    } else {
+        std::slice::from_ref(&whole)
+    };
+    let mut triangles = team.try_map(parts, |chunks| {
+        let (mut triangle, mut block, mut filled) =
+            (Triangle::new(n)?, vec![0.0; BLOCK * (n + 1)], 0);
+        jacobian.for_chunks(chunks.clone(), |chunk, values| {
+            for row in chunk.rows.clone().map(|row| structure.row(row)) {
+                for (i, &residual) in residuals[row.residuals()].iter().enumerate() {
+                    for cell in row.cells(values) {
+                        (0..cell.width).for_each(|j| {
+                            block[(cell.start + j) * BLOCK + filled] =
+                                cell.values[i * cell.width + j]
+                        });
+                    }
+                    block[n * BLOCK + filled] = residual;
+                    filled = (filled + 1) % BLOCK;
+                    if filled == 0 {
+                        triangle.fold(&mut block);
+                        block.fill(0.0);
+                    }
+                }
+            }
+        })?;
+        triangle.fold(&mut block);
+        Ok::<_, Error>(triangle)
+    })?;
+    let mut total = triangles.remove(0);
+    triangles.iter().for_each(|triangle| total.fold_triangle(triangle, None, &mut Vec::new()));
+    Ok(total)
+}
+
+impl LinearSolver for DenseQr {
+    fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
+        if system.is_new {
+            self.undamped = triangularize(team, system.jacobian, system.residuals)?;
+        }
+        let solved = self.damped.solve_damped(
+            &self.undamped,
+            system.damping,
+            system.shift,
+            x,
+            &mut self.scratch,
+        );
+        Ok(solved.then_some(Solved::EXACTLY))
+    }
+
+    fn kind(&self) -> LinearSolverType {
+        LinearSolverType::DenseQr
+    }
+}

@@ -1,0 +1,168 @@
+//! The four Cholesky solvers: with or without elimination, into a dense or a sparse factor.
+
+use super::assembler::{Assembler, Keep};
+use super::cholesky::{Factor, Scalar, Symbolic};
+use super::elimination::Sweep;
+use super::jacobian::Jacobian;
+use super::options::{LinearOptions, LinearSolverOrderingType, LinearSolverType};
+use super::solver::{LinearSolver, Solved, System, check_dense_size};
+use super::structure::{Structure, StructureBuilder};
+use crate::error::Result;
+use crate::runtime::simd::add_scaled;
+use crate::runtime::threads::Team;
+
+/// A direct solver that factorizes in the precision `T`.
+pub(super) struct Direct<T> {
+    kind: LinearSolverType,
+    assembler: Assembler,
+    factor: Factor<T>,
+    refinement_iterations: usize,
+}
+
+impl<T: Scalar> Direct<T> {
+    pub fn new(team: &Team, structure: &Structure, options: &LinearOptions) -> Result<Self> {
+        use LinearSolverType::*;
+        let eliminate =
+            options.solver.is_schur() || (options.solver == Auto && structure.num_leading() > 0);
+        let first = if eliminate { structure.num_leading() } else { 0 };
+        let size = structure.num_columns() - structure.column_start(first);
+        let (dense_kind, sparse_kind) = if eliminate {
+            (DenseSchur, SparseSchur)
+        } else {
+            (DenseNormalCholesky, SparseNormalCholesky)
+        };
+        if options.solver == dense_kind {
+            check_dense_size(size, dense_kind, &sparse_kind.to_string())?;
+        }
+        let assembler = Assembler::new(team, structure, eliminate, Keep::All)?;
+        let pattern = &assembler.matrix.pattern;
+        // Fill-in makes the factor of a matrix that is half full all but dense.
+        let is_full = 4 * pattern.blocks.len() >= pattern.num_block_rows().pow(2)
+            && options.ordering == LinearSolverOrderingType::Auto;
+        let dense = options.solver == dense_kind || (options.solver == Auto && is_full);
+        let groups = options.groups.get(first..).unwrap_or_default();
+        let symbolic = if dense {
+            Symbolic::dense(pattern, groups)
+        } else {
+            Symbolic::sparse(pattern, groups, options.ordering)?
+        };
+        let factor = Factor::new(symbolic, pattern, team)?;
+        Ok(Self {
+            kind: if dense { dense_kind } else { sparse_kind },
+            assembler,
+            factor,
+            refinement_iterations: options.refinement_iterations,
+        })
+    }
+}
+
+impl<T: Scalar> LinearSolver for Direct<T> {
+    fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
+        // Without elimination the matrix does not depend on the damping.
+        let right_side = if system.is_new || self.assembler.num_eliminated() > 0 {
+            self.assembler.assemble(team, system.jacobian, system.damping, system.gradient)?
+        } else {
+            Some(system.gradient.to_vec())
+        };
+        let Some(right_side) = right_side else { return Ok(None) };
+        let (matrix, damping) =
+            (&self.assembler.matrix, &system.damping[x.len() - right_side.len()..]);
+        if !self.factor.factorize(team, matrix, damping) {
+            return Ok(None);
+        }
+        let mut reduced = right_side.clone();
+        self.factor.solve(team, &mut reduced);
+        for _ in 0..self.refinement_iterations {
+            let mut excess = vec![0.0; reduced.len()];
+            matrix.multiply(team, damping, &reduced, &mut excess);
+            add_scaled(&mut excess, -1.0, &right_side);
+            self.factor.solve(team, &mut excess);
+            add_scaled(&mut reduced, -1.0, &excess);
+        }
+        Sweep { team, jacobian: system.jacobian, inverses: &self.assembler.inverses }
+            .back_substitute(system.gradient, &reduced, x)?;
+        Ok(Some(Solved { iterations: 1, is_balanced: T::IS_DOUBLE }))
+    }
+
+    fn kind(&self) -> LinearSolverType {
+        self.kind
+    }
+
+    fn ordering(&self) -> Option<LinearSolverOrderingType> {
+        self.factor.symbolic().ordering
+    }
+}
+
+/// Sparse Cholesky on the entries that are not zero right now, analyzed anew for each Jacobian.
+pub(super) struct DynamicSparsity {
+    options: LinearOptions,
+    current: Option<(Structure, Vec<f64>, Box<dyn LinearSolver>)>,
+}
+
+impl DynamicSparsity {
+    pub fn new(options: &LinearOptions) -> Self {
+        let options = LinearOptions {
+            solver: LinearSolverType::SparseNormalCholesky,
+            dynamic_sparsity: false,
+            ..options.clone()
+        };
+        Self { options, current: None }
+    }
+
+    fn analyze(
+        &self,
+        team: &Team,
+        jacobian: Jacobian,
+    ) -> Result<(Structure, Vec<f64>, Box<dyn LinearSolver>)> {
+        let whole = jacobian.structure;
+        let (mut lengths, mut columns, mut values) =
+            (vec![0; whole.num_rows()], Vec::new(), Vec::new());
+        jacobian.for_entries(|row, column, value| {
+            if value != 0.0 {
+                lengths[row] += 1;
+                columns.push(column as u32);
+                values.push(value);
+            }
+        })?;
+        let mut builder = StructureBuilder::new(
+            vec![1; whole.num_columns()],
+            0,
+            lengths.len(),
+            columns.len(),
+            whole.parts.len(),
+        )?;
+        let mut rest = &columns[..];
+        lengths
+            .iter()
+            .try_for_each(|&len| builder.push(1, rest.split_off(..len).unwrap_or_default()))?;
+        let structure = builder.finish();
+        let groups = (self.options.groups.iter().zip(whole.widths(0)))
+            .flat_map(|(&group, width)| vec![group; width])
+            .collect();
+        let solver = super::create_solver(
+            team,
+            &structure,
+            &LinearOptions { groups, ..self.options.clone() },
+        )?;
+        Ok((structure, values, solver))
+    }
+}
+
+impl LinearSolver for DynamicSparsity {
+    fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
+        let current = match self.current.take().filter(|_| !system.is_new) {
+            Some(current) => current,
+            None => self.analyze(team, system.jacobian)?,
+        };
+        let (structure, values, solver) = self.current.insert(current);
+        solver.solve(team, &System { jacobian: Jacobian::stored(structure, values), ..*system }, x)
+    }
+
+    fn kind(&self) -> LinearSolverType {
+        LinearSolverType::SparseNormalCholesky
+    }
+
+    fn ordering(&self) -> Option<LinearSolverOrderingType> {
+        self.current.as_ref()?.2.ordering()
+    }
+}

@@ -1,0 +1,38 @@
+//! Block-sparse matrices and the solvers of the damped linear least-squares problem. Nothing here
+//! knows of parameters, costs or problems.
+
+mod assembler;
+mod cholesky;
+mod clustering;
+mod conjugate_gradients;
+mod dense_qr;
+mod direct;
+mod elimination;
+mod iterative;
+mod jacobian;
+pub(crate) mod kernels;
+mod marginals;
+mod options;
+mod solver;
+mod sparse_qr;
+mod structure;
+mod symmetric;
+#[cfg(test)]
+mod tests;
+mod triangle;
+
+pub(crate) use assembler::{Assembler, Keep};
+pub(crate) use cholesky::{Factor, SelectedInverse, Symbolic};
+pub(crate) use dense_qr::triangularize;
+pub(crate) use elimination::Sweep;
+pub(crate) use jacobian::{Jacobian, Source};
+pub(crate) use marginals::ReducedCovariance;
+pub(crate) use options::LinearOptions;
+pub use options::{
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+};
+pub(crate) use solver::{LinearSolver, Solved, System, check_dense_size, create_solver};
+pub(crate) use sparse_qr::SparseQr;
+pub(crate) use structure::{Chunk, Structure, StructureBuilder};
+pub(crate) use symmetric::{BlockDiagonal, Pattern};
+pub(crate) use triangle::Triangle;

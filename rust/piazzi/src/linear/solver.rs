@@ -1,0 +1,102 @@
+//! What all linear solvers have in common, and the choice among them.
+
+use super::dense_qr::DenseQr;
+use super::direct::{Direct, DynamicSparsity};
+use super::iterative::Iterative;
+use super::jacobian::Jacobian;
+use super::options::{LinearOptions, LinearSolverOrderingType, LinearSolverType};
+use super::sparse_qr::SparseQr;
+use super::structure::Structure;
+use crate::error::{Error, Result};
+use crate::runtime::threads::Team;
+
+/// The most unknowns in a dense factorization. Its time is cubic, and at this size takes minutes.
+pub(crate) const MAX_DENSE_SIZE: usize = 30_000;
+
+/// The damped problem `min ‖J x - r‖² + xᵀ diag(damping) x`. The step is `-x`.
+pub(crate) struct System<'a> {
+    pub jacobian: Jacobian<'a>,
+    /// With `r = residuals + J shift`.
+    pub residuals: &'a [f64],
+    pub shift: Option<&'a [f64]>,
+    /// `Jᵀr`.
+    pub gradient: &'a [f64],
+    pub damping: &'a [f64],
+    /// For each unknown, the factor that puts it in natural units. Only solvers whose result depends
+    /// on units use it. Zero marks an unknown that its damping holds at zero.
+    pub scale: &'a [f64],
+    /// Whether the Jacobian and residuals differ from those of the last call.
+    pub is_new: bool,
+}
+
+/// How a solve went.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Solved {
+    pub iterations: usize,
+    /// Whether `xᵀ (JᵀJ + D) x = xᵀ Jᵀr` to rounding, which gives the model's decrease for free.
+    pub is_balanced: bool,
+}
+
+impl Solved {
+    pub const EXACTLY: Self = Self { iterations: 1, is_balanced: true };
+}
+
+/// A solver planned for one structure.
+pub(crate) trait LinearSolver: Send {
+    /// Sets `x`, or returns `None` if the matrix is not numerically positive definite.
+    fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>>;
+
+    /// Which solver this is.
+    fn kind(&self) -> LinearSolverType;
+
+    /// The fill-reducing ordering that it used, if any.
+    fn ordering(&self) -> Option<LinearSolverOrderingType> {
+        None
+    }
+}
+
+/// Refuses a dense factorization that is out of reach.
+pub(crate) fn check_dense_size(
+    size: usize,
+    method: impl std::fmt::Display,
+    better: &str,
+) -> Result<()> {
+    if size > MAX_DENSE_SIZE {
+        return Err(Error::TooLarge(format!(
+            "{method} would need a dense {size} x {size} matrix ({:.1} GB), and the limit is \
+             {MAX_DENSE_SIZE} unknowns; use {better}",
+            8e-9 * (size as f64).powi(2)
+        )));
+    }
+    Ok(())
+}
+
+/// Plans a solver. `AUTO` eliminates the structure's leading blocks, if it has any.
+pub(crate) fn create_solver(
+    team: &Team,
+    structure: &Structure,
+    options: &LinearOptions,
+) -> Result<Box<dyn LinearSolver>> {
+    use LinearSolverType::*;
+    let n = structure.num_columns();
+    // QR is the safest, and for few unknowns costs little more than reading the Jacobian.
+    let qr_work = (structure.num_rows() + n) as f64 * (n as f64).powi(2);
+    let qr_is_cheap = qr_work < (30.0 * structure.num_values() as f64).max(1e6);
+    let wants_cholesky = options.mixed_precision
+        || options.refinement_iterations > 0
+        || !options.groups.is_empty()
+        || options.ordering != LinearSolverOrderingType::Auto;
+    Ok(match options.solver {
+        Auto | SparseNormalCholesky if options.dynamic_sparsity => {
+            Box::new(DynamicSparsity::new(options))
+        }
+        Auto if qr_is_cheap && !wants_cholesky && structure.num_leading() == 0 => {
+            Box::new(self::DenseQr::new(structure)?)
+        }
+        DenseQr => Box::new(self::DenseQr::new(structure)?),
+        SparseQr => Box::new(self::SparseQr::new(structure, options)?),
+        IterativeSchur | Cgnr => Box::new(Iterative::new(team, structure, options)?),
+        _ if options.mixed_precision => Box::new(Direct::<f32>::new(team, structure, options)?),
+        _ => Box::new(Direct::<f64>::new(team, structure, options)?),
+    })
+}

@@ -1,0 +1,137 @@
+//! When a trust-region solve has converged.
+//!
+//! Each of Ceres's three tests must hold as Ceres states it, and also in a form that no change of
+//! units can affect. The scale-free measure of the gradient is the *cosine* between the residuals and
+//! a Jacobian column. Its square is the fraction of the cost that moving that one parameter would
+//! remove. A short step counts only if the model made it short, not the trust region.
+
+use super::model::{Model, Proposal};
+use super::options::SolverOptions;
+use super::stop::Stop;
+use super::trust_region::Iterate;
+use crate::error::Result;
+use crate::runtime::simd::norm;
+
+/// A step and what became of it.
+pub(super) struct Trial<'a> {
+    pub step: &'a [f64],
+    pub proposal: Proposal,
+    /// The distance moved in ambient space.
+    pub distance: f64,
+    /// The actual decrease, which is NaN if the candidate could not be evaluated.
+    pub decrease: f64,
+    pub is_accepted: bool,
+    /// Whether a longer step is next, and likely to gain more.
+    pub is_held_back: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Convergence {
+    start: Vec<f64>,
+    initial_cost: f64,
+    sizes: Vec<f64>,
+    scratch: Vec<f64>,
+}
+
+impl Convergence {
+    pub fn reset(&mut self, at: &Iterate) {
+        at.x.clone_into(&mut self.start);
+        self.initial_cost = at.cost;
+    }
+
+    /// The gradient test. At a solution with zero residuals the cosine need not be small, so there
+    /// the residuals must have shrunk by even more than the tolerance.
+    #[inline]
+    pub fn at_point(&self, options: &SolverOptions, at: &Iterate) -> Option<Stop> {
+        let tolerance = options.gradient_tolerance;
+        let holds = at.gradient_max_norm <= tolerance
+            && (at.squared_cosine(&at.squares) <= tolerance * tolerance
+                || at.cost.abs() <= (1e-4 * tolerance).powi(2) * self.initial_cost);
+        holds.then_some(Stop::Gradient(at.gradient_max_norm, tolerance))
+    }
+
+    /// The function and parameter tests. `at` is where the trial left the solve.
+    #[inline]
+    pub fn after_step(
+        &mut self,
+        options: &SolverOptions,
+        model: &mut impl Model,
+        at: &Iterate,
+        trial: &Trial,
+    ) -> Result<Option<Stop>> {
+        if trial.is_held_back {
+            return Ok(None);
+        }
+        let (tolerance, cost) = (options.function_tolerance, at.cost.abs());
+        // Where a column vanishes at the minimum, only its earlier size says what a small slope is.
+        if trial.decrease.abs() <= tolerance * cost
+            && trial.proposal.decrease <= 10.0 * tolerance * cost
+            && at.squared_cosine(&at.largest_squares) <= tolerance
+        {
+            return Ok(Some(Stop::Function(trial.decrease.abs() / cost, tolerance)));
+        }
+        let tolerance = options.parameter_tolerance;
+        let relative_step = trial.distance / (norm(&at.x) + tolerance);
+        if relative_step <= tolerance
+            && ((trial.is_accepted && self.has_settled(model, at, trial.step, tolerance))
+                || self.is_at_rounding_level(model, at)?)
+        {
+            return Ok(Some(Stop::Parameter(relative_step, tolerance)));
+        }
+        Ok(None)
+    }
+
+    /// The verdict once steps of every length have failed.
+    pub fn after_stall(
+        &mut self,
+        options: &SolverOptions,
+        model: &mut impl Model,
+        at: &Iterate,
+    ) -> Result<Stop> {
+        // The cost may be noisier than its parameters show, through large constants or single
+        // precision inside it. Then a remainder that is tiny by some measure has to do.
+        let is_stationary = at.squared_cosine(&at.largest_squares)
+            <= options.function_tolerance.max(1e-8)
+            || at.cost.abs() <= 1e-12 * self.initial_cost
+            || self.is_at_rounding_level(model, at)?
+            || (0..at.gradient.len()).all(|i| {
+                at.free_gradient(i).abs() <= 1e-13 * at.squares[i] * self.sizes[i].max(norm(&at.x))
+            });
+        Ok(if is_stationary { Stop::Precision } else { Stop::Stalled })
+    }
+
+    /// Whether each coordinate's step, and the next that its gradient asks for, is negligible: against
+    /// both its value and the way it has come, or in its effect on the residuals.
+    fn has_settled(
+        &mut self,
+        model: &impl Model,
+        at: &Iterate,
+        step: &[f64],
+        tolerance: f64,
+    ) -> bool {
+        self.measure(model, at);
+        model.magnitudes(|i| at.x[i] - self.start[i], &mut self.scratch);
+        (0..step.len()).all(|i| {
+            let change = step[i].abs().max(at.free_gradient(i).abs() / at.squares[i]);
+            change <= tolerance * self.sizes[i].min(self.scratch[i])
+                || at.squares[i] * change * change <= tolerance * tolerance * at.cost.abs()
+        })
+    }
+
+    /// Whether the gradient is no larger than rounding the parameters could make it.
+    fn is_at_rounding_level(&mut self, model: &mut impl Model, at: &Iterate) -> Result<bool> {
+        self.measure(model, at);
+        model.absolute_normal_product(&self.sizes, &mut self.scratch)?;
+        let noise = |i: usize| {
+            4.0 * f64::EPSILON
+                * (self.scratch[i] + (2.0 * at.cost.abs()).sqrt() * at.squares[i].sqrt())
+        };
+        Ok((0..at.gradient.len()).all(|i| at.free_gradient(i).abs() <= noise(i)))
+    }
+
+    fn measure(&mut self, model: &impl Model, at: &Iterate) {
+        self.sizes.resize(at.gradient.len(), 0.0);
+        self.scratch.resize(at.gradient.len(), 0.0);
+        model.magnitudes(|i| at.x[i], &mut self.sizes);
+    }
+}

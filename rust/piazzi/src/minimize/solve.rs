@@ -1,0 +1,194 @@
+//! Solving a problem: plan, minimize, write back.
+
+use super::Objective;
+use super::line_search;
+use super::options::{MinimizerType, SolverOptions};
+use super::plan::{Plan, PlanKey};
+use super::problem_model::{Callback, ProblemModel, evaluator};
+use super::progress::{CallbackReturnType, Progress};
+use super::stop::{Outcome, Stop};
+use super::summary::{IterationSummary, Summary};
+use super::trust_region::TrustRegion;
+use crate::error::{Result, require};
+use crate::model::{Parameters, Problem};
+use crate::program::Linearization;
+use crate::runtime::threads::{Team, lock};
+
+/// Minimizes a problem from its current values, and leaves the result in it.
+///
+/// A solve that fails numerically still returns a [`Summary`], which says so. An error means wrong
+/// options, too little memory or an error from the user's code; the problem then holds the start or
+/// an accepted iterate, and can be solved again. The same problem and options give the same bits.
+pub fn solve(problem: &mut Problem, options: &SolverOptions) -> Result<Summary> {
+    solve_with_callback(problem, options, |_, _| Ok(CallbackReturnType::SolverContinue))
+}
+
+/// As [`solve`], calling `callback` on this thread at the start and after each iteration. With
+/// `update_state_every_iteration` its second argument holds the best iterate.
+///
+/// ```
+/// use piazzi::{CallbackReturnType, Cost, Problem, SolverOptions, TerminationType};
+///
+/// let mut problem = Problem::new();
+/// let x = problem.add_parameter_block(&[5.0])?;
+/// let cost = Cost::autodiff(&[1], 0, |x, _| Ok(vec![x[0][0] * x[0][0] - 2.0]))?;
+/// problem.add_residual_block(&cost, None, &[x], &[])?;
+/// let summary = piazzi::solve_with_callback(&mut problem, &SolverOptions::default(), |iteration, _| {
+///     Ok(match iteration.cost < 1e-3 {
+///         true => CallbackReturnType::SolverTerminateSuccessfully,
+///         false => CallbackReturnType::SolverContinue,
+///     })
+/// })?;
+/// assert_eq!(summary.termination_type, TerminationType::UserSuccess);
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+pub fn solve_with_callback(
+    problem: &mut Problem,
+    options: &SolverOptions,
+    mut callback: impl FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType>,
+) -> Result<Summary> {
+    plan_and_solve(problem, options, &mut callback)
+}
+
+fn plan_and_solve(
+    problem: &mut Problem,
+    options: &SolverOptions,
+    callback: &mut Callback,
+) -> Result<Summary> {
+    let mut progress = Progress::new(options);
+    options.validate()?;
+    require!(
+        !(options.use_inner_iterations && problem.evaluation_callback.is_some()),
+        "use_inner_iterations cannot be combined with an evaluation callback"
+    );
+    let team = problem.team(options.num_threads);
+    let key = PlanKey::new(options, &team);
+    let kept = lock(&problem.plan)
+        .take()
+        .and_then(|plan| plan.downcast::<Plan>().ok())
+        .filter(|plan| plan.key == key);
+
+    let summary = &mut progress.summary;
+    (summary.plan_was_reused, summary.num_threads_used) = (kept.is_some(), team.concurrency());
+    (summary.num_parameter_blocks, summary.num_parameters) =
+        (problem.num_parameter_blocks(), problem.num_parameters());
+    (summary.num_residual_blocks, summary.num_residuals) =
+        (problem.num_residual_blocks(), problem.num_residuals());
+    summary.num_effective_parameters = problem.parameters.num_tangent_dimensions();
+    let mut plan = match kept {
+        Some(plan) => plan,
+        None => Box::new(Plan::new(problem, key, &team)?),
+    };
+    let result = run(problem, &mut plan, &team, options, progress, callback);
+    *lock(&problem.plan) = Some(plan);
+    result
+}
+
+/// Whether to keep the Jacobian. A direct solver reads it twice an iteration, and for a large traced
+/// problem computing it again costs little more than fetching it, in a fraction of the memory.
+fn stores_jacobian(problem: &Problem, plan: &Plan, team: &Team) -> bool {
+    const LARGE: usize = (96 << 20) / size_of::<f64>();
+    let program = &plan.program;
+    plan.solver.as_ref().is_some_and(|solver| {
+        solver.kind().is_iterative()
+            || program.structure.num_values() < LARGE
+            || !program.is_traced()
+            || !evaluator(problem, program, team).is_parallel()
+    })
+}
+
+fn run<'a>(
+    problem: &'a mut Problem,
+    plan: &'a mut Plan,
+    team: &'a Team,
+    options: &'a SolverOptions,
+    mut progress: Progress<'a>,
+    callback: &'a mut Callback<'a>,
+) -> Result<Summary> {
+    let start = plan.program.read_state(&problem.parameters);
+    let bounds = plan.program.read_bounds(&problem.parameters);
+    require!(
+        bounds.is_none() || options.minimizer_type == MinimizerType::TrustRegion,
+        "minimizer_type LINE_SEARCH cannot handle bounds; use TRUST_REGION"
+    );
+    let mut x = start.clone();
+    if let Some([lower, upper]) = &bounds {
+        x.iter_mut().enumerate().for_each(|(i, x)| *x = x.clamp(lower[i], upper[i]));
+    }
+    progress.summary.is_constrained = bounds.is_some();
+    plan.describe(&mut progress.summary);
+    let linearization = Linearization::new(&plan.program, stores_jacobian(problem, plan, team))?;
+    progress.start_minimizing();
+
+    let mut model = ProblemModel {
+        options,
+        problem,
+        plan,
+        team,
+        callback,
+        progress,
+        linearization,
+        bounds,
+        is_new: true,
+        refines: true,
+        announced: None,
+        mismatch: None,
+    };
+    let result = model.minimize(&mut x);
+    let ProblemModel { problem, plan, mut progress, .. } = model;
+    progress.stop_minimizing();
+    let goes_back = progress.summary.iterations.is_empty()
+        || result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
+    plan.program.write_state(if goes_back { &start } else { &x }, &mut problem.parameters);
+    let (outcome, detail) = result?;
+    plan.describe(&mut progress.summary);
+    Ok(progress.finish(outcome, &detail))
+}
+
+impl ProblemModel<'_> {
+    /// Returns the outcome, and what the message should add to its reason.
+    fn minimize(&mut self, x: &mut [f64]) -> Result<(Outcome, String)> {
+        let bad_start = Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 };
+        if self.plan.fixed.is_some() {
+            self.announce(x, false)?;
+        }
+        if let Some(fixed) = &self.plan.fixed {
+            let fixed = evaluator(self.problem, fixed, self.team);
+            self.progress.summary.fixed_cost = fixed.cost(&[], None)?;
+            if !self.progress.summary.fixed_cost.is_finite() {
+                return Ok((bad_start, format!("In {}.", fixed.explain_failure(&[], false)?)));
+            }
+        }
+        let outcome = match self.options.minimizer_type {
+            _ if x.is_empty() => {
+                let stop = self
+                    .observe(&IterationSummary::default(), x)?
+                    .filter(|stop| !matches!(stop, Stop::Time(_)));
+                Outcome { stop: stop.unwrap_or(Stop::NothingToOptimize), cost: 0.0, iterations: 0 }
+            }
+            MinimizerType::TrustRegion => TrustRegion::default().minimize(self.options, self, x)?,
+            MinimizerType::LineSearch => line_search::minimize(self.options, self, true, x)?,
+        };
+        let program = &self.plan.program;
+        let detail = match (outcome.stop, x.iter().position(|value| !value.is_finite())) {
+            (Stop::BadStart, Some(index)) => {
+                let column = (0..program.columns.len())
+                    .find(|&column| program.state_range(column).contains(&index))
+                    .unwrap_or(0);
+                let block = self.problem.parameters.id(program.columns[column]);
+                let user = self.problem.residuals.users_of(block.index)[0];
+                format!(
+                    "In {user}, {block} starts with {} at index {}.",
+                    x[index],
+                    index - program.state_range(column).start
+                )
+            }
+            (Stop::BadStart, None) => format!(
+                "In {}.",
+                evaluator(self.problem, program, self.team).explain_failure(x, true)?
+            ),
+            _ => self.mismatch.take().unwrap_or_default(),
+        };
+        Ok((outcome, detail))
+    }
+}

@@ -1,0 +1,135 @@
+//! Why a minimizer stopped.
+
+use super::options::SolverOptions;
+use crate::choice::choice;
+use std::fmt;
+
+choice! {
+    /// How a solve ended.
+    TerminationType {
+        /// It could not go on. The parameters hold the start or the best iterate.
+        Failure = "FAILURE",
+        /// A tolerance was met, also in its scale-free form.
+        Convergence = "CONVERGENCE",
+        /// It ran out of iterations or time, or stalled. The parameters hold the best iterate.
+        NoConvergence = "NO_CONVERGENCE",
+        /// A callback said that the solution is good enough.
+        UserSuccess = "USER_SUCCESS",
+        /// A callback aborted it.
+        UserFailure = "USER_FAILURE",
+    }
+}
+
+/// The reason, with a measured value and its threshold where there is one. It allocates nothing, so
+/// that a batch of a million fits need not either.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Stop {
+    NothingToOptimize,
+    Gradient(f64, f64),
+    Function(f64, f64),
+    Parameter(f64, f64),
+    /// No step lowers the cost, and the gradient is as small as rounding allows.
+    Precision,
+    /// No step lowers the cost, although the gradient says that one should.
+    Stalled,
+    Iterations(usize),
+    Time(f64),
+    InvalidSteps(usize),
+    Restarts(usize),
+    BadStart,
+    WrongDerivatives,
+    UserSuccess,
+    UserAbort,
+}
+
+impl Stop {
+    /// The reason to stop after `iteration`: a callback's goes before convergence, and that before
+    /// the limits on iterations and time.
+    #[inline]
+    pub fn first(
+        options: &SolverOptions,
+        iteration: usize,
+        interruption: Option<Self>,
+        converged: Option<Self>,
+    ) -> Option<Self> {
+        let exhausted = (iteration >= options.max_num_iterations)
+            .then_some(Self::Iterations(options.max_num_iterations));
+        interruption
+            .filter(|stop| !matches!(stop, Self::Time(_)))
+            .or(converged)
+            .or(exhausted)
+            .or(interruption)
+    }
+
+    pub fn termination_type(self) -> TerminationType {
+        match self {
+            Self::NothingToOptimize
+            | Self::Gradient(..)
+            | Self::Function(..)
+            | Self::Parameter(..)
+            | Self::Precision => TerminationType::Convergence,
+            Self::Stalled | Self::Iterations(_) | Self::Time(_) | Self::Restarts(_) => {
+                TerminationType::NoConvergence
+            }
+            Self::InvalidSteps(_) | Self::BadStart | Self::WrongDerivatives => {
+                TerminationType::Failure
+            }
+            Self::UserSuccess => TerminationType::UserSuccess,
+            Self::UserAbort => TerminationType::UserFailure,
+        }
+    }
+}
+
+impl fmt::Display for Stop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NothingToOptimize => {
+                write!(f, "No residual block has a variable parameter block.")
+            }
+            Self::Gradient(value, limit) => write!(
+                f,
+                "Gradient tolerance reached. Gradient max norm: {value:.3e} <= {limit:.3e}."
+            ),
+            Self::Function(value, limit) => write!(
+                f,
+                "Function tolerance reached. |cost change| / cost: {value:.3e} <= {limit:.3e}."
+            ),
+            Self::Parameter(value, limit) => write!(
+                f,
+                "Parameter tolerance reached. Relative step norm: {value:.3e} <= {limit:.3e}."
+            ),
+            Self::Precision => write!(
+                f,
+                "No step lowers the cost any further, and the gradient is at the level of rounding."
+            ),
+            Self::Stalled => write!(
+                f,
+                "No step lowers the cost, although the gradient is not small. The derivatives may be \
+                 wrong (try check_gradients), or the cost noisy or not smooth here."
+            ),
+            Self::Iterations(limit) => write!(f, "Maximum number of iterations reached: {limit}."),
+            Self::Time(limit) => write!(f, "Maximum solver time reached: {limit:e} s."),
+            Self::InvalidSteps(limit) => {
+                write!(f, "The linear solver gave more than {limit} invalid steps in a row.")
+            }
+            Self::Restarts(limit) => write!(
+                f,
+                "The line search direction had to be restarted more than {limit} times in a row."
+            ),
+            Self::BadStart => {
+                write!(f, "The cost or its derivatives cannot be evaluated at the start.")
+            }
+            Self::WrongDerivatives => write!(f, "The gradient check failed."),
+            Self::UserSuccess => write!(f, "A callback returned SOLVER_TERMINATE_SUCCESSFULLY."),
+            Self::UserAbort => write!(f, "A callback returned SOLVER_ABORT."),
+        }
+    }
+}
+
+/// What a minimizer returns besides the parameters.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outcome {
+    pub stop: Stop,
+    pub cost: f64,
+    pub iterations: usize,
+}

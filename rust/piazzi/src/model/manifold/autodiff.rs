@@ -1,0 +1,113 @@
+//! A manifold from its plus and minus alone.
+
+use super::{Manifold, check_step, clear_jacobian};
+use crate::error::{Result, require};
+use crate::expr::{Expr, Function};
+use std::sync::Arc;
+
+/// A manifold whose Jacobians come from tracing its two operations.
+///
+/// ```
+/// use piazzi::{AutoDiffManifold, Manifold, Real};
+///
+/// let positive = AutoDiffManifold::new(
+///     1,
+///     1,
+///     |x, delta| Ok(vec![x[0] * delta[0].exp()]),
+///     |y, x| Ok(vec![(y[0] / x[0]).ln()]),
+/// )?;
+/// let mut jacobian = [0.0];
+/// positive.plus_jacobian(&[5.0], &mut jacobian)?;
+/// assert_eq!(jacobian, [5.0]);
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct AutoDiffManifold {
+    /// Takes the step and then the point.
+    plus: Arc<Function>,
+    /// Takes `y` and then `x`.
+    minus: Arc<Function>,
+}
+
+impl AutoDiffManifold {
+    /// Traces `plus(x, delta)` and `minus(y, x)`. Their derivatives are taken at `delta = 0` and
+    /// `y = x`, so a formula that divides by a norm needs a series to [`select`](crate::Real::select)
+    /// there.
+    pub fn new(
+        ambient_size: usize,
+        tangent_size: usize,
+        plus: impl FnOnce(&[Expr], &[Expr]) -> Result<Vec<Expr>>,
+        minus: impl FnOnce(&[Expr], &[Expr]) -> Result<Vec<Expr>>,
+    ) -> Result<Self> {
+        let (ambient, tangent) = (ambient_size, tangent_size);
+        let plus = Function::trace(tangent, tangent.saturating_add(ambient), |all| {
+            plus(&all[tangent..], &all[..tangent])
+        })?;
+        let minus = Function::trace(ambient, ambient.saturating_mul(2), |all| {
+            minus(&all[..ambient], &all[ambient..])
+        })?;
+        Self::from_functions(ambient, tangent, Arc::new(plus), Arc::new(minus))
+    }
+
+    /// For the Python bindings: the manifold of traced `plus(delta, x)` and `minus(y, x)`.
+    #[doc(hidden)]
+    pub fn from_functions(
+        ambient: usize,
+        tangent: usize,
+        plus: Arc<Function>,
+        minus: Arc<Function>,
+    ) -> Result<Self> {
+        require!(
+            plus.num_outputs() == ambient,
+            "plus returns {} values, but the ambient size is {ambient}",
+            plus.num_outputs()
+        );
+        require!(
+            minus.num_outputs() == tangent,
+            "minus returns {} values, but the tangent size is {tangent}",
+            minus.num_outputs()
+        );
+        require!(tangent > 0, "tangent_size must be at least 1");
+        Ok(Self { plus, minus })
+    }
+}
+
+impl Manifold for AutoDiffManifold {
+    fn ambient_size(&self) -> usize {
+        self.plus.num_outputs()
+    }
+
+    fn tangent_size(&self) -> usize {
+        self.minus.num_outputs()
+    }
+
+    fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
+        check_step(self, x, moved, delta)?;
+        self.plus.evaluate(&[delta, x].concat(), moved)
+    }
+
+    fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+        clear_jacobian(self, x, jacobian)?;
+        let zero = vec![0.0; self.tangent_size()];
+        self.plus.differentiate(zero.len(), &[&zero, x].concat(), &mut x.to_vec(), jacobian)
+    }
+
+    fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
+        check_step(self, x, y, delta)?;
+        self.minus.evaluate(&[y, x].concat(), delta)
+    }
+
+    fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+        clear_jacobian(self, x, jacobian)?;
+        self.minus.differentiate(
+            x.len(),
+            &x.repeat(2),
+            &mut vec![0.0; self.tangent_size()],
+            jacobian,
+        )
+    }
+
+    fn is_parallel(&self) -> bool {
+        self.plus.traced.trace.is_parallel()
+    }
+}

@@ -1,0 +1,153 @@
+//! Parameter blocks that live on smooth surfaces.
+
+mod autodiff;
+mod flat;
+mod product;
+mod quaternion;
+mod sphere;
+
+pub use autodiff::AutoDiffManifold;
+pub use flat::{EuclideanManifold, SubsetManifold};
+pub use product::ProductManifold;
+pub use quaternion::{EigenQuaternionManifold, QuaternionManifold};
+pub use sphere::{LineManifold, SphereManifold};
+
+use crate::error::{Result, require};
+
+/// A surface with points of `ambient_size` numbers and steps of `tangent_size`. The solver takes
+/// its steps in the tangent space and applies them with `plus`.
+///
+/// Matrices are row-major. A step that cannot be taken gives NaN, and the solver tries a shorter one.
+/// [`AutoDiffManifold`] derives the two Jacobians for you.
+///
+/// ```
+/// use piazzi::{Manifold, Result};
+///
+/// /// Positive numbers, which move by factors.
+/// struct Positive;
+///
+/// impl Manifold for Positive {
+///     fn ambient_size(&self) -> usize { 1 }
+///     fn tangent_size(&self) -> usize { 1 }
+///     fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
+///         Ok(moved[0] = x[0] * delta[0].exp())
+///     }
+///     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+///         Ok(jacobian[0] = x[0])
+///     }
+///     fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
+///         Ok(delta[0] = (y[0] / x[0]).ln())
+///     }
+///     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+///         Ok(jacobian[0] = 1.0 / x[0])
+///     }
+/// }
+///
+/// let mut problem = piazzi::Problem::new();
+/// let variance = problem.add_parameter_block(&[1.0])?;
+/// problem.set_manifold(variance, Some(std::sync::Arc::new(Positive)))?;
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+pub trait Manifold: Send + Sync + 'static {
+    /// The number of values in a point.
+    fn ambient_size(&self) -> usize;
+
+    /// The number of values in a step.
+    fn tangent_size(&self) -> usize;
+
+    /// Sets `moved` to the point that the step `delta` leads to from `x`.
+    fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()>;
+
+    /// The ambient × tangent derivative of `plus(x, delta)` by `delta`, at zero.
+    fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()>;
+
+    /// Sets `delta` to the step that leads from `x` to `y`.
+    fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()>;
+
+    /// The tangent × ambient derivative of `minus(y, x)` by `y`, at `x`.
+    fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()>;
+
+    /// Sets `tangent_matrix` to `ambient_matrix` times the plus Jacobian at `x`. The solver keeps
+    /// plus Jacobians and does not call this.
+    fn right_multiply_by_plus_jacobian(
+        &self,
+        x: &[f64],
+        ambient_matrix: &[f64],
+        tangent_matrix: &mut [f64],
+    ) -> Result<()> {
+        let (ambient, tangent) = (self.ambient_size(), self.tangent_size());
+        let rows = ambient_matrix.len() / ambient.max(1);
+        check_lengths([
+            (ambient_matrix.len(), rows * ambient),
+            (tangent_matrix.len(), rows * tangent),
+        ])?;
+        let mut jacobian = vec![0.0; ambient * tangent];
+        self.plus_jacobian(x, &mut jacobian)?;
+        to_tangent(ambient_matrix, &jacobian, tangent_matrix, rows);
+        Ok(())
+    }
+
+    /// The value of an entry of the plus Jacobian, if it is the same at every point. This is only a
+    /// hint, with which traced costs drop the products with known zeros and ones.
+    fn constant_plus_jacobian_entry(&self, _row: usize, _column: usize) -> Option<f64> {
+        None
+    }
+
+    /// Whether calling it from several threads is worthwhile. If not, the solver calls it from the
+    /// calling thread.
+    fn is_parallel(&self) -> bool {
+        true
+    }
+}
+
+/// `product = matrix × plus_jacobian`, for a `matrix` of `rows` rows.
+pub(crate) fn to_tangent(matrix: &[f64], plus_jacobian: &[f64], product: &mut [f64], rows: usize) {
+    product.fill(0.0);
+    if product.is_empty() {
+        return;
+    }
+    let tangent = product.len() / rows;
+    for (target, row) in product.chunks_mut(tangent).zip(matrix.chunks(matrix.len() / rows)) {
+        for (&factor, basis) in row.iter().zip(plus_jacobian.chunks(tangent)) {
+            crate::runtime::simd::add_scaled(target, factor, basis);
+        }
+    }
+}
+
+/// Checks `(given, wanted)` lengths.
+fn check_lengths<const N: usize>(lengths: [(usize, usize); N]) -> Result<()> {
+    for (given, wanted) in lengths {
+        require!(
+            given == wanted,
+            "the manifold got an argument of {given} values where it takes {wanted}"
+        );
+    }
+    Ok(())
+}
+
+/// Checks the arguments of `plus` or `minus`: two points and a step.
+fn check_step(manifold: &impl Manifold, x: &[f64], y: &[f64], delta: &[f64]) -> Result<()> {
+    let ambient = manifold.ambient_size();
+    check_lengths([(x.len(), ambient), (y.len(), ambient), (delta.len(), manifold.tangent_size())])
+}
+
+/// Checks the arguments of either Jacobian, and clears it.
+fn clear_jacobian(manifold: &impl Manifold, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+    jacobian.fill(0.0);
+    check_lengths([
+        (x.len(), manifold.ambient_size()),
+        (jacobian.len(), x.len() * manifold.tangent_size()),
+    ])
+}
+
+/// The minus Jacobian of a manifold whose plus Jacobian has orthogonal columns: its pseudo-inverse.
+fn invert_plus_jacobian(manifold: &impl Manifold, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+    let (tangent, mut plus) = (manifold.tangent_size(), vec![0.0; jacobian.len()]);
+    manifold.plus_jacobian(x, &mut plus)?;
+    for (direction, row) in jacobian.chunks_mut(x.len().max(1)).enumerate() {
+        let column = || plus.iter().skip(direction).step_by(tangent);
+        let squared_norm: f64 = column().map(|entry| entry * entry).sum();
+        row.iter_mut().zip(column()).for_each(|(target, entry)| *target = entry / squared_norm);
+    }
+    Ok(())
+}

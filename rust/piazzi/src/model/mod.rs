@@ -1,0 +1,36 @@
+//! What a user edits: the problem, its costs, losses and manifolds.
+
+mod batch_buffers;
+mod cost;
+mod cost_function;
+mod gradient_checker;
+mod loss;
+mod manifold;
+mod numeric_diff;
+mod ordering;
+mod parameters;
+mod problem;
+mod residuals;
+mod stock_costs;
+
+pub(crate) use batch_buffers::BatchBuffers;
+pub(crate) use cost::CostKind;
+pub use cost::{Cost, CostValue};
+pub use cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
+pub use gradient_checker::{GradientCheckResults, GradientChecker};
+pub(crate) use loss::Correction;
+pub use loss::{
+    ArctanLoss, CauchyLoss, ComposedLoss, HuberLoss, LossFunction, LossFunctionWrapper, ScaledLoss,
+    SoftLOneLoss, TolerantLoss, TrivialLoss, TukeyLoss,
+};
+pub(crate) use manifold::to_tangent;
+pub use manifold::{
+    AutoDiffManifold, EigenQuaternionManifold, EuclideanManifold, LineManifold, Manifold,
+    ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold,
+};
+pub use numeric_diff::{NumericDiffMethod, NumericDiffOptions};
+pub use ordering::ParameterBlockOrdering;
+pub use parameters::Parameters;
+pub(crate) use parameters::check_bounds;
+pub use problem::{Blocks, EvaluationCallback, Problem};
+pub(crate) use residuals::{Group, Residuals};

@@ -1,0 +1,538 @@
+//! The editable problem.
+
+use super::cost::Cost;
+use super::loss::LossFunction;
+use super::manifold::Manifold;
+use super::parameters::{Parameters, check_bounds};
+use super::residuals::Residuals;
+use crate::error::{Result, invalid, require};
+use crate::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+use crate::runtime::memory::zeroed_vec;
+use std::any::Any;
+use std::sync::{Arc, Mutex};
+
+/// Which parameter block each of many residual blocks gets as one of its arguments.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Blocks<'a> {
+    /// All get this one.
+    Shared(ParameterBlockId),
+    /// Residual block `i` gets `blocks[i]`.
+    Each(&'a [ParameterBlockId]),
+    /// Residual block `i` gets `table[index[i]]`.
+    Indexed(&'a [ParameterBlockId], &'a [usize]),
+}
+
+/// Hears of each evaluation beforehand, so that work shared by many costs can be done once.
+pub trait EvaluationCallback: Send + Sync + 'static {
+    /// Called on the solver's calling thread, with the point that is about to be evaluated.
+    /// `new_evaluation_point` is false if it is the same as last time.
+    fn prepare_for_evaluation(
+        &self,
+        parameters: &Parameters,
+        evaluate_jacobians: bool,
+        new_evaluation_point: bool,
+    ) -> Result<()>;
+}
+
+/// A robustified, bounds-constrained least-squares problem, `½ Σ ρᵢ(‖fᵢ(x)‖²)`.
+///
+/// It owns the values of its parameter blocks. A method that returns an error leaves it unchanged.
+/// It can be sent to another thread and read from several; solving needs it exclusively.
+///
+/// ```
+/// use piazzi::{Blocks, Cost, Problem, SolverOptions};
+///
+/// let mut problem = Problem::new();
+/// let line = problem.add_parameter_block(&[0.0, 0.0])?;
+/// let cost = Cost::autodiff(&[2], 2, |blocks, sample| {
+///     Ok(vec![blocks[0][0] + blocks[0][1] * sample[0] - sample[1]])
+/// })?;
+/// let samples = [0.0, 1.0, 1.0, 3.0, 2.0, 5.0];
+/// problem.add_residual_blocks(&cost, None, &[Blocks::Shared(line)], &samples)?;
+///
+/// let summary = piazzi::solve(&mut problem, &SolverOptions::default())?;
+/// assert!(summary.is_solution_usable());
+/// assert!((problem.values(line)?[1] - 2.0).abs() < 1e-8);
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+#[derive(Default)]
+pub struct Problem {
+    pub(crate) parameters: Parameters,
+    pub(crate) residuals: Residuals,
+    pub(crate) evaluation_callback: Option<Arc<dyn EvaluationCallback>>,
+    /// The last solve's plan, kept until the structure changes. Only the minimizer looks inside.
+    pub(crate) plan: Mutex<Option<Box<dyn Any + Send>>>,
+}
+
+impl std::fmt::Debug for Problem {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        (f.debug_struct("Problem").field("num_parameter_blocks", &self.num_parameter_blocks()))
+            .field("num_residual_blocks", &self.num_residual_blocks())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Parameter blocks.
+impl Problem {
+    /// An empty problem.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn structure_changed(&mut self) {
+        self.plan = Mutex::default();
+    }
+
+    /// Adds a parameter block that starts at `values`.
+    pub fn add_parameter_block(&mut self, values: &[f64]) -> Result<ParameterBlockId> {
+        Ok(self.add_parameter_blocks(values, values.len())?[0])
+    }
+
+    /// Adds a table of parameter blocks, one for each `size` consecutive values.
+    pub fn add_parameter_blocks(
+        &mut self,
+        values: &[f64],
+        size: usize,
+    ) -> Result<Vec<ParameterBlockId>> {
+        self.structure_changed();
+        self.parameters.add(values, size)
+    }
+
+    /// Removes a parameter block and the residual blocks that use it, which it returns.
+    ///
+    /// The first removal or [reverse query](Self::residual_blocks_for_parameter_block) indexes the
+    /// problem. After that each takes time in proportion to what it finds.
+    pub fn remove_parameter_block(
+        &mut self,
+        block: ParameterBlockId,
+    ) -> Result<Vec<ResidualBlockId>> {
+        let users = self.residual_blocks_for_parameter_block(block)?;
+        users.iter().for_each(|&user| self.residuals.remove(user));
+        self.parameters.remove(block.index);
+        self.structure_changed();
+        Ok(users)
+    }
+
+    /// Whether the block is in this problem.
+    pub fn has_parameter_block(&self, block: ParameterBlockId) -> bool {
+        self.parameters.get(block).is_ok()
+    }
+
+    /// All parameter blocks, in the order of adding.
+    pub fn parameter_blocks(&self) -> Vec<ParameterBlockId> {
+        self.parameters.in_order().into_iter().map(|index| self.parameters.id(index)).collect()
+    }
+
+    /// The values of all parameter blocks, in the form that callbacks get them.
+    pub fn parameters(&self) -> &Parameters {
+        &self.parameters
+    }
+
+    /// The current values of a block.
+    pub fn values(&self, block: ParameterBlockId) -> Result<&[f64]> {
+        self.parameters.values(block)
+    }
+
+    /// The values of a block, to change where the next solve starts.
+    pub fn values_mut(&mut self, block: ParameterBlockId) -> Result<&mut [f64]> {
+        let range = self.parameters.get(block)?.range();
+        Ok(&mut self.parameters.values[range])
+    }
+
+    /// The number of values in a block.
+    pub fn parameter_block_size(&self, block: ParameterBlockId) -> Result<usize> {
+        Ok(self.parameters.get(block)?.size as usize)
+    }
+
+    /// The dimension of a block's tangent space.
+    pub fn parameter_block_tangent_size(&self, block: ParameterBlockId) -> Result<usize> {
+        Ok(self.parameters.get(block)?.tangent_size())
+    }
+
+    /// Holds a block at its current values.
+    pub fn set_parameter_block_constant(&mut self, block: ParameterBlockId) -> Result<()> {
+        self.hold(block, true)
+    }
+
+    /// Lets a block vary again.
+    pub fn set_parameter_block_variable(&mut self, block: ParameterBlockId) -> Result<()> {
+        self.hold(block, false)
+    }
+
+    fn hold(&mut self, block: ParameterBlockId, constant: bool) -> Result<()> {
+        if std::mem::replace(&mut self.parameters.get_mut(block)?.held_constant, constant)
+            != constant
+        {
+            self.structure_changed();
+        }
+        Ok(())
+    }
+
+    /// Whether a block is held constant, or has a manifold with no tangent directions.
+    pub fn is_parameter_block_constant(&self, block: ParameterBlockId) -> Result<bool> {
+        self.parameters.is_constant(block)
+    }
+
+    /// Makes a block move on `manifold`, or freely if `None`.
+    pub fn set_manifold(
+        &mut self,
+        block: ParameterBlockId,
+        manifold: Option<Arc<dyn Manifold>>,
+    ) -> Result<()> {
+        let target = self.parameters.get_mut(block)?;
+        if let Some(manifold) = &manifold {
+            let (ambient, tangent) = (manifold.ambient_size(), manifold.tangent_size());
+            require!(
+                ambient == target.size as usize,
+                "manifold: its ambient size is {ambient}, but the block has {} values",
+                target.size
+            );
+            require!(
+                tangent <= ambient,
+                "manifold: its tangent size {tangent} exceeds its ambient size {ambient}"
+            );
+        }
+        target.manifold = manifold;
+        self.structure_changed();
+        Ok(())
+    }
+
+    /// A block's manifold.
+    pub fn manifold(&self, block: ParameterBlockId) -> Result<Option<&Arc<dyn Manifold>>> {
+        Ok(self.parameters.get(block)?.manifold.as_ref())
+    }
+
+    /// Whether a block has a manifold.
+    pub fn has_manifold(&self, block: ParameterBlockId) -> Result<bool> {
+        Ok(self.manifold(block)?.is_some())
+    }
+
+    /// Sets all bounds of a block. Infinity means none, and equal bounds pin a coordinate. A solve
+    /// first moves a start that lies outside onto the box.
+    pub fn set_bounds(
+        &mut self,
+        block: ParameterBlockId,
+        lower: &[f64],
+        upper: &[f64],
+    ) -> Result<()> {
+        let range = self.parameters.get(block)?.range();
+        require!(
+            lower.len() == range.len() && upper.len() == range.len(),
+            "{block} has {} values, but got {} lower and {} upper bounds",
+            range.len(),
+            lower.len(),
+            upper.len()
+        );
+        for index in 0..range.len() {
+            check_bounds(lower[index], upper[index], || format!("{block}, index {index}"))?;
+        }
+        let [all_lower, all_upper] = self.parameters.bounds_mut();
+        all_lower[range.clone()].copy_from_slice(lower);
+        all_upper[range].copy_from_slice(upper);
+        Ok(())
+    }
+
+    fn position(&self, block: ParameterBlockId, index: usize) -> Result<usize> {
+        let mut range = self.parameters.get(block)?.range();
+        let size = range.len();
+        range.nth(index).ok_or_else(|| {
+            invalid!("index {index} is out of range for {block}, which has {size} values")
+        })
+    }
+
+    fn set_bound(
+        &mut self,
+        block: ParameterBlockId,
+        index: usize,
+        side: usize,
+        bound: f64,
+    ) -> Result<()> {
+        let position = self.position(block, index)?;
+        let mut pair: [f64; 2] = self.parameters.bounds_at(position).into();
+        pair[side] = bound;
+        check_bounds(pair[0], pair[1], || format!("{block}, index {index}"))?;
+        self.parameters.bounds_mut()[side][position] = bound;
+        Ok(())
+    }
+
+    /// Sets the lower bound of one coordinate.
+    pub fn set_parameter_lower_bound(
+        &mut self,
+        block: ParameterBlockId,
+        index: usize,
+        bound: f64,
+    ) -> Result<()> {
+        self.set_bound(block, index, 0, bound)
+    }
+
+    /// Sets the upper bound of one coordinate.
+    pub fn set_parameter_upper_bound(
+        &mut self,
+        block: ParameterBlockId,
+        index: usize,
+        bound: f64,
+    ) -> Result<()> {
+        self.set_bound(block, index, 1, bound)
+    }
+
+    /// The lower bound of one coordinate, or negative infinity.
+    pub fn parameter_lower_bound(&self, block: ParameterBlockId, index: usize) -> Result<f64> {
+        Ok(self.parameters.bounds_at(self.position(block, index)?).0)
+    }
+
+    /// The upper bound of one coordinate, or infinity.
+    pub fn parameter_upper_bound(&self, block: ParameterBlockId, index: usize) -> Result<f64> {
+        Ok(self.parameters.bounds_at(self.position(block, index)?).1)
+    }
+
+    /// The number of parameter blocks.
+    pub fn num_parameter_blocks(&self) -> usize {
+        self.parameters.num_blocks
+    }
+
+    /// The number of values in all parameter blocks.
+    pub fn num_parameters(&self) -> usize {
+        self.parameters.num_values
+    }
+}
+
+/// Residual blocks.
+impl Problem {
+    /// Adds the term `½ loss(‖cost(parameters, data)‖²)`. The data is copied.
+    pub fn add_residual_block(
+        &mut self,
+        cost: &Cost,
+        loss: Option<Arc<dyn LossFunction>>,
+        parameters: &[ParameterBlockId],
+        data: &[f64],
+    ) -> Result<ResidualBlockId> {
+        let size = cost.shape().data_size;
+        require!(data.len() == size, "data: the cost takes {size} values, not {}", data.len());
+        let parameters: Vec<_> = parameters.iter().map(|&block| Blocks::Shared(block)).collect();
+        Ok(self.add_residual_blocks(cost, loss, &parameters, data)?.first)
+    }
+
+    /// Adds many terms with one cost and loss. `data` holds one residual block's values after
+    /// another's, and is copied. Their number follows from `parameters`, or else from `data`.
+    pub fn add_residual_blocks(
+        &mut self,
+        cost: &Cost,
+        loss: Option<Arc<dyn LossFunction>>,
+        parameters: &[Blocks],
+        data: &[f64],
+    ) -> Result<ResidualBlocks> {
+        let (sizes, data_size) = (&cost.shape().parameter_block_sizes, cost.shape().data_size);
+        let arity = sizes.len();
+        require!(
+            parameters.len() == arity,
+            "parameters: the cost takes {arity} blocks, not {}",
+            parameters.len()
+        );
+        let len_of = |blocks: &Blocks| match blocks {
+            Blocks::Shared(_) => None,
+            Blocks::Each(blocks) => Some(blocks.len()),
+            Blocks::Indexed(_, index) => Some(index.len()),
+        };
+        let len =
+            parameters.iter().find_map(len_of).or(data.len().checked_div(data_size)).unwrap_or(1);
+        require!(
+            data.len() == len * data_size,
+            "data: {len} residual blocks take {data_size} values each, but there are {}",
+            data.len()
+        );
+        let mut slots = zeroed_vec::<u32>(len * arity, "the residual blocks")?;
+        for (argument, blocks) in parameters.iter().enumerate() {
+            let own_len = len_of(blocks).unwrap_or(len);
+            require!(
+                own_len == len,
+                "parameters[{argument}] is for {own_len} residual blocks, but an earlier one is for {len}"
+            );
+            let column = slots.iter_mut().skip(argument).step_by(arity);
+            self.resolve(blocks, sizes[argument], column)
+                .map_err(|error| invalid!("parameters[{argument}]: {error}"))?;
+        }
+        for (position, row) in slots.chunks(arity).enumerate() {
+            if let Some((first, second)) = repeated(row) {
+                return Err(invalid!(
+                    "parameters[{first}] and parameters[{second}] are the same block at position {position}; a residual block takes each parameter block once"
+                ));
+            }
+        }
+        self.structure_changed();
+        self.residuals.add(cost, loss, slots, data)
+    }
+
+    /// Checks `blocks`, and writes the slot of each into `column`.
+    fn resolve<'a>(
+        &self,
+        blocks: &Blocks,
+        size: usize,
+        column: impl Iterator<Item = &'a mut u32>,
+    ) -> Result<()> {
+        let slot = |id: ParameterBlockId| {
+            let found = self.parameters.get(id)?.size as usize;
+            require!(found == size, "the cost takes a block of size {size}, not {found}");
+            Ok(id.index)
+        };
+        match *blocks {
+            Blocks::Shared(id) => {
+                let slot = slot(id)?;
+                column.for_each(|target| *target = slot);
+            }
+            Blocks::Each(ids) => {
+                column.zip(ids).try_for_each(|(target, &id)| slot(id).map(|slot| *target = slot))?
+            }
+            Blocks::Indexed(table, index) => {
+                let all_valid =
+                    table.len() <= index.len() && table.iter().all(|&id| slot(id).is_ok());
+                for (position, (target, &row)) in column.zip(index).enumerate() {
+                    let Some(&id) = table.get(row) else {
+                        return Err(invalid!(
+                            "the index {row} at position {position} is out of range for a table of {} rows",
+                            table.len()
+                        ));
+                    };
+                    *target = if all_valid { id.index } else { slot(id)? };
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes residual blocks, in time proportional to their number. The others keep their order.
+    pub fn remove_residual_blocks(
+        &mut self,
+        blocks: impl IntoIterator<Item = ResidualBlockId>,
+    ) -> Result<()> {
+        let blocks: Vec<_> = blocks.into_iter().collect();
+        blocks.iter().try_for_each(|&block| self.residuals.get(block).map(drop))?;
+        blocks.into_iter().for_each(|block| self.residuals.remove(block));
+        self.structure_changed();
+        Ok(())
+    }
+
+    /// Removes one residual block.
+    pub fn remove_residual_block(&mut self, block: ResidualBlockId) -> Result<()> {
+        self.remove_residual_blocks([block])
+    }
+
+    /// Replaces the data of residual blocks. The next solve reuses all structural work.
+    pub fn set_data(&mut self, blocks: impl Into<ResidualBlocks>, data: &[f64]) -> Result<()> {
+        let blocks = blocks.into();
+        let range =
+            |block| self.residuals.get(block).map(|(group, member)| group.data_range(member));
+        let (mut start, mut len) = (None, 0);
+        for block in blocks.iter() {
+            let range = range(block)?;
+            start.get_or_insert(range.start);
+            len += range.len();
+        }
+        require!(
+            data.len() == len,
+            "data: the residual blocks take {len} values, not {}",
+            data.len()
+        );
+        if let (Some(start), Some(group)) =
+            (start, self.residuals.groups.get_mut(&blocks.first.group))
+        {
+            group.data[start..][..len].copy_from_slice(data);
+        }
+        Ok(())
+    }
+
+    /// Whether the residual block is in this problem.
+    pub fn has_residual_block(&self, block: ResidualBlockId) -> bool {
+        self.residuals.get(block).is_ok()
+    }
+
+    /// All residual blocks, in the order of adding.
+    pub fn residual_blocks(&self) -> Vec<ResidualBlockId> {
+        self.residuals.in_order()
+    }
+
+    /// The arguments of a residual block.
+    pub fn parameter_blocks_for_residual_block(
+        &self,
+        block: ResidualBlockId,
+    ) -> Result<Vec<ParameterBlockId>> {
+        let (group, member) = self.residuals.get(block)?;
+        Ok(group.blocks_of(member).iter().map(|&index| self.parameters.id(index)).collect())
+    }
+
+    /// The residual blocks that use a parameter block, in the order of adding. The first call
+    /// indexes the problem, which is why it needs `&mut`.
+    pub fn residual_blocks_for_parameter_block(
+        &mut self,
+        block: ParameterBlockId,
+    ) -> Result<Vec<ResidualBlockId>> {
+        self.parameters.get(block)?;
+        Ok(self.residuals.users_of(block.index))
+    }
+
+    /// The cost of a residual block.
+    pub fn cost_function_for_residual_block(&self, block: ResidualBlockId) -> Result<&Cost> {
+        self.residuals.get(block).map(|(group, member)| &group.run_of(member).cost)
+    }
+
+    /// The loss of a residual block.
+    pub fn loss_function_for_residual_block(
+        &self,
+        block: ResidualBlockId,
+    ) -> Result<Option<&Arc<dyn LossFunction>>> {
+        self.residuals.get(block).map(|(group, member)| group.run_of(member).loss.as_ref())
+    }
+
+    /// The data of a residual block.
+    pub fn data_for_residual_block(&self, block: ResidualBlockId) -> Result<&[f64]> {
+        self.residuals.get(block).map(|(group, member)| &group.data[group.data_range(member)])
+    }
+
+    /// The number of residual blocks.
+    pub fn num_residual_blocks(&self) -> usize {
+        self.residuals.num_blocks
+    }
+
+    /// The number of residuals in all residual blocks.
+    pub fn num_residuals(&self) -> usize {
+        self.residuals.num_residuals
+    }
+
+    /// The number of groups that the residual blocks are evaluated in. Blocks share a group if their
+    /// costs differ at most in constants. Few large groups are fast; many small ones are not.
+    pub fn num_residual_groups(&self) -> usize {
+        self.residuals.groups.len()
+    }
+
+    /// Whether none of the user's code in it asks for the thread that calls the solver.
+    pub(crate) fn is_parallel(&self) -> bool {
+        let mut runs = self.residuals.groups.values().flat_map(|group| &group.runs);
+        self.evaluation_callback.is_none()
+            && runs.all(|run| {
+                run.cost.schedule() == super::Schedule::Parallel
+                    && run.loss.as_ref().is_none_or(|loss| loss.is_parallel())
+            })
+            && self
+                .parameters
+                .blocks
+                .iter()
+                .filter_map(|block| block.manifold.as_ref())
+                .all(|manifold| manifold.is_parallel())
+    }
+
+    /// Sets or clears the callback that hears of each evaluation.
+    pub fn set_evaluation_callback(&mut self, callback: Option<Arc<dyn EvaluationCallback>>) {
+        self.evaluation_callback = callback;
+    }
+}
+
+/// The positions of two equal entries.
+#[inline]
+fn repeated(row: &[u32]) -> Option<(usize, usize)> {
+    if row.len() > 32 && row.iter().collect::<rustc_hash::FxHashSet<_>>().len() == row.len() {
+        return None;
+    }
+    (1..row.len()).find_map(|second| {
+        Some((row[..second].iter().position(|&slot| slot == row[second])?, second))
+    })
+}

@@ -1,0 +1,416 @@
+//! Evaluates a program chunk by chunk: costs, then losses, then sums, while the chunk is in cache.
+
+use super::plan::Program;
+use super::segment::{Kernel, Segment};
+use crate::error::{Error, Result};
+use crate::expr::Machine;
+use crate::linear::{Chunk, Jacobian, Source};
+use crate::model::{Correction, CostValue, Parameters, Residuals, Schedule};
+use crate::runtime::memory::{Buffer, split_lengths};
+use crate::runtime::simd::{all_finite, dot, simd};
+use crate::runtime::threads::Team;
+use std::ops::Range;
+
+/// A program together with the problem that it was planned for.
+#[derive(Clone, Copy)]
+pub(crate) struct Evaluator<'a> {
+    pub program: &'a Program,
+    pub parameters: &'a Parameters,
+    pub residuals: &'a Residuals,
+    pub team: &'a Team,
+    pub apply_loss: bool,
+}
+
+/// What an evaluation at one state shares among its chunks.
+pub(super) struct Point<'a> {
+    pub evaluator: Evaluator<'a>,
+    pub state: &'a [f64],
+    pub plus_jacobians: &'a [f64],
+    staged: Vec<CostValue>,
+}
+
+/// Where one chunk's results go.
+pub(super) struct Output<'a> {
+    pub first_residual: usize,
+    pub residuals: &'a mut [f64],
+    pub values: Option<&'a mut [f64]>,
+}
+
+/// The residuals and the Jacobian at one state, with losses and manifolds applied.
+pub(crate) struct Linearization {
+    pub residuals: Buffer,
+    pub plus_jacobians: Vec<f64>,
+    /// `None` if the Jacobian is computed again for each use.
+    values: Option<Buffer>,
+    state: Vec<f64>,
+}
+
+impl Linearization {
+    pub fn new(program: &Program, store_jacobian: bool) -> Result<Self> {
+        let structure = &program.structure;
+        Ok(Self {
+            residuals: Buffer::zeroed(structure.num_rows(), "the residuals")?,
+            plus_jacobians: vec![0.0; program.curved.last().map_or(0, |last| last.jacobian.end)],
+            values: store_jacobian
+                .then(|| Buffer::zeroed(structure.num_values(), "the Jacobian"))
+                .transpose()?,
+            state: Vec::new(),
+        })
+    }
+
+    pub fn stores_jacobian(&self) -> bool {
+        self.values.is_some()
+    }
+
+    /// The values of the Jacobian, or nothing if it is not stored.
+    pub fn stored(&self) -> &[f64] {
+        self.values.as_deref().unwrap_or_default()
+    }
+
+    /// Lends out the Jacobian. One that is not stored needs a program that [is traced](Program::is_traced).
+    pub fn with_jacobian<R>(&self, evaluator: Evaluator, visit: impl FnOnce(Jacobian) -> R) -> R {
+        let structure = &evaluator.program.structure;
+        match &self.values {
+            Some(values) => visit(Jacobian::stored(structure, values)),
+            None => visit(Jacobian::streamed(
+                structure,
+                &Point {
+                    evaluator,
+                    state: &self.state,
+                    plus_jacobians: &self.plus_jacobians,
+                    staged: Vec::new(),
+                },
+            )),
+        }
+    }
+}
+
+/// One thread's working memory.
+#[derive(Default)]
+struct Scratch {
+    machine: Machine,
+    residuals: Buffer,
+    values: Buffer,
+}
+
+impl Source for Point<'_> {
+    fn stream(&self, chunks: Range<usize>, visit: &mut dyn FnMut(&Chunk, &[f64])) -> Result<()> {
+        let mut scratch = Scratch::default();
+        for index in chunks {
+            let chunk = &self.evaluator.program.structure.chunks[index];
+            self.evaluate_to_scratch(index, true, &mut scratch, None)?;
+            visit(chunk, &scratch.values[..chunk.values.len()]);
+        }
+        Ok(())
+    }
+}
+
+impl Point<'_> {
+    fn evaluate_to_scratch(
+        &self,
+        chunk: usize,
+        with_jacobian: bool,
+        scratch: &mut Scratch,
+        row_costs: Option<&mut [f64]>,
+    ) -> Result<f64> {
+        let structure = &self.evaluator.program.structure;
+        let (rows, len) = (
+            structure.residual_range(&structure.chunks[chunk].rows),
+            structure.chunks[chunk].values.len(),
+        );
+        scratch.residuals.ensure(rows.len(), "the residuals")?;
+        scratch.values.ensure(if with_jacobian { len } else { 0 }, "the Jacobian")?;
+        let values = with_jacobian.then(|| &mut scratch.values[..len]);
+        let mut output = Output {
+            first_residual: rows.start,
+            residuals: &mut scratch.residuals[..rows.len()],
+            values,
+        };
+        self.evaluate(chunk, &mut scratch.machine, &mut output, row_costs)
+    }
+
+    /// Fills `output` and returns the chunk's cost. `row_costs` gets each row block's.
+    fn evaluate(
+        &self,
+        chunk: usize,
+        machine: &mut Machine,
+        output: &mut Output,
+        mut row_costs: Option<&mut [f64]>,
+    ) -> Result<f64> {
+        let Evaluator { program, residuals, .. } = self.evaluator;
+        let pieces = program.pieces[chunk]
+            .iter()
+            .map(|(segment, positions)| (&program.segments[*segment as usize], positions.clone()));
+        for (segment, positions) in pieces.clone() {
+            match &segment.kernel {
+                Kernel::Traced(kernel) => kernel.run(self, segment, positions, machine, output)?,
+                Kernel::Staged { stage, places } => segment.store(
+                    self,
+                    positions,
+                    &self.staged[*stage],
+                    |position| places[position] as usize,
+                    output,
+                ),
+                Kernel::Called => {
+                    let value = self.evaluator.call(
+                        self.state,
+                        segment.group,
+                        &segment.members[positions.clone()],
+                        &segment.wanted(),
+                        output.values.is_some(),
+                    )?;
+                    segment.store(
+                        self,
+                        positions.clone(),
+                        &value,
+                        |position| position - positions.start,
+                        output,
+                    );
+                }
+            }
+        }
+        let has_loss = |(segment, _): (&Segment, _)| {
+            segment.runs.len() > 1
+                || residuals.groups[&segment.group].runs[segment.run(0)].loss.is_some()
+        };
+        if row_costs.is_none() && !(self.evaluator.apply_loss && pieces.clone().any(has_loss)) {
+            return Ok(dot(output.residuals, output.residuals) / 2.0);
+        }
+        let first_row = program.structure.chunks[chunk].rows.start;
+        let mut total = 0.0;
+        for (segment, positions) in pieces {
+            let (runs, len) = (
+                &residuals.groups[&segment.group].runs,
+                program.structure.row_len(segment.rows[0] as usize),
+            );
+            simd!(|_| {
+                for position in positions {
+                    let index = segment.rows[position] as usize;
+                    let row = program.structure.row(index);
+                    let residuals = &mut output.residuals
+                        [row.first_residual - output.first_residual..][..row.height];
+                    let mut cost = residuals.iter().fold(0.0, |sum, r| sum + r * r);
+                    if let Some(loss) = runs[segment.run(position)]
+                        .loss
+                        .as_ref()
+                        .filter(|_| self.evaluator.apply_loss)
+                    {
+                        let correction = Correction::new(loss.as_ref(), cost)?;
+                        if let Some(values) = &mut output.values {
+                            let widths = row
+                                .blocks
+                                .iter()
+                                .map(|&block| program.structure.column_range(block as usize).len());
+                            correction.apply(
+                                residuals,
+                                &mut values[row.first_value..][..len],
+                                widths,
+                            );
+                        }
+                        cost = correction.value;
+                    }
+                    total += cost / 2.0;
+                    if let Some(row_costs) = &mut row_costs {
+                        row_costs[index - first_row] = cost / 2.0;
+                    }
+                }
+                Ok::<_, Error>(())
+            })?;
+        }
+        Ok(total)
+    }
+}
+
+impl<'a> Evaluator<'a> {
+    /// Whether no user's code that runs within the chunks asks for the calling thread.
+    pub fn is_parallel(&self) -> bool {
+        self.program.segments.iter().all(|segment| {
+            let group = &self.residuals.groups[&segment.group];
+            let runs =
+                segment.runs.chunk_by(|a, b| a == b).map(|same| &group.runs[same[0] as usize]);
+            let calls_here = matches!(segment.kernel, Kernel::Traced(_))
+                && group.cost().schedule() != Schedule::Parallel;
+            !calls_here && runs.filter_map(|run| run.loss.as_ref()).all(|loss| loss.is_parallel())
+        })
+    }
+
+    fn point<'b>(
+        &self,
+        state: &'b [f64],
+        plus_jacobians: &'b [f64],
+        with_jacobians: bool,
+    ) -> Result<Point<'b>>
+    where
+        'a: 'b,
+    {
+        let staged = self.program.stages.iter().map(|stage| {
+            self.call(state, stage.group, &stage.members, &stage.wanted, with_jacobians)
+        });
+        Ok(Point {
+            evaluator: *self,
+            state,
+            plus_jacobians,
+            staged: staged.collect::<Result<_>>()?,
+        })
+    }
+
+    /// The cost at `state`, which is not finite if it cannot be evaluated. `row_costs`, if given,
+    /// gets that of each row block.
+    pub fn cost(&self, state: &[f64], row_costs: Option<&mut [f64]>) -> Result<f64> {
+        let (structure, point) = (&self.program.structure, self.point(state, &[], false)?);
+        let mut shares = row_costs.map(|costs| {
+            split_lengths(costs, structure.parts.iter().map(|part| structure.span(part).rows.len()))
+        });
+        let parts = structure
+            .parts
+            .iter()
+            .map(|part| (part.clone(), shares.as_mut().and_then(Iterator::next)));
+        let costs = self.team.unless_serial(self.is_parallel()).try_map(
+            parts,
+            |(chunks, mut row_costs)| {
+                let mut scratch = Scratch::default();
+                let cost = |chunk: usize| {
+                    let row_costs = row_costs.as_mut().and_then(|costs| {
+                        costs.split_off_mut(..structure.chunks[chunk].rows.len())
+                    });
+                    point.evaluate_to_scratch(chunk, false, &mut scratch, row_costs)
+                };
+                chunks.map(cost).sum::<Result<f64>>()
+            },
+        )?;
+        Ok(costs.iter().sum())
+    }
+
+    /// Linearizes at `state`, and sets the gradient and each column's squared norm. Returns the cost,
+    /// or NaN if anything is not finite.
+    pub fn linearize(
+        &self,
+        state: &[f64],
+        linearization: &mut Linearization,
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<f64> {
+        let structure = &self.program.structure;
+        self.program.plus_jacobians(self.team, state, &mut linearization.plus_jacobians)?;
+        if !linearization.stores_jacobian() {
+            state.clone_into(&mut linearization.state);
+        }
+        let point = self.point(state, &linearization.plus_jacobians, true)?;
+        let spans = || structure.parts.iter().map(|part| structure.span(part));
+        let mut stored = linearization
+            .values
+            .as_mut()
+            .map(|values| split_lengths(values, spans().map(|span| span.values.len())));
+        let shares = split_lengths(
+            &mut linearization.residuals,
+            spans().map(|span| structure.residual_range(&span.rows).len()),
+        )
+        .map(|residuals| (residuals, stored.as_mut().and_then(Iterator::next)));
+        let team = self.team.unless_serial(self.is_parallel());
+        let costs = structure.accumulate(
+            team,
+            [gradient, squares],
+            shares,
+            |(mut residuals, mut stored), chunks, [gradient, squares]| {
+                let (mut scratch, mut cost) = (Scratch::default(), 0.0);
+                for index in chunks {
+                    let chunk = &structure.chunks[index];
+                    let (rows, len) = (structure.residual_range(&chunk.rows), chunk.values.len());
+                    let residuals = residuals.split_off_mut(..rows.len()).unwrap_or_default();
+                    let values =
+                        match stored.as_mut().and_then(|stored| stored.split_off_mut(..len)) {
+                            Some(values) => values,
+                            None => scratch
+                                .values
+                                .ensure(len, "the Jacobian")
+                                .map(|()| &mut scratch.values[..len])?,
+                        };
+                    cost += point.evaluate(
+                        index,
+                        &mut scratch.machine,
+                        &mut Output { first_residual: rows.start, residuals, values: Some(values) },
+                        None,
+                    )?;
+                    simd!(|isa| for row in chunk.rows.clone() {
+                        let row = structure.row(row);
+                        for cell in row.cells(values) {
+                            cell.add_gradient_and_squares(
+                                isa,
+                                &residuals[row.first_residual - rows.start..],
+                                gradient.at(cell.start),
+                                squares.at(cell.start),
+                            );
+                        }
+                    });
+                }
+                Ok(cost)
+            },
+        )?;
+        let cost: f64 = costs.iter().sum();
+        Ok(if cost.is_finite() && all_finite(gradient) && all_finite(squares) {
+            cost
+        } else {
+            f64::NAN
+        })
+    }
+
+    /// Says why the evaluation at `state` is not finite.
+    pub fn explain_failure(&self, state: &[f64], with_jacobian: bool) -> Result<String> {
+        let (structure, ids) = (&self.program.structure, self.program.row_ids(self.residuals));
+        let mut plus_jacobians = Linearization::new(self.program, false)?.plus_jacobians;
+        self.program.plus_jacobians(self.team, state, &mut plus_jacobians)?;
+        let (mut scratch, mut first) = (Scratch::default(), None::<(usize, String)>);
+        for apply_loss in [false, true] {
+            let point = Evaluator { apply_loss: apply_loss && self.apply_loss, ..*self }.point(
+                state,
+                &plus_jacobians,
+                with_jacobian,
+            )?;
+            for (index, chunk) in structure.chunks.iter().enumerate() {
+                let mut costs = vec![0.0; chunk.rows.len()];
+                point.evaluate_to_scratch(index, with_jacobian, &mut scratch, Some(&mut costs))?;
+                for (index, cost) in chunk.rows.clone().zip(costs) {
+                    let row = structure.row(index);
+                    let residuals = &scratch.residuals
+                        [row.first_residual - structure.residual_start(chunk.rows.start)..]
+                        [..row.height];
+                    let bad = |values: &[f64]| {
+                        values
+                            .iter()
+                            .position(|value| !(value * value).is_finite())
+                            .map(|at| (at, values[at]))
+                    };
+                    let in_jacobian = || {
+                        row.cells(&scratch.values).find_map(|cell| {
+                            let (at, value) = bad(cell.values)?;
+                            let block = self.parameters.id(self.program.columns[cell.block]);
+                            Some(format!(
+                                ", row {}: the derivative by coordinate {} of {block} is {value:e}",
+                                at / cell.width,
+                                at % cell.width
+                            ))
+                        })
+                    };
+                    let found = match apply_loss {
+                        true => (!cost.is_finite()).then(|| {
+                            ": its loss is not finite, or has a negative slope".to_string()
+                        }),
+                        false => bad(residuals)
+                            .map(|(at, value)| format!(", row {at}: the residual is {value:e}"))
+                            .or_else(|| with_jacobian.then(in_jacobian)?),
+                    };
+                    if let Some(found) = found.filter(|_| {
+                        first.as_ref().is_none_or(|(known, _)| ids[index] < ids[*known])
+                    }) {
+                        first = Some((index, found));
+                    }
+                }
+            }
+            if let Some((index, found)) = first {
+                return Ok(format!("{}{found}. Check its data and starting values", ids[index]));
+            }
+        }
+        Ok("the sum of squares overflows, or a cost gave different results for the same arguments"
+            .into())
+    }
+}

@@ -1,0 +1,222 @@
+//! The state vector: reading and writing it, and moving it on its manifolds within its bounds.
+
+use super::plan::{Curved, Program};
+use crate::error::Result;
+use crate::model::Parameters;
+use crate::runtime::memory::split_lengths;
+use crate::runtime::threads::{Team, even_ranges};
+use std::ops::Range;
+
+/// The lower and the upper bound of each entry of the state.
+pub(crate) type Bounds = [Vec<f64>; 2];
+
+/// `x + step` within the bounds. A step as long as the distance to one lands on it exactly.
+#[inline]
+pub(crate) fn advance_within(x: f64, step: f64, lower: f64, upper: f64) -> f64 {
+    match step {
+        _ if step <= lower - x => lower,
+        _ if step >= upper - x => upper,
+        _ => (x + step).clamp(lower, upper),
+    }
+}
+
+impl Program {
+    #[inline]
+    pub fn state_range(&self, column: usize) -> Range<usize> {
+        self.state_starts[column] as usize..self.state_starts[column + 1] as usize
+    }
+
+    pub fn state_len(&self) -> usize {
+        self.state_starts[self.columns.len()] as usize
+    }
+
+    fn gather(&self, parameters: &Parameters, source: &[f64]) -> Vec<f64> {
+        let mut state = Vec::with_capacity(self.state_len());
+        self.columns.iter().for_each(|&slot| {
+            state.extend_from_slice(&source[parameters.blocks[slot as usize].range()])
+        });
+        state
+    }
+
+    pub fn read_state(&self, parameters: &Parameters) -> Vec<f64> {
+        self.gather(parameters, &parameters.values)
+    }
+
+    pub fn write_state(&self, state: &[f64], parameters: &mut Parameters) {
+        for (column, &slot) in self.columns.iter().enumerate() {
+            parameters.values[parameters.blocks[slot as usize].range()]
+                .copy_from_slice(&state[self.state_range(column)]);
+        }
+    }
+
+    /// The bounds, if any is finite.
+    pub fn read_bounds(&self, parameters: &Parameters) -> Option<Bounds> {
+        let bounds =
+            parameters.bounds.as_ref()?.each_ref().map(|side| self.gather(parameters, side));
+        bounds.iter().flatten().any(|bound| bound.is_finite()).then_some(bounds)
+    }
+
+    /// Calls `visit` on each block that has a manifold, with the part of `target` that `range` gives.
+    fn for_curved(
+        &self,
+        team: &Team,
+        target: &mut [f64],
+        range: impl Fn(&Curved) -> Range<usize> + Sync,
+        visit: impl Fn(&Curved, &mut [f64]) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let team = team.unless_serial(
+            self.curved.len() > 256 && self.curved.iter().all(|block| block.manifold.is_parallel()),
+        );
+        let end =
+            |count: usize| count.checked_sub(1).map_or(0, |last| range(&self.curved[last]).end);
+        let parts = even_ranges(self.curved.len(), team.parts());
+        let pieces =
+            split_lengths(target, parts.clone().map(|part| end(part.end) - end(part.start)));
+        let outcomes = team.try_map(parts.zip(pieces), |(part, piece)| {
+            let first = end(part.start);
+            self.curved[part].iter().try_for_each(|block| {
+                visit(block, &mut piece[range(block).start - first..range(block).end - first])
+            })
+        });
+        outcomes.map(drop)
+    }
+
+    pub(super) fn plus_jacobians(
+        &self,
+        team: &Team,
+        state: &[f64],
+        jacobians: &mut [f64],
+    ) -> Result<()> {
+        let range = |block: &Curved| block.jacobian.clone();
+        self.for_curved(team, jacobians, range, |block, jacobian| {
+            block.manifold.plus_jacobian(&state[self.state_range(block.column)], jacobian)
+        })
+    }
+
+    /// A column block's part of `plus_jacobians`, if it has a manifold.
+    pub fn plus_jacobian<'a>(&self, plus_jacobians: &'a [f64], column: usize) -> Option<&'a [f64]> {
+        let index = self.curved.binary_search_by_key(&column, |block| block.column).ok()?;
+        Some(&plus_jacobians[self.curved[index].jacobian.clone()])
+    }
+
+    /// Calls `visit(state range, tangent range)` for each stretch of blocks without a manifold.
+    fn for_flat(&self, mut visit: impl FnMut(Range<usize>, Range<usize>)) {
+        let mut start = 0;
+        for end in self.curved.iter().map(|block| block.column).chain([self.columns.len()]) {
+            visit(
+                self.state_starts[start] as usize..self.state_starts[end] as usize,
+                self.structure.column_start(start)..self.structure.column_start(end),
+            );
+            start = end + 1;
+        }
+    }
+
+    /// Sets `moved = state ⊞ step`. Where that is impossible within the bounds it holds NaN.
+    pub fn plus(
+        &self,
+        team: &Team,
+        state: &[f64],
+        step: &[f64],
+        bounds: Option<&Bounds>,
+        moved: &mut [f64],
+    ) -> Result<()> {
+        self.for_flat(|ambient, tangent| match bounds {
+            None => moved[ambient.clone()]
+                .iter_mut()
+                .zip(state[ambient].iter().zip(&step[tangent]))
+                .for_each(|(moved, (x, step))| *moved = x + step),
+            Some([lower, upper]) => ambient.zip(tangent).for_each(|(i, j)| {
+                moved[i] = advance_within(state[i], step[j], lower[i], upper[i])
+            }),
+        });
+        self.for_curved(
+            team,
+            moved,
+            |block| self.state_range(block.column),
+            |block, moved| {
+                let (ambient, step) = (
+                    self.state_range(block.column),
+                    &step[self.structure.column_range(block.column)],
+                );
+                block.manifold.plus(&state[ambient.clone()], step, moved)?;
+                let Some([lower, upper]) = bounds else { return Ok(()) };
+                // Clamping by more than rounding would leave a manifold that is thinner than its space.
+                let fills_space = step.len() == ambient.len();
+                for (moved, i) in moved.iter_mut().zip(ambient) {
+                    let nearest = if (*moved - lower[i]).abs() < (*moved - upper[i]).abs() {
+                        lower[i]
+                    } else {
+                        upper[i]
+                    };
+                    let is_outside = *moved < lower[i] || *moved > upper[i];
+                    if (*moved - nearest).abs()
+                        <= 2.0 * f64::EPSILON * state[i].abs().max(moved.abs())
+                        || (is_outside && fills_space)
+                    {
+                        *moved = nearest;
+                    } else if is_outside {
+                        *moved = f64::NAN;
+                    }
+                }
+                Ok(())
+            },
+        )
+    }
+
+    /// How far each tangent coordinate may step. On a manifold, a bound counts where its coordinate
+    /// moves along one tangent direction only; other bounds are left to [`Program::plus`] to refuse.
+    pub fn step_limits(
+        &self,
+        state: &[f64],
+        plus_jacobians: &[f64],
+        [lower, upper]: &Bounds,
+        [low, high]: &mut Bounds,
+    ) {
+        low.resize(self.structure.num_columns(), 0.0);
+        high.resize(low.len(), 0.0);
+        self.for_flat(|ambient, tangent| {
+            ambient
+                .zip(tangent)
+                .for_each(|(i, j)| (low[j], high[j]) = (lower[i] - state[i], upper[i] - state[i]))
+        });
+        for block in &self.curved {
+            let tangent = self.structure.column_range(block.column);
+            tangent.clone().for_each(|j| (low[j], high[j]) = (f64::NEG_INFINITY, f64::INFINITY));
+            for (i, row) in self
+                .state_range(block.column)
+                .zip(plus_jacobians[block.jacobian.clone()].chunks(tangent.len()))
+            {
+                let mut moving = tangent.clone().zip(row).filter(|(_, rate)| **rate != 0.0);
+                if let (Some((j, rate)), None) = (moving.next(), moving.next()) {
+                    let (a, b) = ((lower[i] - state[i]) / rate, (upper[i] - state[i]) / rate);
+                    (low[j], high[j]) = (low[j].max(a.min(b)), high[j].min(a.max(b)));
+                }
+            }
+        }
+    }
+
+    /// Expresses the size of the ambient vector `value(i)` in each tangent coordinate.
+    pub fn tangent_magnitudes(
+        &self,
+        plus_jacobians: &[f64],
+        value: impl Fn(usize) -> f64,
+        magnitudes: &mut [f64],
+    ) {
+        self.for_flat(|ambient, tangent| {
+            ambient.zip(tangent).for_each(|(i, j)| magnitudes[j] = value(i).abs())
+        });
+        for block in &self.curved {
+            let (ambient, tangent) =
+                (self.state_range(block.column), self.structure.column_range(block.column));
+            for (k, j) in tangent.clone().enumerate() {
+                let rates =
+                    plus_jacobians[block.jacobian.clone()].iter().skip(k).step_by(tangent.len());
+                let (along, square) =
+                    ambient.clone().zip(rates).fold((0.0, 0.0), |sums, (i, rate)| {
+                        (sums.0 + (rate * value(i)).abs(), sums.1 + rate * rate)
+                    });
+                magnitudes[j] = if square > 0.0 { along / square } else { 0.0 };
+            }
+        }
+    }
+}

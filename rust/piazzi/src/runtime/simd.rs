@@ -1,0 +1,246 @@
+//! Run-time choice of vector instructions.
+//!
+//! Kernels are plain Rust over fixed-size arrays. [`vectorized`] compiles a kernel once for each
+//! instruction set and calls the best copy that the processor supports.
+
+use std::sync::atomic::{AtomicU8, Ordering};
+
+/// An instruction set. Inside [`vectorized`] it is a constant, so branching on it is free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Isa {
+    Baseline = 1,
+    Avx2 = 2,
+    Avx512 = 3,
+}
+
+impl Isa {
+    /// The best one available, capped by the environment variable `PIAZZI_SIMD`.
+    #[inline]
+    pub fn current() -> Self {
+        static CHOSEN: AtomicU8 = AtomicU8::new(0);
+        match CHOSEN.load(Ordering::Relaxed) {
+            1 => Self::Baseline,
+            2 => Self::Avx2,
+            3 => Self::Avx512,
+            _ => {
+                let isa = Self::supported().min(Self::cap());
+                CHOSEN.store(isa as u8, Ordering::Relaxed);
+                isa
+            }
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Baseline => "baseline",
+            Self::Avx2 => "avx2",
+            Self::Avx512 => "avx512",
+        }
+    }
+
+    fn cap() -> Self {
+        let wanted = std::env::var("PIAZZI_SIMD").unwrap_or_default();
+        let named = |isa: &Self| wanted.eq_ignore_ascii_case(isa.name());
+        [Self::Baseline, Self::Avx2].into_iter().find(named).unwrap_or(Self::Avx512)
+    }
+
+    fn supported() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            let wide = is_x86_feature_detected!("avx512f")
+                && is_x86_feature_detected!("avx512vl")
+                && is_x86_feature_detected!("avx512dq");
+            return if wide { Self::Avx512 } else { Self::Avx2 };
+        }
+        Self::Baseline
+    }
+
+    /// Whether a multiply-add is one instruction.
+    #[inline(always)]
+    pub fn fuses(self) -> bool {
+        self != Self::Baseline || cfg!(target_arch = "aarch64")
+    }
+
+    /// `a * b + c`, fused where the hardware does that.
+    #[inline(always)]
+    pub fn fma(self, a: f64, b: f64, c: f64) -> f64 {
+        if self.fuses() { a.mul_add(b, c) } else { a * b + c }
+    }
+}
+
+/// Runs `kernel` with the best instruction set. The closure, and all that it calls in its hot
+/// loops, must be `#[inline(always)]`: what is not inlined is compiled for the baseline only.
+#[inline(always)]
+pub(crate) fn vectorized<R>(kernel: impl FnOnce(Isa) -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx2,fma")]
+        fn avx2<R>(kernel: impl FnOnce(Isa) -> R) -> R {
+            kernel(Isa::Avx2)
+        }
+        #[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
+        fn avx512<R>(kernel: impl FnOnce(Isa) -> R) -> R {
+            kernel(Isa::Avx512)
+        }
+        match Isa::current() {
+            // SAFETY: `Isa::current` never exceeds what the processor reports.
+            Isa::Avx512 => return unsafe { avx512(kernel) },
+            // SAFETY: as above.
+            Isa::Avx2 => return unsafe { avx2(kernel) },
+            Isa::Baseline => {}
+        }
+    }
+    kernel(Isa::Baseline)
+}
+
+/// [`vectorized`] for a block of code.
+macro_rules! simd {
+    (|$isa:pat_param| $body:expr) => {
+        $crate::runtime::simd::vectorized(
+            #[inline(always)]
+            |$isa| $body,
+        )
+    };
+}
+pub(crate) use simd;
+
+/// Eight values, which each instruction set handles as one, two or four vectors.
+pub(crate) type Strip = [f64; 8];
+
+/// Up to eight values, padded with zeros.
+#[inline(always)]
+pub(crate) fn load_partial(_isa: Isa, source: &[f64]) -> Strip {
+    if let Some(whole) = source.first_chunk() {
+        return *whole;
+    }
+    #[cfg(target_arch = "x86_64")]
+    if _isa == Isa::Avx512 {
+        // SAFETY: `simd!` passes this `Isa` only where it is supported; the mask covers `source`.
+        return bytemuck::cast(unsafe {
+            std::arch::x86_64::_mm512_maskz_loadu_pd((1 << source.len()) - 1, source.as_ptr())
+        });
+    }
+    let mut strip = [0.0; 8];
+    for lane in 0..8 {
+        strip[lane] = source.get(lane).copied().unwrap_or(0.0);
+    }
+    strip
+}
+
+/// Fills `target`, which has at most eight places.
+#[inline(always)]
+pub(crate) fn store_partial(_isa: Isa, target: &mut [f64], strip: Strip) {
+    if let Some(whole) = target.first_chunk_mut() {
+        return *whole = strip;
+    }
+    #[cfg(target_arch = "x86_64")]
+    if _isa == Isa::Avx512 {
+        // SAFETY: as in `load_partial`.
+        return unsafe {
+            std::arch::x86_64::_mm512_mask_storeu_pd(
+                target.as_mut_ptr(),
+                (1 << target.len()) - 1,
+                bytemuck::cast(strip),
+            )
+        };
+    }
+    for lane in 0..8 {
+        if let Some(place) = target.get_mut(lane) {
+            *place = strip[lane];
+        }
+    }
+}
+
+/// The sum of a strip, in an order that does not depend on the instruction set.
+#[inline(always)]
+pub(crate) fn strip_sum(s: Strip) -> f64 {
+    ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]))
+}
+
+/// The dot product of two slices of one length, for use inside a kernel.
+#[inline(always)]
+pub(crate) fn dot_in(isa: Isa, a: &[f64], b: &[f64]) -> f64 {
+    let ((a_strips, a_rest), (b_strips, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let mut total = 0.0;
+    if !a_strips.is_empty() {
+        let mut sums = [0.0; 8];
+        for (a, b) in a_strips.iter().zip(b_strips) {
+            for lane in 0..8 {
+                sums[lane] = isa.fma(a[lane], b[lane], sums[lane]);
+            }
+        }
+        total = strip_sum(sums);
+    }
+    for (a, b) in a_rest.iter().zip(b_rest) {
+        total = isa.fma(*a, *b, total);
+    }
+    total
+}
+
+/// The dot product of two slices of one length.
+#[inline]
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    if a.len() < 32 {
+        return a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b);
+    }
+    simd!(|isa| dot_in(isa, a, b))
+}
+
+/// The Euclidean norm.
+#[inline]
+pub(crate) fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// The largest magnitude. NaN entries are passed over, so check for them first.
+#[inline]
+pub(crate) fn max_norm(a: &[f64]) -> f64 {
+    let larger =
+        |largest: f64, value: f64| if value.abs() > largest { value.abs() } else { largest };
+    let (strips, rest) = a.as_chunks::<8>();
+    let mut largest = [0.0; 8];
+    for strip in strips {
+        for lane in 0..8 {
+            largest[lane] = larger(largest[lane], strip[lane]);
+        }
+    }
+    largest.iter().chain(rest).copied().fold(0.0, larger)
+}
+
+/// Whether there is no NaN and no infinity.
+#[inline]
+pub(crate) fn all_finite(a: &[f64]) -> bool {
+    a.iter().fold(true, |finite, value| finite & value.is_finite())
+}
+
+/// `y += factor * x`.
+#[inline(always)]
+pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += factor * x;
+    }
+}
+
+/// Evaluates `$body` with `$n` a compile-time constant if it has one of the listed values, so that
+/// the loops over it unroll.
+macro_rules! specialize {
+    ($n:ident in [$($value:literal),+] => $body:expr) => {
+        match $n {
+            $($value => { let $n: usize = $value; $body })+
+            _ => $body,
+        }
+    };
+}
+pub(crate) use specialize;
+
+/// Returns `value`, and keeps the loop around it as written. One whose body is a vector operation
+/// already would otherwise be vectorized again across its iterations, with slow gathers.
+#[inline(always)]
+pub(crate) fn opaque<T>(value: T) -> T {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    // SAFETY: the assembly is empty.
+    unsafe {
+        std::arch::asm!("", options(nomem, nostack, preserves_flags));
+    }
+    value
+}
