@@ -7,8 +7,8 @@ use super::options::{FitOptions, NanPolicy};
 use crate::choice::choice;
 use crate::error::{Error, Result, invalid, require};
 use crate::minimize::{
-    CallbackReturnType, IterationSummary, Objective, Outcome, Progress, Stop, TerminationType,
-    TrustRegion,
+    CallbackReturnType, IterationSummary, Objective, Outcome, Progress, SolverOptions, Stop,
+    TerminationType, TrustRegion,
 };
 use crate::model::{Schedule, check_bounds};
 use crate::runtime::memory::{reserve, zeroed_vec};
@@ -258,7 +258,9 @@ fn is_parallel(setup: &Setup) -> bool {
 struct Worker {
     workspace: Workspace,
     minimizer: TrustRegion,
+    /// The free parameters, and where they started.
     x: Vec<f64>,
+    start: Vec<f64>,
     /// The samples that are not missing, and their `x`, `y` and sigma.
     kept: Vec<usize>,
     compacted: [Vec<f64>; 3],
@@ -270,6 +272,7 @@ impl Worker {
             workspace: Workspace::new(setup, num_samples, team)?,
             minimizer: TrustRegion::default(),
             x: Vec::new(),
+            start: Vec::new(),
             kept: Vec::new(),
             compacted: Default::default(),
         })
@@ -306,7 +309,7 @@ impl Worker {
             has_gaps.then_some(&self.kept),
             &mut observer,
         );
-        let outcome = match self.x.is_empty() {
+        let mut outcome = match self.x.is_empty() {
             true => fitter.cost(&[]).map(|cost| Outcome {
                 stop: if cost.is_finite() { Stop::NothingToOptimize } else { Stop::BadStart },
                 cost,
@@ -314,18 +317,50 @@ impl Worker {
             })?,
             false => self.minimizer.minimize(&setup.options.solver, &mut fitter, &mut self.x)?,
         };
-        setup.free.iter().zip(&self.x).for_each(|(&index, &value)| parameters[index] = value);
         let freedom = curve.num_samples as i64 - self.x.len() as i64;
         if outcome.stop == Stop::BadStart {
             covariance.fill(f64::NAN);
             return Ok((outcome, FitStatus::Failure, freedom));
         }
-        let scale = match freedom {
-            _ if setup.options.absolute_sigma => 1.0,
-            1.. => 2.0 * outcome.cost / freedom as f64,
-            _ => f64::INFINITY,
+        let mut conclude = |fitter: &mut Fitter, minimizer: &TrustRegion, x: &[f64], cost: f64| {
+            let scale = match freedom {
+                _ if setup.options.absolute_sigma => 1.0,
+                1.. => 2.0 * cost / freedom as f64,
+                _ => f64::INFINITY,
+            };
+            setup.free.iter().zip(x).for_each(|(&index, &value)| parameters[index] = value);
+            Ok::<_, Error>(
+                x.is_empty()
+                    || (fitter.covariance(x, scale, covariance)?
+                        && !minimizer.has_lost_a_parameter()),
+            )
         };
-        let is_determined = self.x.is_empty() || fitter.covariance(&self.x, scale, covariance)?;
+        let mut is_determined = conclude(&mut fitter, &self.minimizer, &self.x, outcome.cost)?;
+
+        // Bold steps are quickest from a fair start. From a poor one they can throw a parameter to
+        // where it has no effect, which steps that are heavily damped at first avoid.
+        let is_stranded =
+            !is_determined && outcome.stop.termination_type() == TerminationType::Convergence;
+        if is_stranded || matches!(outcome.stop, Stop::Stalled | Stop::InvalidSteps(_)) {
+            let solver = &setup.options.solver;
+            let cautious = SolverOptions {
+                initial_trust_region_radius: solver
+                    .initial_trust_region_radius
+                    .min(1e-2)
+                    .max(solver.min_trust_region_radius),
+                min_lm_diagonal: solver.min_lm_diagonal.max(1.0).min(solver.max_lm_diagonal),
+                max_num_iterations: solver.max_num_iterations - outcome.iterations,
+                ..solver.clone()
+            };
+            self.x.copy_from_slice(&self.start);
+            let second = self.minimizer.minimize(&cautious, &mut fitter, &mut self.x)?;
+            let iterations = outcome.iterations + second.iterations;
+            if second.cost < outcome.cost * (1.0 - 1e-9) {
+                (is_determined, outcome) =
+                    (conclude(&mut fitter, &self.minimizer, &self.x, second.cost)?, second);
+            }
+            outcome.iterations = iterations;
+        }
         let status = match outcome.stop.termination_type() {
             TerminationType::Convergence | TerminationType::UserSuccess if is_determined => {
                 FitStatus::Converged
@@ -360,6 +395,7 @@ impl Worker {
             lower.push(pair[0]);
             upper.push(pair[1]);
         }
+        self.x.clone_into(&mut self.start);
         Ok(())
     }
 

@@ -222,12 +222,8 @@ fn add_gram(isa: Isa, block: &[f64], width: usize, gram: &mut [f64]) {
             let mut sums = [[0.0; 8]; 3];
             for strip in 0..height {
                 for k in 0..3 {
-                    for lane in 0..8 {
-                        sums[k][lane] =
-                            isa.fma(own[strip][lane], others[k][strip][lane], sums[k][lane]);
-                    }
+                    sums[k] = isa.fma_strip(own[strip], others[k][strip], sums[k]);
                 }
-                opaque(());
             }
             for k in 0..3 {
                 if first + k <= i {

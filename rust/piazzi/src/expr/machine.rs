@@ -84,13 +84,7 @@ impl<const STRIPS: usize> File<STRIPS> {
     }
 
     #[inline(always)]
-    fn strip(
-        self,
-        instruction: &Instruction,
-        strip: usize,
-        f: impl Fn(f64, f64, f64) -> f64,
-    ) -> Strip {
-        let [a, b, c] = instruction.operands;
+    fn strip(self, [a, b, c]: [u32; 3], strip: usize, f: impl Fn(f64, f64, f64) -> f64) -> Strip {
         let (a, b, c) = (self.load(a, strip), self.load(b, strip), self.load(c, strip));
         let mut result = [0.0; 8];
         for lane in 0..8 {
@@ -100,17 +94,18 @@ impl<const STRIPS: usize> File<STRIPS> {
     }
 
     #[inline(always)]
-    fn map(self, instruction: Instruction, f: impl Fn(f64, f64, f64) -> f64 + Copy) {
+    fn map(self, instruction: &Instruction, f: impl Fn(f64, f64, f64) -> f64 + Copy) {
+        let (target, operands) = (instruction.target, instruction.operands);
         for strip in 0..STRIPS {
-            self.store(instruction.target, strip, self.strip(&instruction, strip, f));
+            self.store(target, strip, self.strip(operands, strip, f));
         }
     }
 
     /// [`File::map`] for costly operations, which are done once if the operands are uniform.
     #[inline(always)]
-    fn map_costly(self, instruction: Instruction, f: impl Fn(f64, f64, f64) -> f64 + Copy) {
+    fn map_costly(self, instruction: &Instruction, f: impl Fn(f64, f64, f64) -> f64 + Copy) {
         if STRIPS > 1 && instruction.uniform {
-            let result = self.strip(&instruction, 0, f);
+            let result = self.strip(instruction.operands, 0, f);
             (0..STRIPS).for_each(|strip| self.store(instruction.target, strip, result));
         } else {
             self.map(instruction, f);
@@ -119,7 +114,7 @@ impl<const STRIPS: usize> File<STRIPS> {
 
     /// Applies a function with no vector form to the active lanes, and repeats the last result.
     #[inline(never)]
-    fn map_scalar(self, instruction: Instruction, active: usize, f: &dyn Fn(f64, f64) -> f64) {
+    fn map_scalar(self, instruction: &Instruction, active: usize, f: &dyn Fn(f64, f64) -> f64) {
         let active = if instruction.uniform { 1 } else { active };
         let mut value = 0.0;
         for strip in 0..STRIPS {
@@ -142,7 +137,7 @@ impl<const STRIPS: usize> File<STRIPS> {
     #[inline(always)]
     fn map_in_range(
         self,
-        instruction: Instruction,
+        instruction: &Instruction,
         op: Unary,
         in_range: impl Fn(f64) -> bool,
         fast: impl Fn(f64) -> f64 + Copy,
@@ -168,7 +163,7 @@ impl<const STRIPS: usize> File<STRIPS> {
 
     #[inline(always)]
     fn run(self, isa: Isa, tape: &Tape, active: usize) -> Result<()> {
-        for &i in &tape.instructions {
+        for i in &tape.instructions {
             match i.code {
                 Code::Add => self.map(i, |a, b, _| a + b),
                 Code::Sub => self.map(i, |a, b, _| a - b),
@@ -210,7 +205,7 @@ impl<const STRIPS: usize> File<STRIPS> {
     }
 
     #[inline(always)]
-    fn unary(self, isa: Isa, i: Instruction, op: Unary, active: usize) {
+    fn unary(self, isa: Isa, i: &Instruction, op: Unary, active: usize) {
         let small_angle = |a: f64| a.abs() <= math::MAX_ANGLE;
         let positive = |a: f64| (a >= f64::MIN_POSITIVE) & (a <= f64::MAX);
         match op {
@@ -261,7 +256,7 @@ impl<const STRIPS: usize> File<STRIPS> {
     }
 
     #[inline(always)]
-    fn binary(self, i: Instruction, op: Binary, active: usize) {
+    fn binary(self, i: &Instruction, op: Binary, active: usize) {
         match op {
             Binary::Div => self.map_costly(i, |a, b, _| a / b),
             Binary::CopySign => self.map(i, |a, b, _| a.copysign(b)),

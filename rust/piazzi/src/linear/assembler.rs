@@ -415,11 +415,8 @@ impl Worker<'_> {
                     for strip in 0..strips {
                         let f = load_partial(isa, &f[8 * opaque(strip)..]);
                         for k in 0..size {
-                            let mut sum = coupling[k * strips + strip];
-                            for lane in 0..8 {
-                                sum[lane] = isa.fma(vector[k], f[lane], sum[lane]);
-                            }
-                            coupling[k * strips + strip] = sum;
+                            let sum = &mut coupling[k * strips + strip];
+                            *sum = isa.fma_strip([vector[k]; 8], f, *sum);
                         }
                     }
                 }

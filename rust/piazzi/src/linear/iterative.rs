@@ -154,7 +154,10 @@ impl Iterative {
 
     fn precondition(&self, sweep: Sweep, scale: &[f64], x: &mut [f64]) -> Result<()> {
         match &self.inverse {
-            Inverse::Scaling => x.iter_mut().zip(scale).for_each(|(x, scale)| *x *= scale * scale),
+            Inverse::Scaling => x
+                .iter_mut()
+                .zip(scale)
+                .for_each(|(x, &scale)| *x = if scale > 0.0 { *x / scale } else { 0.0 }),
             Inverse::Blocks(blocks)
                 if self.options.preconditioner == PreconditionerType::SchurPowerSeriesExpansion =>
             {

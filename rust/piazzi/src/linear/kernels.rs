@@ -193,36 +193,47 @@ fn add_strip<'a, const K: usize, const P: usize>(
 ) {
     for (offset, left) in terms {
         let height = left.width;
-        let rows =
-            &mut target[offset + first * height..][..height * P].as_chunks_mut::<P>().0[..height];
-        let mut factors = [left.values; K];
+        specialize!(height in [3, 6, 9] => {
+            let rows = &mut target[offset + first * height..][..height * P].as_chunks_mut::<P>().0[..height];
+            let mut factors = [left.values; K];
+            for k in 0..K {
+                factors[k] = &left.values[(top + k) * left.stride..][..height];
+            }
+            add_rows(isa, rows, factors, right);
+        });
+    }
+}
+
+#[inline(always)]
+fn add_rows<const K: usize, const P: usize>(
+    isa: Isa,
+    rows: &mut [[f64; P]],
+    factors: [&[f64]; K],
+    right: [Strip; K],
+) {
+    let mut row = 0;
+    // A single column is contiguous, so it vectorizes the other way.
+    while P == 1 && row + 8 <= rows.len() {
+        let column = &mut rows.as_flattened_mut()[row..row + 8];
+        let mut sum = array::<8>(column, 0);
         for k in 0..K {
-            factors[k] = &left.values[(top + k) * left.stride..][..height];
+            sum = isa.fma_strip(array(factors[k], row), [right[k][0]; 8], sum);
         }
-        let mut row = 0;
-        // A single column is contiguous, so it vectorizes the other way.
-        while P == 1 && row + 8 <= height {
-            let column = &mut rows.as_flattened_mut()[row..row + 8];
-            let mut sum = array::<8>(column, 0);
-            for k in 0..K {
-                let factors = array::<8>(factors[k], row);
-                for lane in 0..8 {
-                    sum[lane] = isa.fma(factors[lane], right[k][0], sum[lane]);
-                }
+        column.copy_from_slice(&sum);
+        row += 8;
+    }
+    for row in row..rows.len() {
+        let mut sum = rows[opaque(row)];
+        for k in 0..K {
+            if P == 8 {
+                sum = array(&isa.fma_strip([factors[k][row]; 8], right[k], array(&sum, 0)), 0);
+                continue;
             }
-            column.copy_from_slice(&sum);
-            row += 8;
-        }
-        while row < height {
-            let mut sum = rows[row];
-            for k in 0..K {
-                for lane in 0..P {
-                    sum[lane] = isa.fma(factors[k][row], right[k][lane], sum[lane]);
-                }
+            for lane in 0..P {
+                sum[lane] = isa.fma(factors[k][row], right[k][lane], sum[lane]);
             }
-            rows[row] = sum;
-            row = opaque(row + 1);
         }
+        rows[row] = sum;
     }
 }
 

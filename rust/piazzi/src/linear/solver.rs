@@ -22,7 +22,7 @@ pub(crate) struct System<'a> {
     /// `Jᵀr`.
     pub gradient: &'a [f64],
     pub damping: &'a [f64],
-    /// For each unknown, the factor that puts it in natural units. Only solvers whose result depends
+    /// For each unknown, the squared column norm that is its unit. Only solvers whose result depends
     /// on units use it. Zero marks an unknown that its damping holds at zero.
     pub scale: &'a [f64],
     /// Whether the Jacobian and residuals differ from those of the last call.

@@ -23,6 +23,8 @@ pub(super) struct Trial<'a> {
     pub is_accepted: bool,
     /// Whether a longer step is next, and likely to gain more.
     pub is_held_back: bool,
+    /// Whether the model predicted it well.
+    pub is_foretold: bool,
 }
 
 #[derive(Default)]
@@ -63,10 +65,12 @@ impl Convergence {
             return Ok(None);
         }
         let (tolerance, cost) = (options.function_tolerance, at.cost.abs());
-        // Where a column vanishes at the minimum, only its earlier size says what a small slope is.
+        // Where a column vanishes at the minimum, the model promises a gain that never comes, and
+        // only the column's earlier size says what a small slope is.
+        let squares = if trial.is_foretold { &at.squares } else { &at.largest_squares };
         if trial.decrease.abs() <= tolerance * cost
             && trial.proposal.decrease <= 10.0 * tolerance * cost
-            && at.squared_cosine(&at.largest_squares) <= tolerance
+            && at.squared_cosine(squares) <= tolerance
         {
             return Ok(Some(Stop::Function(trial.decrease.abs() / cost, tolerance)));
         }

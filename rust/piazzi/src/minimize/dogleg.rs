@@ -189,14 +189,12 @@ impl Strategy for Dogleg {
         (self.regularization, self.plane) = ((self.regularization * 100.0).min(1.0), None);
     }
 
-    fn loosen(&mut self) -> bool {
-        let could = self.can_grow();
+    fn loosen(&mut self) {
         self.radius = (self.radius * 1e3).min(self.max_radius);
         if self.last_was_newton {
             (self.regularization, self.plane) =
                 ((self.regularization / 1e3).max(self.min_regularization), None);
         }
-        could
     }
 
     fn can_grow(&self) -> bool {

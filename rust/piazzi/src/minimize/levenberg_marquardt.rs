@@ -5,26 +5,30 @@ use super::options::SolverOptions;
 use crate::error::Result;
 use crate::runtime::simd::dot;
 
+/// From this radius on, the damping is slight for all but the softest directions.
+const SLIGHT: f64 = 1e4;
+
 #[derive(Default)]
 pub(super) struct LevenbergMarquardt {
     radius: f64,
     /// The largest radius allowed, which drops below one at which the factorization failed.
     ceiling: f64,
+    /// What the next rejection divides the radius by.
     shrink: f64,
+    /// The most that the next acceptance multiplies it by.
     growth: f64,
+    has_leapt: bool,
+    /// The radius to go back to if a step after the leap fails.
+    retreat: Option<f64>,
     damping: Vec<f64>,
-}
-
-/// The factor on the radius after a step of this quality (Nielsen, 1999), at most `limit`.
-pub(super) fn growth_factor(quality: f64, limit: f64) -> f64 {
-    1.0 / (1.0 - (2.0 * quality - 1.0).powi(3)).max(1.0 / limit)
 }
 
 impl LevenbergMarquardt {
     pub fn reset(&mut self, options: &SolverOptions) {
         (self.radius, self.ceiling) =
             (options.initial_trust_region_radius, options.max_trust_region_radius.min(1e300));
-        (self.shrink, self.growth) = (2.0, 3.0);
+        (self.shrink, self.growth, self.retreat) = (2.0, 3.0, None);
+        self.has_leapt = !(SLIGHT..SLIGHT * SLIGHT).contains(&self.radius);
     }
 }
 
@@ -56,14 +60,26 @@ impl Strategy for LevenbergMarquardt {
     }
 
     fn accepted(&mut self, quality: f64) {
-        let factor = growth_factor(quality, self.growth);
+        // Nielsen's rule (1999), whose cap of 3 lifts while the model keeps predicting well.
+        let factor = 1.0 / (1.0 - (2.0 * quality - 1.0).powi(3)).max(1.0 / self.growth);
         self.radius = (self.radius * factor).min(self.ceiling);
         self.growth =
-            if (quality - 1.0).abs() < TUNE.0 { (self.growth * TUNE.1).min(TUNE.2) } else { 3.0 };
+            if (quality - 1.0).abs() < 0.02 { (self.growth * 5.0).min(100.0) } else { 3.0 };
         self.shrink = 2.0;
+        // The softest directions of a long chain, such as a pose graph, are a million times softer
+        // than the rest, and damped steps crawl along them. So try Gauss-Newton once, early, while
+        // there is still enough to gain. If that fails it has cost one iteration.
+        if quality > 0.9 && !std::mem::replace(&mut self.has_leapt, true) {
+            self.retreat = Some(self.radius);
+            self.radius = (SLIGHT * SLIGHT * SLIGHT).max(self.radius).min(self.ceiling);
+        }
     }
 
     fn rejected(&mut self) {
+        if let Some(radius) = self.retreat.take().filter(|&radius| radius < self.radius) {
+            self.radius = radius;
+            return;
+        }
         self.radius /= self.shrink;
         (self.shrink, self.growth) = (2.0 * self.shrink, 3.0);
     }
@@ -72,12 +88,11 @@ impl Strategy for LevenbergMarquardt {
         self.ceiling = self.radius / 10.0;
         self.shrink = self.shrink.max(10.0) * 2.0;
         self.rejected();
+        self.radius = self.radius.min(self.ceiling);
     }
 
-    fn loosen(&mut self) -> bool {
-        let could = self.can_grow();
+    fn loosen(&mut self) {
         self.radius = (self.radius * 1e3).min(self.ceiling);
-        could
     }
 
     fn can_grow(&self) -> bool {
@@ -92,11 +107,3 @@ impl Strategy for LevenbergMarquardt {
         1.0 / self.radius
     }
 }
-pub static TUNE: std::sync::LazyLock<(f64, f64, f64, f64, f64)> = std::sync::LazyLock::new(|| {
-    let v: Vec<f64> = std::env::var("TUNE")
-        .unwrap_or("0.1 5 100 0.01 0".into())
-        .split(' ')
-        .map(|x| x.parse().unwrap())
-        .collect();
-    (v[0], v[1], v[2], v[3], v[4])
-});

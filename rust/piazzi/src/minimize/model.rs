@@ -36,7 +36,7 @@ pub(crate) struct Subproblem<'a> {
     pub gradient: &'a [f64],
     pub shift: Option<&'a [f64]>,
     pub damping: &'a [f64],
-    /// The factor that puts each unknown in natural units, or zero if it is held.
+    /// The squared norm that each unknown's column is measured against, or zero if it is held.
     pub scale: &'a [f64],
 }
 
@@ -129,8 +129,8 @@ pub(super) trait Strategy {
     fn rejected(&mut self);
     /// The linear solver failed.
     fn failed(&mut self);
-    /// Lets the next step be much longer, and returns false if it cannot be.
-    fn loosen(&mut self) -> bool;
+    /// Lets the next step be much longer.
+    fn loosen(&mut self);
     /// Whether a good step would make the next one longer.
     fn can_grow(&self) -> bool;
     fn radius(&self) -> f64;

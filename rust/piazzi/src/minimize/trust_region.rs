@@ -3,7 +3,7 @@
 use super::active_set::ActiveSet;
 use super::convergence::{Convergence, Trial};
 use super::dogleg::Dogleg;
-use super::levenberg_marquardt::{LevenbergMarquardt, TUNE};
+use super::levenberg_marquardt::LevenbergMarquardt;
 use super::model::{Model, Proposal, Slope, Strategy};
 use super::options::{SolverOptions, TrustRegionStrategyType};
 use super::stop::{Outcome, Stop};
@@ -23,10 +23,19 @@ pub(super) struct Iterate {
     pub largest_squares: Vec<f64>,
     pub gradient_max_norm: f64,
     gradient_norm: f64,
+    /// The squared norms that the scaling goes by. They do not follow a column down, which keeps some
+    /// damping on one that vanishes (Moré, 1978).
+    units: Vec<f64>,
     scale: Vec<f64>,
     metric: Vec<f64>,
     is_bounded: bool,
     limits: Bounds,
+}
+
+/// Unlike `f64::max` this is one instruction. NaN in `b` is passed over.
+#[inline(always)]
+fn larger(a: f64, b: f64) -> f64 {
+    if b > a { b } else { a }
 }
 
 impl Iterate {
@@ -41,29 +50,47 @@ impl Iterate {
         let (mut largest, mut sum) = (0.0, 0.0);
         for i in 0..self.gradient.len() {
             let square = self.squares[i];
-            if square > self.largest_squares[i] {
-                self.largest_squares[i] = square;
-            }
-            // Scaling by the largest norm so far keeps some damping on a column that fades (Moré, 1978).
-            let unit = if options.jacobi_scaling && self.largest_squares[i] > 0.0 {
-                self.largest_squares[i]
-            } else {
-                1.0
-            };
-            self.metric[i] = square
-                .max(options.min_lm_diagonal * unit)
-                .min(options.max_lm_diagonal * unit)
-                .max(f64::MIN_POSITIVE);
-            self.scale[i] = 1.0 / unit.sqrt();
-            let projected = if self.is_bounded {
+            self.largest_squares[i] = larger(self.largest_squares[i], square);
+            self.units[i] = larger(self.units[i], square);
+            let slope = if self.is_bounded {
                 (-self.gradient[i]).clamp(self.limits[0][i], self.limits[1][i])
             } else {
                 self.gradient[i]
             };
-            (largest, sum) = (projected.abs().max(largest), sum + projected * projected);
+            (largest, sum) = (larger(largest, slope.abs()), sum + slope * slope);
         }
         (self.gradient_max_norm, self.gradient_norm) = (largest, sum.sqrt());
+        self.rescale(options);
         Ok(cost)
+    }
+
+    #[inline]
+    fn rescale(&mut self, options: &SolverOptions) {
+        let columns = self.units.iter().zip(&self.squares);
+        for ((metric, scale), (&unit, &square)) in
+            self.metric.iter_mut().zip(&mut self.scale).zip(columns)
+        {
+            let unit = if options.jacobi_scaling && unit > 0.0 { unit } else { 1.0 };
+            let (floor, cap) = (options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
+            *metric =
+                larger(if square < cap { larger(square, floor) } else { cap }, f64::MIN_POSITIVE);
+            *scale = unit;
+        }
+    }
+
+    /// Measures in the columns' present norms, and returns whether that frees one that had shrunk.
+    fn forget_units(&mut self, options: &SolverOptions) -> bool {
+        let is_floored = |(unit, square): (&f64, &f64)| {
+            *square > 0.0 && options.min_lm_diagonal * unit > 4.0 * square
+        };
+        let helps = options.jacobi_scaling
+            && options.min_lm_diagonal <= 1.0
+            && self.units.iter().zip(&self.squares).any(is_floored);
+        if helps {
+            self.units.copy_from_slice(&self.squares);
+            self.rescale(options);
+        }
+        helps
     }
 
     /// An entry of the gradient, less what a bound keeps the coordinate from following.
@@ -81,9 +108,7 @@ impl Iterate {
     #[inline]
     pub fn squared_cosine(&self, squares: &[f64]) -> f64 {
         let gain = |i: usize| self.free_gradient(i) / squares[i] * self.free_gradient(i);
-        let largest = (0..squares.len())
-            .map(gain)
-            .fold(0.0, |largest, gain| if gain > largest { gain } else { largest });
+        let largest = (0..squares.len()).map(gain).fold(0.0, larger);
         if largest == 0.0 { 0.0 } else { largest / (2.0 * self.cost.abs()) }
     }
 }
@@ -166,6 +191,16 @@ impl TrustRegion {
             }
         }
     }
+
+    /// Whether the last solve, which had no manifolds, ended with a parameter on a plateau: its column
+    /// has all but vanished, and even doubling it would not show in the residuals.
+    pub fn has_lost_a_parameter(&self) -> bool {
+        let at = &self.search.at;
+        (0..at.x.len()).any(|i| {
+            at.squares[i] < 1e-12 * at.largest_squares[i]
+                && at.squares[i] * at.x[i] * at.x[i] < 1e-12 * at.cost
+        })
+    }
 }
 
 impl Search {
@@ -180,6 +215,7 @@ impl Search {
             &mut at.gradient,
             &mut at.squares,
             &mut at.largest_squares,
+            &mut at.units,
             &mut at.scale,
             &mut at.metric,
             &mut self.step,
@@ -310,10 +346,13 @@ impl Search {
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
         let is_accepted = is_worthy && self.move_to_candidate(options, model, cost)?;
 
-        let is_restrained = proposal.restraint > 0.5 && strategy.can_grow();
-        let mut is_held_back = is_restrained && is_accepted && own_quality > 0.75;
-        if is_restrained && is_unresolved && self.rejections == 0 {
-            is_held_back = strategy.loosen();
+        let is_foretold = is_accepted && own_quality > 0.9;
+        let is_held_back = proposal.restraint > 0.5
+            && (is_foretold || (is_unresolved && self.rejections == 0))
+            && (strategy.can_grow() || self.at.forget_units(options));
+        if is_held_back && is_unresolved {
+            strategy.loosen();
+            self.is_new = true;
         } else if is_accepted {
             strategy.accepted(quality);
         } else {
@@ -342,8 +381,15 @@ impl Search {
             ..*report
         };
 
-        let trial =
-            Trial { step: &self.step, proposal, distance, decrease, is_accepted, is_held_back };
+        let trial = Trial {
+            step: &self.step,
+            proposal,
+            distance,
+            decrease,
+            is_accepted,
+            is_held_back,
+            is_foretold,
+        };
         let converged = self.convergence.after_step(options, model, &self.at, &trial)?;
         let has_stalled = (is_unresolved && !is_accepted && !is_held_back)
             || strategy.radius() < options.min_trust_region_radius;

@@ -66,6 +66,33 @@ impl Isa {
     pub fn fma(self, a: f64, b: f64, c: f64) -> f64 {
         if self.fuses() { a.mul_add(b, c) } else { a * b + c }
     }
+
+    /// [`Isa::fma`] on whole strips. With several sums in one loop, compilers may pair up the wrong
+    /// lanes of the plain form.
+    #[inline(always)]
+    pub fn fma_strip(self, a: Strip, b: Strip, mut c: Strip) -> Strip {
+        #[cfg(target_arch = "x86_64")]
+        {
+            use bytemuck::cast;
+            use std::arch::x86_64::{__m256d, _mm256_fmadd_pd, _mm512_fmadd_pd};
+            if self == Self::Avx512 {
+                // SAFETY: `simd!` passes this `Isa` only where it is supported.
+                return cast(unsafe { _mm512_fmadd_pd(cast(a), cast(b), cast(c)) });
+            }
+            if self == Self::Avx2 {
+                let (a, b, c): ([__m256d; 2], [__m256d; 2], [__m256d; 2]) =
+                    (cast(a), cast(b), cast(c));
+                // SAFETY: as above.
+                return cast(unsafe {
+                    [_mm256_fmadd_pd(a[0], b[0], c[0]), _mm256_fmadd_pd(a[1], b[1], c[1])]
+                });
+            }
+        }
+        for lane in 0..8 {
+            c[lane] = self.fma(a[lane], b[lane], c[lane]);
+        }
+        c
+    }
 }
 
 /// Runs `kernel` with the best instruction set. The closure, and all that it calls in its hot
@@ -165,9 +192,7 @@ pub(crate) fn dot_in(isa: Isa, a: &[f64], b: &[f64]) -> f64 {
     if !a_strips.is_empty() {
         let mut sums = [0.0; 8];
         for (a, b) in a_strips.iter().zip(b_strips) {
-            for lane in 0..8 {
-                sums[lane] = isa.fma(a[lane], b[lane], sums[lane]);
-            }
+            sums = isa.fma_strip(*a, *b, sums);
         }
         total = strip_sum(sums);
     }

@@ -23,6 +23,7 @@ pub(crate) trait Scalar:
     fn to_f64(self) -> f64;
     fn sqrt(self) -> Self;
     fn fma(isa: Isa, a: Self, b: Self, c: Self) -> Self;
+    fn fma_strip(isa: Isa, a: [Self; 8], b: Self, c: [Self; 8]) -> [Self; 8];
 }
 
 macro_rules! scalars {
@@ -36,6 +37,16 @@ macro_rules! scalars {
             fn to_f64(self) -> f64 { self.into() }
             #[inline(always)]
             fn sqrt(self) -> Self { self.sqrt() }
+            #[inline(always)]
+            fn fma_strip(isa: Isa, a: [Self; 8], b: Self, mut c: [Self; 8]) -> [Self; 8] {
+                if let (Ok(a), Ok(c)) = (bytemuck::try_cast(a), bytemuck::try_cast(c)) {
+                    return bytemuck::cast(isa.fma_strip(a, [b.into(); 8], c));
+                }
+                for lane in 0..8 {
+                    c[lane] = Self::fma(isa, a[lane], b, c[lane]);
+                }
+                c
+            }
             #[inline(always)]
             fn fma(isa: Isa, a: Self, b: Self, c: Self) -> Self { if isa.fuses() { a.mul_add(b, c) } else { a * b + c } }
         }
@@ -121,9 +132,7 @@ impl<T: Scalar> View<T> {
             for j in 0..N {
                 let factor = self.get(across[j], k);
                 for v in 0..V {
-                    for lane in 0..8 {
-                        sums[j][v][lane] = T::fma(isa, down[v][lane], factor, sums[j][v][lane]);
-                    }
+                    sums[j][v] = T::fma_strip(isa, down[v], factor, sums[j][v]);
                 }
             }
         }
@@ -306,10 +315,7 @@ impl<T: Scalar> View<T> {
                     }
                     for later in j + 1..N {
                         let factor = self.get(across[later], first + j);
-                        for lane in 0..8 {
-                            sums[later][v][lane] =
-                                T::fma(isa, values[lane], factor, sums[later][v][lane]);
-                        }
+                        sums[later][v] = T::fma_strip(isa, values, factor, sums[later][v]);
                     }
                     if row + 8 <= rows.end {
                         self.store(row, first + j, values);
