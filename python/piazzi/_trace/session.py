@@ -239,8 +239,10 @@ def check(traced: _core.Function, point: list[float], expected: AnyArray | None)
     else:
         agrees = len(found) == len(expected) and all(
             abs(value - wanted) <= slack
-            or not (math.isfinite(wanted) and math.isfinite(slack))
-            and not (math.isfinite(value) and math.isfinite(slack))
+            or (
+                not (math.isfinite(wanted) and math.isfinite(slack))
+                and not (math.isfinite(value) and math.isfinite(slack))
+            )
             for (value, slack), wanted in zip(found, expected.tolist())
         )
     if not agrees:

@@ -395,7 +395,4 @@ impl Problem {
         self.state()?.assign(values.py(), flat(&values)?)
     }
 
-    fn reword(&self, message: String) -> PyResult<String> {
-        Ok(self.state()?.registry().reword(message))
-    }
 }

@@ -80,10 +80,5 @@ pub use program::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluatio
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Recording, Unary};
-
-    /// The name of the vector instructions in use.
-    pub fn instruction_set() -> &'static str {
-        crate::runtime::simd::Isa::current().name()
-    }
+    pub use crate::expr::{Binary, Function, Recording, Unary};
 }

@@ -21,6 +21,6 @@ pub(crate) use graph::{Graph, NodeId};
 pub(crate) use machine::{LANES, Machine};
 pub use op::{Binary, Unary};
 pub use real::Real;
-pub use record::{Expr, MAX_TRACE_SIZE, Recording};
+pub use record::{Expr, Recording};
 pub(crate) use tape::Tape;
 pub use trace::{External, Table};

@@ -12,7 +12,7 @@ use std::ops;
 use std::sync::Arc;
 
 /// The most operations that one function may record, over all its paths.
-pub const MAX_TRACE_SIZE: usize = 2_000_000;
+const MAX_TRACE_SIZE: usize = 2_000_000;
 
 /// A traced number: arithmetic on it is recorded, to be differentiated and run later.
 ///

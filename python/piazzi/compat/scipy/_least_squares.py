@@ -1,0 +1,266 @@
+"""`scipy.optimize.least_squares`."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+import piazzi as pz
+
+from ._jacobian import Vector, given_jacobian, numeric_jacobian
+from ._system import PatternGrew, System
+
+_EPSILON = np.finfo(float).eps
+
+_LOSSES: dict[str, Callable[[float], pz.LossFunction | None]] = {
+    "linear": lambda _: None,
+    "huber": pz.HuberLoss,
+    "soft_l1": pz.SoftLOneLoss,
+    "cauchy": pz.CauchyLoss,
+    "arctan": lambda scale: pz.ArctanLoss(scale**2),
+}
+
+
+def _require(holds: Any, message: str) -> None:
+    if not holds:
+        raise ValueError(message)
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    _require(len(sides) == 2, "`bounds` must contain 2 elements.")
+    _require(
+        all(np.shape(side) in ((), (1,), (size,)) for side in sides),
+        "Inconsistent shapes between bounds and `x0`.",
+    )
+    lower, upper = (np.full(size, side, dtype=float) for side in sides)
+    _require((lower < upper).all(), "Each lower bound must be strictly less than each upper bound.")
+    return lower, upper
+
+
+def _tolerances(method: str, **given: float | None) -> dict[str, float]:
+    for name, value in given.items():
+        if value is not None and value < _EPSILON:
+            warnings.warn(
+                f"Setting `{name}` below the machine epsilon disables that test.", stacklevel=3
+            )
+    usable = [(value or 0) >= _EPSILON for value in given.values()]
+    _require(
+        all(usable) or method != "lm",
+        "All tolerances must be higher than machine epsilon for method 'lm'.",
+    )
+    _require(any(usable), "At least one of the tolerances must be higher than machine epsilon.")
+    names = ("function_tolerance", "parameter_tolerance", "gradient_tolerance")
+    return {name: max(value or 0.0, 0.0) for name, value in zip(names, given.values())}
+
+
+def _status(summary: pz.Summary) -> int:
+    if summary.termination_type == "CONVERGENCE":
+        return {"Function": 2, "Parameter": 3}.get(summary.message.split()[0], 1)
+    return {"NO_CONVERGENCE": 0, "USER_SUCCESS": -2}.get(summary.termination_type, -1)
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "trf",
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: dict[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: dict[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+) -> Any:
+    """SciPy's `least_squares`, on piazzi's algorithms.
+
+    `"trf"` and `"lm"` run Levenberg-Marquardt and `"dogbox"` runs dogleg, each with an active set for
+    bounds. `tr_solver="lsmr"` runs CGNR. `tr_options`, `workers`, a `LinearOperator` and a `diff_step`
+    for each parameter cannot be honoured, and raise.
+    """
+    _require(method in ("trf", "dogbox", "lm"), "`method` must be 'trf', 'dogbox' or 'lm'.")
+    _require(
+        callable(jac) or jac in ("2-point", "3-point", "cs"),
+        "`jac` must be '2-point', '3-point', 'cs' or callable.",
+    )
+    _require(tr_solver in (None, "exact", "lsmr"), "`tr_solver` must be None, 'exact' or 'lsmr'.")
+    _require(
+        callable(loss) or loss in _LOSSES, f"`loss` must be one of {list(_LOSSES)} or a callable."
+    )
+    _require(
+        method != "lm" or loss == "linear", "method='lm' supports only 'linear' loss function."
+    )
+    _require(verbose in (0, 1, 2), "`verbose` must be in [0, 1, 2].")
+    _require(max_nfev is None or max_nfev > 0, "`max_nfev` must be None or positive integer.")
+    _require(not tr_options and workers is None, "piazzi cannot honour `tr_options` or `workers`.")
+    _require(not np.iscomplexobj(x0), "`x0` must be real.")
+    start = np.array(x0, dtype=float, ndmin=1)
+    _require(start.ndim == 1, "`x0` must have at most 1 dimension.")
+    lower, upper = read_bounds(bounds, len(start))
+    _require(
+        method != "lm" or not np.isfinite([lower, upper]).any(),
+        "Method 'lm' doesn't support bounds.",
+    )
+    _require(method != "lm" or jac_sparsity is None, "method='lm' does not support `jac_sparsity`.")
+    _require(
+        ((lower <= start) & (start <= upper)).all(), "Initial guess is outside of provided bounds"
+    )
+
+    options: dict[str, Any] = _tolerances(method, ftol=ftol, xtol=xtol, gtol=gtol)
+    options |= {"minimizer_progress_to_stdout": verbose == 2, "update_state_every_iteration": True}
+    options |= {"linear_solver_type": "CGNR", "eta": 1e-4} if tr_solver == "lsmr" else {}
+    options |= {"trust_region_strategy_type": "DOGLEG"} if method == "dogbox" else {}
+    scale = np.ones(len(start))
+    if x_scale is not None and not (isinstance(x_scale, str) and x_scale == "jac"):
+        _require(
+            np.shape(x_scale) in ((), start.shape),
+            "Inconsistent shapes between `x_scale` and `x0`.",
+        )
+        scale = scale * (np.nan if isinstance(x_scale, str) else np.asarray(x_scale, dtype=float))
+        _require(
+            (np.isfinite(scale) & (scale > 0)).all(),
+            "`x_scale` must be 'jac' or array_like with positive numbers.",
+        )
+        options |= {
+            "jacobi_scaling": False,
+            "min_lm_diagonal": 1.0,
+            "max_lm_diagonal": 1.0,
+            "max_trust_region_radius": 1e100,
+        }
+
+    def residuals(x: Vector) -> Vector:
+        return np.array(fun(x, *args, **(kwargs or {})), ndmin=1)
+
+    first = residuals(start.copy())
+    _require(first.ndim == 1, f"`fun` must return at most 1-d array_like. f0.shape: {first.shape}")
+    _require(np.isfinite(first).all(), "Residuals are not finite in the initial point.")
+    _require(
+        not np.iscomplexobj(first), "`fun` must return real values; split real and imaginary parts."
+    )
+    shape = len(first), len(start)
+    _require(
+        method != "lm" or shape[0] >= shape[1],
+        "Method 'lm' doesn't work when the number of residuals is less than the number of variables.",
+    )
+    pattern = (
+        None if jac_sparsity is None else sparse.csr_array(sparse.csr_array(jac_sparsity) != 0)
+    )
+    _require(pattern is None or pattern.shape == shape, "`jac_sparsity` has wrong shape.")
+    if callable(jac):
+        jacobian = given_jacobian(lambda x: jac(x, *args, **(kwargs or {})), shape)
+    else:
+        jacobian = numeric_jacobian(residuals, shape[0], jac, (lower, upper), diff_step, pattern)
+
+    named = None if callable(loss) else _LOSSES[loss](f_scale)
+
+    def rho(values: Vector) -> Any:
+        """Each component's loss and its two derivatives."""
+        if not callable(loss):
+            return (
+                np.transpose([named.evaluate(value**2) for value in values])
+                if named
+                else [values**2, 1.0, 0.0]
+            )
+        found = np.asarray(loss((values / f_scale) ** 2), dtype=float)
+        _require(
+            found.shape == (3, shape[0]), "The return value of `loss` callable has wrong shape."
+        )
+        return found * [[f_scale**2], [1], [f_scale**-2]]
+
+    system = System(
+        residuals,
+        jacobian,
+        start,
+        first.astype(float),
+        (lower, upper),
+        scale,
+        rho if callable(loss) else None,
+    )
+    is_sparse = sparse.issparse(system.jacobian)
+    _require(
+        not (is_sparse and method == "lm"), "method='lm' works only with dense Jacobian matrices."
+    )
+    _require(
+        not (is_sparse and tr_solver == "exact"),
+        "tr_solver='exact' works only with dense Jacobian matrices.",
+    )
+    if pattern is not None and is_sparse:
+        system.assume_pattern(pattern)
+    options["callbacks"] = [_reporter(callback, system)] if callback else []
+    summary = None
+    while summary is None:
+        with contextlib.suppress(PatternGrew):
+            remaining = max((max_nfev or 100 * shape[1]) - system.nfev, 0)
+            summary = pz.solve(system.to_problem(named), max_num_iterations=remaining, **options)
+    _require(
+        summary.iterations, f"The Jacobian is not finite in the initial point. {summary.message}"
+    )
+    if verbose:
+        print(summary.message, summary.brief_report(), sep="\n")
+    return _result(system, summary, rho, (lower, upper))
+
+
+def _reporter(callback: Callable[..., Any], system: System) -> Callable[[pz.IterationSummary], Any]:
+    takes_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
+
+    def report(iteration: pz.IterationSummary) -> Any:
+        try:
+            if iteration.step_is_successful and takes_result:
+                fields = {"cost": iteration.cost, "nit": iteration.iteration, "nfev": system.nfev}
+                callback(
+                    intermediate_result=OptimizeResult(
+                        x=system.x, fun=system.values.copy(), **fields
+                    )
+                )
+            elif iteration.step_is_successful:
+                callback(system.x)
+        except StopIteration:
+            return pz.CallbackReturnType.SOLVER_TERMINATE_SUCCESSFULLY
+        return None
+
+    return report
+
+
+def _result(
+    system: System, summary: pz.Summary, rho: Callable[[Vector], Any], bounds: tuple[Vector, Vector]
+) -> Any:
+    counts, x = {"nfev": system.nfev, "njev": system.njev}, system.x
+    system.update(True)
+    values, (_, slope, curvature) = system.values, rho(system.values)
+    gradient = system.jacobian.T @ (slope * values)
+    weights = np.sqrt(np.maximum(slope + 2 * curvature * values**2, _EPSILON))[:, None]
+    active = (x >= bounds[1]).astype(int) - (x <= bounds[0])
+    status = _status(summary)
+    return OptimizeResult(
+        x=x,
+        cost=summary.final_cost,
+        fun=values,
+        jac=sparse.csr_matrix(system.jacobian.multiply(weights))
+        if sparse.issparse(system.jacobian)
+        else system.jacobian * weights,
+        grad=gradient,
+        optimality=np.abs(np.where(active * gradient < 0, 0, gradient)).max(),
+        active_mask=active,
+        status=status,
+        message=summary.message,
+        success=status > 0,
+        **counts,
+    )

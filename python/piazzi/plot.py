@@ -1,0 +1,253 @@
+"""Pictures of solves, fits and uncertainties. This module needs the extra `piazzi[plot]`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from . import rotation
+from ._fitting.results import Fit
+from ._problem import Problem
+from ._summary import Summary
+from ._typing import Array
+from .formats import BundleAdjustment, PoseGraph
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.collections import EllipseCollection, LineCollection
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("plots need matplotlib; install piazzi with its extra [plot]") from error
+
+__all__ = ["before_and_after", "convergence", "covariance_ellipses", "fit", "sparsity"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be between 0 and 1, not {confidence}")
+
+
+def convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
+    """The cost and the gradient at each iteration, with rejected steps marked."""
+    ax = _axes(ax)
+    cost = np.array([iteration.cost for iteration in summary.iterations])
+    rejected = [
+        iteration.iteration
+        for iteration in summary.iterations[1:]
+        if not iteration.step_is_successful
+    ]
+    ax.plot(cost, "o-", markersize=4, label="cost")
+    ax.plot(
+        [iteration.gradient_max_norm for iteration in summary.iterations],
+        "--",
+        label="gradient max norm",
+    )
+    if rejected:
+        ax.plot(rejected, cost[rejected], "x", color="C3", markersize=9, label="rejected step")
+    ax.set_yscale("log" if cost.size and cost.max() > 0 and cost.min() >= 0 else "symlog")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="iteration", title=f"{summary.termination_type}: cost {summary.final_cost:.6g}")
+    ax.legend()
+    return ax
+
+
+def fit(result: Fit, *, confidence: float = 0.95) -> Figure:
+    """A fit of one predictor with its confidence band, above its residuals."""
+    _check_confidence(confidence)
+    model, given, y, sigma = result._require_inputs()
+    if np.shape(given) != y.shape or y.ndim != 1:
+        raise ValueError("only a fit of one predictor can be drawn")
+    x = np.asarray(given, dtype=float)
+    # A model of the whole curve means something only at the samples.
+    grid = np.linspace(np.nanmin(x), np.nanmax(x), 400) if result.method == "traced" else x
+    order = np.argsort(grid)
+
+    def curve(parameters: Array, at: Array = grid) -> Array:
+        return np.broadcast_to(model(at.copy(), *parameters), at.shape)
+
+    figure, (top, bottom) = pyplot.subplots(
+        2, sharex=True, height_ratios=[3, 1], layout="constrained"
+    )
+    top.errorbar(
+        x, y, sigma if sigma.size else None, fmt=".", color="0.35", elinewidth=0.6, label="data"
+    )
+    middle = curve(result.parameters)[order]
+    top.plot(grid[order], middle, color="C0", zorder=3, label="fit")
+    if np.isfinite(result.covariance).all() and result.degrees_of_freedom > 0:
+        # How far the curve moves for one standard error of each parameter, by central differences.
+        errors = result.standard_errors
+        moves = np.array(
+            [
+                (curve(result.parameters + step) - curve(result.parameters - step)) * 500
+                for step in np.diag(errors / 1000)
+            ]
+        )
+        correlation = result.covariance / np.maximum(np.outer(errors, errors), np.finfo(float).tiny)
+        spread = np.sqrt(np.abs(np.einsum("is,ij,js->s", moves, correlation, moves)))[order]
+        spread *= special.stdtrit(result.degrees_of_freedom, (1 + confidence) / 2)
+        top.fill_between(
+            grid[order],
+            middle - spread,
+            middle + spread,
+            color="C0",
+            alpha=0.3,
+            linewidth=0,
+            label=f"{confidence:.0%} confidence",
+        )
+    top.set(ylabel="y")
+    top.legend()
+    bottom.axhline(0, color="C0", linewidth=1)
+    bottom.plot(
+        x, (y - curve(result.parameters, x)) / (sigma if sigma.size else 1), ".", color="0.35"
+    )
+    bottom.set(xlabel="x", ylabel="residual / σ" if sigma.size else "residual")
+    return figure
+
+
+def sparsity(jacobian: Any, *, ax: Axes | None = None) -> Axes:
+    """Where a problem's Jacobian, or any matrix, has entries."""
+    matrix = sparse.coo_array(
+        jacobian.evaluate().jacobian if isinstance(jacobian, Problem) else jacobian
+    )
+    height, width = matrix.shape
+    if not height or not width:
+        raise ValueError("the Jacobian is empty")
+    # Each pixel is dark if any entry falls in it, so that no thin band disappears.
+    filled = np.zeros((min(height, 300), min(width, 300)), dtype=bool)
+    filled[
+        matrix.row.astype(int) * filled.shape[0] // height,
+        matrix.col.astype(int) * filled.shape[1] // width,
+    ] = True
+    ax = _axes(ax)
+    ax.imshow(
+        filled,
+        cmap="Greys",
+        vmin=0,
+        vmax=1,
+        extent=(0, width, height, 0),
+        aspect="auto",
+        interpolation="nearest",
+    )
+    ax.set(xlabel="parameter", ylabel="residual", title=f"{height} × {width}, {matrix.nnz} entries")
+    return ax
+
+
+def covariance_ellipses(
+    centres: Any,
+    covariances: Any,
+    *,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The confidence region of the first two coordinates of each row of `centres`.
+
+    `covariances` is what `Covariance.marginals` returns. `style` goes to matplotlib.
+    """
+    _check_confidence(confidence)
+    centres, covariances = np.atleast_2d(centres)[:, :2], np.array(covariances, ndmin=3)[:, :2, :2]
+    if covariances.shape != (len(centres), 2, 2):
+        raise ValueError(f"{len(centres)} centres need as many covariances of at least 2 × 2")
+    known = np.isfinite(covariances).all(axis=(1, 2))
+    variances, directions = np.linalg.eigh(covariances[known])
+    diameters = 2 * np.sqrt(-2 * np.log1p(-confidence) * variances.clip(0))
+    angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0]))
+    ax = _axes(ax)
+    style = {
+        "edgecolors": style.pop("color", "C1"),
+        "facecolors": "none",
+        "linewidths": 0.8,
+    } | style
+    ax.add_collection(
+        EllipseCollection(
+            diameters[:, 0],
+            diameters[:, 1],
+            angles,
+            units="xy",
+            offsets=centres[known],
+            offset_transform=ax.transData,
+            **style,
+        )
+    )
+    ax.plot(centres[:, 0], centres[:, 1], ".", color="C0", markersize=3)
+    reach = diameters[:, 1:] / 2
+    ax.update_datalim(np.concatenate([centres[known] - reach, centres[known] + reach]))
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale_view()
+    return ax
+
+
+def before_and_after(
+    before: BundleAdjustment | PoseGraph, after: BundleAdjustment | PoseGraph
+) -> Figure:
+    """Two states of a scene or a trajectory side by side, each seen along its thinnest direction."""
+    figure, panels = pyplot.subplots(1, 2, figsize=(11, 5.5), layout="constrained")
+    for ax, dataset, title in zip(panels, (before, after), ("before", "after")):
+        if isinstance(dataset, PoseGraph):
+            _draw_graph(ax, dataset)
+        else:
+            _draw_scene(ax, dataset, after if isinstance(after, BundleAdjustment) else dataset)
+        ax.set_title(title)
+    return figure
+
+
+def _widest_axes(points: Array) -> list[int]:
+    low, high = np.percentile(points, [10, 90], axis=0)
+    return sorted(np.argsort(high - low)[-2:].tolist())
+
+
+def _draw_graph(ax: Axes, graph: PoseGraph) -> None:
+    shown = _widest_axes(graph.poses[:, :3]) if graph.poses.shape[1] == 7 else [0, 1]
+    positions, edges = graph.poses[:, shown], graph.edges
+    lines = np.stack([positions[edges.first], positions[edges.second]], axis=1)
+    is_odometry = np.abs(edges.first - edges.second) == 1
+    ax.add_collection(
+        LineCollection(list(lines[~is_odometry]), colors="C1", linewidths=0.4, alpha=0.6)
+    )
+    ax.add_collection(LineCollection(list(lines[is_odometry]), colors="C0", linewidths=0.7))
+    ax.plot(graph.landmarks[:, 0], graph.landmarks[:, 1], ".", color="C2", markersize=3)
+    ax.update_datalim(positions)
+    ax.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale_view()
+
+
+def _camera_centres(scene: BundleAdjustment) -> Array:
+    centres: Array = -rotation.angle_axis_rotate_point(-scene.cameras[:, :3], scene.cameras[:, 3:6])
+    return centres
+
+
+def _draw_scene(ax: Axes, scene: BundleAdjustment, reference: BundleAdjustment) -> None:
+    # A few points end up very far away, and would shrink the rest to a dot.
+    frame = np.concatenate(
+        [np.percentile(reference.points, [3, 97], axis=0), _camera_centres(reference)]
+    )
+    across, up = sorted(np.argsort(np.ptp(frame, axis=0))[-2:].tolist())
+    middle, reach = (
+        (frame.min(axis=0) + frame.max(axis=0)) / 2,
+        0.55 * np.ptp(frame, axis=0).max() or 1,
+    )
+    cameras = _camera_centres(scene)
+    ax.plot(
+        scene.points[:, across],
+        scene.points[:, up],
+        ".",
+        color="C0",
+        markersize=1,
+        markeredgewidth=0,
+        label="points",
+    )
+    ax.plot(cameras[:, across], cameras[:, up], "^", color="C3", markersize=4, label="cameras")
+    ax.set(
+        xlim=middle[across] + np.array([-reach, reach]), ylim=middle[up] + np.array([-reach, reach])
+    )
+    ax.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect="equal")
+    ax.legend(loc="upper right", markerscale=2)
