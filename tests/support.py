@@ -1,0 +1,83 @@
+"""Small tools that the tests share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import piazzi as pz
+
+TIGHT = {
+    "function_tolerance": 1e-15,
+    "parameter_tolerance": 1e-13,
+    "gradient_tolerance": 1e-14,
+    "max_num_iterations": 1000,
+}
+LINEAR_SOLVERS = [kind.name for kind in pz.LinearSolverType]
+NUMERIC_METHODS = ["forward", "central", "ridders"]
+STRATEGIES = {
+    "lm": {},
+    "dogleg": {"trust_region_strategy_type": "dogleg"},
+    "subspace": {"trust_region_strategy_type": "dogleg", "dogleg_type": "subspace_dogleg"},
+}
+COST_KINDS = {"autodiff": pz.autodiff} | {
+    method: lambda f, method=method: pz.numeric_diff(f, method) for method in NUMERIC_METHODS
+}
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and /proc")
+
+
+def differences(function, x, step=1e-4):
+    """The Jacobian by the five-point stencil."""
+    x = np.asarray(x, dtype=float)
+
+    def slope(move):
+        a, b, c, d = (np.ravel(function(x + k * move)) for k in (-2, -1, 1, 2))
+        return (a - 8 * b + 8 * c - d) / (12 * step)
+
+    return np.transpose([slope(move) for move in step * np.eye(len(x))])
+
+
+def single(cost, *blocks, loss=None, data=()):
+    """A problem of one residual block, and its parameter arrays."""
+    arrays = [np.array(block, dtype=float, ndmin=1) for block in blocks]
+    problem = pz.Problem()
+    cost = cost if isinstance(cost, pz.Cost) else pz.autodiff(cost)
+    problem.add_residual_block(cost, loss, arrays, data)
+    return problem, *arrays
+
+
+def linearize(cost, *blocks, data=()):
+    """The residuals and the dense Jacobian of one residual block."""
+    found = single(cost, *blocks, data=data)[0].evaluate()
+    return found.residuals, found.jacobian.toarray()
+
+
+def run_python(code, *, megabytes=None, timeout=120, **environment):
+    """Runs a script in a new process, under a memory cap if given, and returns what it prints."""
+    head = "import numpy as np\nimport piazzi as pz\n"
+    if megabytes:
+        head += (
+            "import resource\n"
+            "used = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()\n"
+            f"resource.setrlimit(resource.RLIMIT_AS, (used + ({megabytes} << 20),) * 2)\n"
+        )
+    done = subprocess.run(
+        [sys.executable, "-c", head + textwrap.dedent(code)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def command(*arguments, stdin=None):
+    """Runs the `piazzi` command in a new process."""
+    words = [sys.executable, "-m", "piazzi", *map(str, arguments)]
+    return subprocess.run(words, input=stdin, capture_output=True, timeout=240)

@@ -1,0 +1,170 @@
+"""`least_squares` and `curve_fit` side by side with SciPy's."""
+
+import inspect
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse
+
+from piazzi.compat import scipy as ours
+
+T = np.linspace(0, 4, 30)
+Y = 2 * np.exp(-1.2 * T) + 0.4 + np.sin(40 * T) / 20 + (np.arange(30) == 11)
+PRECISE = {"ftol": 1e-13, "xtol": 1e-13, "gtol": 1e-13}
+
+
+def model(t, a, k, c):
+    return a * np.exp(-k * t) + c
+
+
+def model_jacobian(t, a, k, c):
+    return np.c_[np.exp(-k * t), -a * t * np.exp(-k * t), np.ones_like(t)]
+
+
+def residuals(p, t=T, y=Y):
+    return model(t, *p) - y
+
+
+def cube_root_loss(z):
+    return np.array([3 * (np.cbrt(1 + z) - 1), (1 + z) ** (-2 / 3), -2 / 3 * (1 + z) ** (-5 / 3)])
+
+
+@pytest.mark.parametrize("name", ["least_squares", "curve_fit"])
+def test_the_signatures_are_scipys(name):
+    expected, found = (inspect.signature(getattr(m, name)).parameters for m in (optimize, ours))
+    assert [name for name in found if name in expected] == list(expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        *({"method": method} for method in ("lm", "dogbox")),
+        *({"jac": jac} for jac in ("3-point", "cs", lambda p: model_jacobian(T, *p))),
+        {"jac": lambda p: sparse.csr_matrix(model_jacobian(T, *p))},
+        *(
+            {"loss": loss, "f_scale": 0.1}
+            for loss in ("huber", "soft_l1", "cauchy", "arctan", cube_root_loss)
+        ),
+        {"bounds": (0, [1.5, 9, 9])},
+        {"bounds": optimize.Bounds([0, 1, 0.45], 9), "method": "dogbox"},
+        {"x_scale": "jac"},
+        {"x_scale": [10, 1, 0.1], "bounds": (0, [1.5, 9, 9])},
+        {"diff_step": 1e-7},
+        {"tr_solver": "lsmr"},
+        {"args": (T[:20],), "kwargs": {"y": Y[:20]}},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_least_squares_gives_scipys_result(options):
+    found, expected = (
+        module.least_squares(residuals, [1, 1, 0.5], **PRECISE, **options)
+        for module in (ours, optimize)
+    )
+    assert found.keys() == expected.keys()
+    assert found.success
+    assert_allclose(found.cost, expected.cost, rtol=1e-9)
+    assert_array_equal(found.active_mask, expected.active_mask)
+    assert sparse.issparse(found.jac) == sparse.issparse(expected.jac)
+    assert abs(found.jac - expected.jac).max() < 1e-3
+    for field in ("x", "fun", "grad", "optimality"):
+        assert_allclose(found[field], expected[field], atol=2e-5, err_msg=field)
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-1, -0.6)])
+def test_jac_sparsity_needs_few_calls(bounds):
+    calls = []
+
+    def broyden(x):
+        calls.append(1)
+        return (3 - x) * x + 1 - np.r_[0, x[:-1]] - 2 * np.r_[x[1:], 0]
+
+    pattern = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(2000, 2000))
+    options = {"jac_sparsity": pattern, "bounds": bounds, **PRECISE}
+    found = ours.least_squares(broyden, np.full(2000, -0.9), **options)
+    assert len(calls) < 300
+    expected = optimize.least_squares(broyden, np.full(2000, -0.9), **options)
+    assert_allclose(found.x, expected.x, atol=1e-5)
+    assert sparse.issparse(found.jac)
+
+
+def test_the_limit_on_evaluations_and_a_stopping_callback():
+    result = ours.least_squares(residuals, [1, 9, 0], max_nfev=3)
+    assert (result.status, result.success, result.nfev) == (0, False, 3)
+
+    def stop(intermediate_result):
+        assert_allclose(intermediate_result.fun, residuals(intermediate_result.x))
+        raise StopIteration
+
+    assert ours.least_squares(residuals, [1, 9, 0], callback=stop).status == -2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "newton"},
+        {"loss": "square"},
+        {"jac": "4-point"},
+        {"method": "lm", "bounds": (0, 9)},
+        {"method": "lm", "loss": "huber"},
+        {"bounds": (2, 9)},
+        {"bounds": (1, 1)},
+        {"bounds": ([0, 0], 9)},
+        {"x0": [[1, 1, 1]]},
+        {"x0": [1, 1, np.nan]},
+        {"x_scale": -1},
+        {"max_nfev": 0},
+        {"jac": lambda p: np.ones((3, 30))},
+        {"jac_sparsity": np.ones((2, 2))},
+        {"ftol": None, "xtol": None, "gtol": None},
+    ],
+    ids=lambda options: "-".join(options),
+)
+@pytest.mark.parametrize("module", [ours, optimize], ids=["piazzi", "scipy"])
+def test_what_scipy_refuses_is_refused(module, options):
+    with pytest.raises(ValueError):
+        module.least_squares(residuals, **{"x0": [1, 1, 1]} | options)
+
+
+@pytest.mark.parametrize("options", [{"tr_options": {"damp": 1}}, {"workers": 2}])
+def test_what_cannot_be_honoured_raises(options):
+    with pytest.raises(ValueError, match="cannot honour"):
+        ours.least_squares(residuals, [1, 1, 1], **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"p0": [2, 1, 0], "sigma": 0.1 + T},
+        {"sigma": 0.1 + T, "absolute_sigma": True},
+        {"sigma": np.exp(-np.abs(np.subtract.outer(T, T)) * 9)},
+        {"bounds": (0, [1.5, 9, 9])},
+        {"jac": model_jacobian, "method": "trf"},
+        {"method": "dogbox", "loss": "soft_l1"},
+        {"maxfev": 5000},
+        {"ydata": np.where(np.arange(30) == 4, np.nan, Y), "nan_policy": "omit"},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_curve_fit_gives_scipys_result(options):
+    arguments = {"xdata": list(T), "ydata": Y} | options
+    found, expected = (module.curve_fit(model, **arguments) for module in (ours, optimize))
+    assert_allclose(found[0], expected[0], rtol=1e-3)
+    assert_allclose(found[1], expected[1], rtol=5e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("module", [ours, optimize], ids=["piazzi", "scipy"])
+def test_curve_fit_warns_and_fails_as_scipy_does(module):
+    with pytest.warns(optimize.OptimizeWarning, match="could not be estimated"):
+        assert np.isinf(module.curve_fit(lambda t, a, unused: a * t, T, Y)[1]).all()
+    with pytest.raises(RuntimeError, match="Optimal parameters not found"):
+        module.curve_fit(model, T, Y, [1, 9, 0], maxfev=2)
+    with pytest.raises(ValueError, match="infs or NaNs"):
+        module.curve_fit(model, T, Y * np.nan)
+    with pytest.raises(TypeError, match="must not exceed"):
+        module.curve_fit(model, T[:2], Y[:2])
+    parameters, _, info, _, flag = module.curve_fit(model, T, Y, full_output=True)
+    assert_allclose(info["fvec"], residuals(parameters))
+    assert flag in (1, 2, 3, 4)
