@@ -72,7 +72,7 @@ def test_a_problem_of_constants_is_left_as_it_is():
 def test_impossible_bounds_name_the_block_and_the_index(lower):
     table, problem = np.zeros((2, 3)), pz.Problem()
     problem.add_parameter_block(table, name="points")
-    with pytest.raises(ValueError, match=r"points\[1\].*index 2"):
+    with pytest.raises(ValueError, match="row 1 of points, index 2"):
         problem.set_bounds(table, [[0, 0, 0], [0, 0, lower]], 1)
     assert np.isinf(problem.get_bounds(table)).all()
 

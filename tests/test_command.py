@@ -76,7 +76,7 @@ def test_every_public_file_is_solved_and_its_output_has_the_final_cost(data, tmp
     paths = sorted(data.glob("bal/*")) + sorted(data.glob("g2o/*"))
     assert len(paths) >= 17
     for path in paths:
-        summary = solve(path, "--max-num-iterations", 5, "--output", tmp_path / "out")
+        summary = solve(path, "--max-num-iterations", 10, "--output", tmp_path / "out")
         assert summary["final_cost"] < summary["initial_cost"] or summary["initial_cost"] < 1e-9
         reread = pz.formats.read(tmp_path / "out").to_problem().evaluate(derivatives=False)
         assert_allclose(reread.cost, summary["final_cost"], rtol=1e-9, err_msg=path.name)

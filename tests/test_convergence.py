@@ -38,9 +38,10 @@ def test_a_peak_of_any_height(s, kind, options):
 
 @each_minimizer
 @each_kind
-def test_a_large_parameter_does_not_hide_a_small_one(kind, options):
-    problem, x = single(kind(lambda x: [x[0] - 1e12, np.exp(x[1]) - 2]), [1e12, 5])
-    summary = pz.solve(problem, **options)
+@pytest.mark.parametrize("start", [5, 25])
+def test_a_large_parameter_does_not_hide_a_small_one(start, kind, options):
+    problem, x = single(kind(lambda x: [x[0] - 1e12, np.exp(x[1]) - 2]), [1e12, start])
+    summary = pz.solve(problem, max_num_iterations=200, **options)
     assert summary.termination_type == "CONVERGENCE"
     assert_allclose(x[1], np.log(2), rtol=1e-6)
 

@@ -111,7 +111,7 @@ def test_a_pose_has_rank_six_in_ambient_space():
     assert np.linalg.matrix_rank(ambient).tolist() == [0, 0, 6, 6, 6, 6]
 
 
-@each_algorithm
+@pytest.mark.parametrize("algorithm", ["auto", "sparse_cholesky", "sparse_qr"])
 def test_points_seen_once_are_named_and_leave_the_cameras_alone(algorithm):
     problem, (cameras, _) = bundle_adjustment()
     expected = pz.Covariance(problem).marginals(cameras)
@@ -122,7 +122,7 @@ def test_points_seen_once_are_named_and_leave_the_cameras_alone(algorithm):
     covariance = pz.Covariance(problem, algorithm_type=algorithm)
     assert_allclose(covariance.marginals(cameras), expected, atol=1e-7 * expected.max())
     assert [(b.array is stray, b.row) for b in covariance.unconstrained] == [(1, 0), (1, 1), (1, 2)]
-    with pytest.raises(pz.RankDeficientError, match=r"stray\[0\].*stray\[1\].*stray\[2\]"):
+    with pytest.raises(pz.RankDeficientError, match="0 of stray.*1 of stray.*2 of stray"):
         covariance.marginals(stray)
     assert np.isinf(covariance.marginals(stray, unconstrained="inf")).all()
 
@@ -130,7 +130,7 @@ def test_points_seen_once_are_named_and_leave_the_cameras_alone(algorithm):
 @each_algorithm
 @pytest.mark.parametrize(("fixed", "size"), [(0, 7), (1, 1)])
 def test_a_free_gauge_is_counted(fixed, size, algorithm):
-    with pytest.raises(pz.RankDeficientError, match=r"cameras\[\d\]") as caught:
+    with pytest.raises(pz.RankDeficientError, match="row 1 of cameras") as caught:
         pz.Covariance(bundle_adjustment(fixed=fixed)[0], algorithm_type=algorithm)
     assert caught.value.null_space_size == size
 

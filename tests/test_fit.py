@@ -27,7 +27,7 @@ def matches_scipy(fit, *arguments, **options):
     parameters, covariance = curve_fit(*arguments, **options, **PRECISE)
     assert fit.success, fit.message
     assert_allclose(fit.parameters, parameters, rtol=1e-6)
-    assert_allclose(fit.covariance, covariance, rtol=1e-4, atol=1e-5 * np.abs(covariance).min())
+    assert_allclose(fit.covariance, covariance, rtol=1e-4, atol=1e-6 * np.diag(covariance).min())
     assert_allclose(fit.standard_errors, np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 

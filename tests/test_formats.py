@@ -126,7 +126,7 @@ def test_an_unknown_tag_is_never_dropped_silently():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "empty"),
+        ("", "no vertices"),
         (PLANAR.replace("1.1", "1,1"), "line 2.*1,1"),
         (PLANAR.replace("1.1", "nan"), "line 2.*nan"),
         (PLANAR.replace("1.1 ", ""), "line 2"),

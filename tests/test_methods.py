@@ -283,7 +283,7 @@ def test_steps_meet_the_strong_wolfe_conditions(interpolation):
 def test_interpolation_finds_the_minimum_of_a_parabola_and_bisection_halves(interpolation):
     trials = []
     pz.minimize(
-        lambda x: trials.append(x[0]) or 50 * (x[0] - 0.03) ** 2,
+        lambda x: trials.append(x[0]) or 50 * (x[0] - 0.03) ** 2 + 1,
         [0.0],
         lambda x: 100 * (x - 0.03),
         line_search_direction_type="steepest_descent",

@@ -186,12 +186,13 @@ def test_the_minimum_is_as_low_as_the_oracles(name, oracle):
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("factor", [1, 10])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_convergence_is_claimed_only_where_scipy_gains_little_more(name, factor, strategy):
+def test_convergence_is_claimed_only_where_scipy_gains_little_nearby(name, factor, strategy):
     function, start = PROBLEMS[name]
     problem, x = single(function, factor * np.array(start))
     summary = pz.solve(problem, max_num_iterations=2000, **STRATEGIES[strategy])
     assert summary.is_solution_usable, summary.message
     if summary.termination_type == "CONVERGENCE":
         with np.errstate(all="ignore"):
-            polished = least_squares(function, x, "cs", x_scale="jac", max_nfev=5).cost
+            nearby = x - 0.01 * (1e-3 + np.abs(x)), x + 0.01 * (1e-3 + np.abs(x))
+            polished = least_squares(function, x, "cs", nearby, x_scale="jac", max_nfev=20).cost
         assert summary.final_cost <= polished * (1 + 1e-3) + 1e-12

@@ -38,7 +38,7 @@ def read_only():
 )
 def test_what_cannot_be_updated_in_place_is_refused_with_the_remedy(block):
     problem = pz.Problem()
-    with pytest.raises((TypeError, ValueError), match=r"parameters\[0\].*np\.array\("):
+    with pytest.raises((TypeError, ValueError), match=r"parameters\[0\].*(np\.|copy)"):
         problem.add_residual_block(offset, None, [block], [[1, 2]])
     assert counts(problem) == (0, 0, 0, 0)
 
@@ -223,7 +223,7 @@ def test_manifolds_constants_and_bounds_are_queried_by_row():
     assert problem.is_parameter_block_constant(table).tolist() == [True, False, True]
     assert problem.get_parameter_upper_bound(table, 2).tolist() == [5, 3, 5]
     assert problem.get_parameter_lower_bound(table[1], 2) == -3
-    with pytest.raises(ValueError, match="not in the problem"):
+    with pytest.raises(ValueError, match="not a parameter block of this problem"):
         problem.set_parameter_block_constant(np.zeros(3))
 
 
@@ -242,7 +242,7 @@ def test_removing_half_of_many_blocks_keeps_the_order_of_the_rest():
 
 def test_a_handle_of_another_problem_is_refused():
     first, second = (single(np.sin, 1)[0] for _ in range(2))
-    with pytest.raises(ValueError, match="another problem"):
+    with pytest.raises(ValueError, match="belongs to another"):
         second.remove_residual_block(first.get_residual_blocks()[0])
 
 

@@ -45,13 +45,13 @@ def test_the_same_problem_from_two_threads_is_refused_for_one():
 
 
 def test_other_python_threads_run_during_a_solve():
-    problem, _ = problems.bundle_adjustment(10, 20_000)
+    problem, (cameras, _) = problems.bundle_adjustment(10, 20_000)
     refusals = 0
     with ThreadPoolExecutor(1) as pool:
         solving = pool.submit(pz.solve, problem, num_threads=1)
         while not solving.done():
             try:
-                repr(problem)
+                problem.has_parameter_block(cameras[0])
             except pz.PiazziError:
                 refusals += 1
         solving.result()
@@ -150,7 +150,7 @@ def test_a_dense_method_on_a_huge_problem_is_a_memory_error(call, size):
     """
     message = run_python(code, megabytes=500)
     assert any(character.isdigit() for character in message)
-    assert "SPARSE" in message or "LBFGS" in message
+    assert "SPARSE" in message.upper() or "LBFGS" in message
 
 
 @linux_only

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._conversion import real_array
+from .._conversion import float_array, real_array
 from .._costs.base import Binding
 from .._costs.callbacks import numeric_diff
 from .._trace.session import check, record
@@ -39,7 +39,7 @@ def trace_pointwise(
         predictors: The same with shape (predictors, samples).
         axis: The axis of `x` that counts the predictors, if any.
     """
-    (count, num_samples), size = predictors.shape, len(point)
+    count, size = len(predictors), len(point)
     with np.errstate(all="ignore"):
         expected = predict(model, x.copy(), point, shape)
 
@@ -47,16 +47,15 @@ def trace_pointwise(
         result = model(pair[:, 0] if axis is None else pair.T if axis == 0 else pair, *parameters)
         return result if np.size(result) == 2 else [result, result]
 
-    checked = sorted({k * (num_samples - 1) // 4 for k in range(5)})
-    rows, parameters = predictors[:, checked].T.tolist(), point.tolist()
+    parameters = point.tolist()
+    sample = parameters + predictors[:, [0, -1]].T.ravel().tolist()
     try:
-        both, kept = record(
-            on_two_samples, [(size,), (2, count)], size, parameters + rows[0] + rows[-1]
-        )
+        both, kept = record(on_two_samples, [(size,), (2, count)], size, sample)
         function = None if kept else both.elementwise(size)
-        for sample, row in zip(checked, rows) if function else ():
-            if function and math.isfinite(sum(row)):
-                check(function, parameters + row, expected[sample : sample + 1])
+        if function is not None:
+            expected = float_array(expected, "the result of the model")
+            for k in function.worst_columns(parameters, predictors, expected):
+                check(function, parameters + predictors[:, k].tolist(), expected[k : k + 1])
     except Exception:
         return None
     return function

@@ -12,7 +12,7 @@ use piazzi::{CurveModel, Curves, FitOptions, FitStatus, MinimizerType};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
-/// The fields of `piazzi._fitting.model.Settings`.
+/// The fields of `piazzi._fitting.arguments.Settings`.
 #[derive(FromPyObject)]
 pub struct Settings<'py> {
     loss: Option<Bound<'py, PyAny>>,

@@ -394,5 +394,4 @@ impl Problem {
     fn assign(&self, values: Array) -> PyResult<()> {
         self.state()?.assign(values.py(), flat(&values)?)
     }
-
 }

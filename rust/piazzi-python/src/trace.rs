@@ -246,6 +246,15 @@ impl Function {
         self.0.probe(&inputs).or_raise()
     }
 
+    fn worst_columns(
+        &self,
+        shared: Vec<f64>,
+        columns: Array,
+        expected: Array,
+    ) -> PyResult<Vec<usize>> {
+        self.0.worst_columns(&shared, flat(&columns)?, flat(&expected)?).or_raise()
+    }
+
     fn elementwise(&self, shared: usize) -> PyResult<Option<Self>> {
         Ok(self.0.elementwise(shared).or_raise()?.map(Self::from))
     }

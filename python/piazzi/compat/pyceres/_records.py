@@ -119,6 +119,12 @@ class SolverOptions(_Record):
         return True
 
 
+_LINE_SEARCH_TIMES = [
+    f"line_search_{part}_time_in_seconds"
+    for part in ("cost_evaluation", "gradient_evaluation", "polynomial_minimization", "total")
+]
+
+
 class SolverSummary(_Record):
     __slots__ = ("_solved",)
     _defaults: ClassVar[dict[str, Any]] = {
@@ -128,6 +134,7 @@ class SolverSummary(_Record):
             if not field.name.startswith("_") and field.name != "linear_solver_ordering_type"
         },
         **_LIBRARIES,
+        **dict.fromkeys(_LINE_SEARCH_TIMES, -1),
         "termination_type": _enums.TerminationType.FAILURE,
         "message": "solve was not called.",
     }
@@ -140,6 +147,15 @@ class SolverSummary(_Record):
         fields["preconditioner_type_used"] = (
             fields["preconditioner_type_used"] or _enums.PreconditionerType.IDENTITY
         )
+        if solved.minimizer_type == "LINE_SEARCH":
+            times = (
+                solved.residual_evaluation_time_in_seconds,
+                solved.jacobian_evaluation_time_in_seconds,
+            )
+            total = solved.minimizer_time_in_seconds
+            fields |= zip(_LINE_SEARCH_TIMES, (*times, total - sum(times), total))
+        else:
+            fields |= dict.fromkeys(_LINE_SEARCH_TIMES, 0.0)
         vars(self).update(fields | {name: getattr(options, name) for name in _LIBRARIES})
 
     def BriefReport(self) -> str:

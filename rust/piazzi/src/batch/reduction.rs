@@ -129,18 +129,13 @@ impl Reducer {
         match predictions {
             Predictions::Traced { kernel, parameters } => {
                 let machine = &mut self.machine;
-                simd!(|_| for (input, register) in kernel.inputs.iter().enumerate() {
-                    let Some(register) = *register else { continue };
-                    let lanes = machine.register_mut(register);
-                    match input.checked_sub(parameters.len()) {
-                        None => lanes.as_chunks_mut().0.fill([parameters[input]; 8]),
-                        Some(predictor) => {
-                            let values = &curve.x[predictor * curve.num_samples..][samples.clone()];
-                            lanes[..len].copy_from_slice(values);
-                            lanes[len..].fill(values[len - 1]);
-                        }
-                    }
-                });
+                machine.load_columns(
+                    &kernel.inputs,
+                    parameters,
+                    curve.x,
+                    curve.num_samples,
+                    samples,
+                );
                 machine.run(&kernel.tape, len)?;
                 simd!(|_| for (column, &register) in
                     block.chunks_exact_mut(height).zip(&kernel.columns)

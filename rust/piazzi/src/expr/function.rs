@@ -91,6 +91,48 @@ impl Function {
         .map(Some)
     }
 
+    /// For a function of `shared` inputs and then of one value from each row of `columns`: the columns
+    /// at which it is furthest from `expected`, in absolute and in relative terms, unless those agree
+    /// to rounding. Columns with inputs that are not finite are passed over.
+    pub fn worst_columns(
+        &self,
+        shared: &[f64],
+        columns: &[f64],
+        expected: &[f64],
+    ) -> Result<Vec<usize>> {
+        let len = expected.len();
+        require!(
+            self.num_outputs() == 1
+                && (shared.len() * len + columns.len()) == self.num_inputs() * len,
+            "the function does not fit these inputs"
+        );
+        let mut graph = Graph::new();
+        let (inputs, value) = self.import(&mut graph)?;
+        let tape = Tape::compile(&graph, &value, &[], |input| input < shared.len());
+        let (registers, mut machine) = (tape.input_registers(inputs.len()), Machine::default());
+        let (lanes, mut worst) = (machine.prepare(&tape, len)?, [(0.0, None); 2]);
+        for first in (0..len).step_by(lanes) {
+            let range = first..len.min(first + lanes);
+            machine.load_columns(&registers, shared, columns, len, range.clone());
+            machine.run(&tape, range.len())?;
+            for (column, found) in range.zip(machine.register(tape.outputs()[0])) {
+                let (gap, size) = ((found - expected[column]).abs(), expected[column].abs());
+                if gap <= 1e-14 * size
+                    || !(found.is_finite() || size.is_finite())
+                    || !columns[column..].iter().step_by(len).all(|value| value.is_finite())
+                {
+                    continue;
+                }
+                for (worst, error) in worst.iter_mut().zip([gap, gap / size]) {
+                    if error > worst.0 || error.is_nan() {
+                        *worst = (error, Some(column));
+                    }
+                }
+            }
+        }
+        Ok(worst.iter().filter_map(|(_, column)| *column).collect())
+    }
+
     /// Evaluates one point for each row of `inputs` and `outputs`.
     pub fn evaluate(&self, inputs: &[f64], outputs: &mut [f64]) -> Result<()> {
         self.run(&self.values, 0, inputs, outputs, &mut [])

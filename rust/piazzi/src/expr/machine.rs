@@ -49,6 +49,31 @@ impl Machine {
         (&self.registers, self.lanes)
     }
 
+    /// Loads the inputs `shared` into all lanes, and each further input from `range` of its row of
+    /// `columns`, whose rows are `len` long.
+    #[inline]
+    pub fn load_columns(
+        &mut self,
+        registers: &[Option<u32>],
+        shared: &[f64],
+        columns: &[f64],
+        len: usize,
+        range: std::ops::Range<usize>,
+    ) {
+        simd!(|_| for (input, register) in registers.iter().enumerate() {
+            let Some(register) = *register else { continue };
+            let lanes = self.register_mut(register);
+            match input.checked_sub(shared.len()) {
+                None => lanes.as_chunks_mut().0.fill([shared[input]; 8]),
+                Some(row) => {
+                    let values = &columns[row * len..][range.clone()];
+                    lanes[..values.len()].copy_from_slice(values);
+                    lanes[values.len()..].fill(values[values.len() - 1]);
+                }
+            }
+        });
+    }
+
     /// Runs the prepared tape on the loaded inputs. Only the first `active` lanes matter, but fill
     /// the others with ordinary values: left-overs may be subnormal, which is slow.
     pub fn run(&mut self, tape: &Tape, active: usize) -> Result<()> {
@@ -207,7 +232,7 @@ impl<const STRIPS: usize> File<STRIPS> {
     #[inline(always)]
     fn unary(self, isa: Isa, i: &Instruction, op: Unary, active: usize) {
         let small_angle = |a: f64| a.abs() <= math::MAX_ANGLE;
-        let positive = |a: f64| (a >= f64::MIN_POSITIVE) & (a <= f64::MAX);
+        let positive = |a: f64| (f64::MIN_POSITIVE..=f64::MAX).contains(&a);
         match op {
             Unary::Abs => self.map(i, |a, _, _| a.abs()),
             Unary::Floor => self.map(

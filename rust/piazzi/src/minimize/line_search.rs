@@ -84,7 +84,7 @@ pub(super) fn minimize(
             return Ok(Outcome { stop, cost: search.at.cost, iterations: report.iteration });
         }
 
-        let last = std::mem::replace(&mut report, IterationSummary::default());
+        let last = std::mem::take(&mut report);
         report.iteration = last.iteration + 1;
         let gradient: Vec<f64> =
             search.at.gradient.iter().zip(&search.scale).map(|(g, scale)| g * scale).collect();
@@ -229,6 +229,12 @@ impl<O: Objective> LineSearch<'_, O> {
             && (self.is_least_squares || self.steepness() <= 1e-4)
     }
 
+    /// Whether the last step was short in each coordinate, so that no large one hides a small one.
+    fn has_settled(&self, tolerance: f64) -> bool {
+        let is_short = |(new, old): (&f64, &f64)| (new - old).abs() <= tolerance * new.abs();
+        self.at.x.iter().zip(&self.trial.x).all(is_short)
+    }
+
     /// Ceres's three tests, each only together with a gradient that is small in any units.
     fn converged(&self, report: &IterationSummary) -> Option<Stop> {
         let options = self.options;
@@ -250,6 +256,7 @@ impl<O: Objective> LineSearch<'_, O> {
             Some(Stop::Function(change, function))
         } else if report.step_is_successful
             && step <= parameter
+            && self.has_settled(parameter)
             && (self.steepness() <= parameter || self.has_vanished(parameter * parameter))
         {
             Some(Stop::Parameter(step, parameter))

@@ -12,6 +12,9 @@ use crate::error::Result;
 use crate::program::Bounds;
 use crate::runtime::simd::all_finite;
 
+/// The number of heavily damped, mediocre steps in a row that make a crawl.
+const CRAWL: usize = 20;
+
 /// The current point and its linearization.
 #[derive(Default)]
 pub(super) struct Iterate {
@@ -26,6 +29,8 @@ pub(super) struct Iterate {
     /// The squared norms that the scaling goes by. They do not follow a column down, which keeps some
     /// damping on one that vanishes (Moré, 1978).
     units: Vec<f64>,
+    /// The steps in a row that were held back by the trust region and still fell short of their promise.
+    crawled: usize,
     scale: Vec<f64>,
     metric: Vec<f64>,
     is_bounded: bool,
@@ -66,12 +71,18 @@ impl Iterate {
 
     #[inline]
     fn rescale(&mut self, options: &SolverOptions) {
+        // A crawl is the mark of large residuals, whose curvature stays where a column shrinks.
+        let least = if self.crawled >= CRAWL && options.jacobi_scaling {
+            options.min_lm_diagonal.max(1.0).min(options.max_lm_diagonal)
+        } else {
+            options.min_lm_diagonal
+        };
         let columns = self.units.iter().zip(&self.squares);
         for ((metric, scale), (&unit, &square)) in
             self.metric.iter_mut().zip(&mut self.scale).zip(columns)
         {
             let unit = if options.jacobi_scaling && unit > 0.0 { unit } else { 1.0 };
-            let (floor, cap) = (options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
+            let (floor, cap) = (least * unit, options.max_lm_diagonal * unit);
             *metric =
                 larger(if square < cap { larger(square, floor) } else { cap }, f64::MIN_POSITIVE);
             *scale = unit;
@@ -86,6 +97,7 @@ impl Iterate {
         let helps = options.jacobi_scaling
             && options.min_lm_diagonal <= 1.0
             && self.units.iter().zip(&self.squares).any(is_floored);
+        let helps = helps || std::mem::take(&mut self.crawled) >= CRAWL;
         if helps {
             self.units.copy_from_slice(&self.squares);
             self.rescale(options);
@@ -224,6 +236,7 @@ impl Search {
             vector.resize(model.tangent_size(), 0.0);
         }
         x.clone_into(&mut at.x);
+        at.crawled = 0;
         x.clone_into(&mut self.candidate);
         at.cost = if all_finite(x) { at.linearize(options, model)? } else { f64::NAN };
         self.history = History {
@@ -362,6 +375,9 @@ impl Search {
         if is_accepted {
             self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
             self.rejections = 0;
+            let crawls = proposal.restraint > 0.5 && quality < 0.9;
+            self.at.crawled =
+                if crawls || self.at.crawled >= CRAWL { self.at.crawled + 1 } else { 0 };
         }
         self.failures = 0;
         *report = IterationSummary {

@@ -81,7 +81,12 @@ impl<T: Scalar> Factor<T> {
     pub fn new(symbolic: Symbolic, pattern: &Pattern, team: &Team) -> Result<Self> {
         let values = Buffer::zeroed(
             symbolic.num_entries(),
-            "the Cholesky factor; ITERATIVE_SCHUR and CGNR need none",
+            match symbolic.ordering {
+                Some(_) => "the Cholesky factor; ITERATIVE_SCHUR and CGNR need none",
+                None => {
+                    "a dense Cholesky factor; SPARSE_NORMAL_CHOLESKY and SPARSE_SCHUR need less"
+                }
+            },
         )?;
         let mut updates = Vec::new();
         for (source, panel) in (0u32..).zip(&symbolic.panels) {

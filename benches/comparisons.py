@@ -1,0 +1,118 @@
+"""What is compared with what, and the ratio that each should reach."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from harness import Row, ceres, generated, python
+
+DATA = Path(os.environ.get("PIAZZI_DATA", "")).resolve()
+SCENES = {
+    name: str(DATA / f"bal/problem-{size}-pre.txt")
+    for name, size in [
+        ("Dubrovnik-16", "16-22106"),
+        ("Trafalgar-21", "21-11315"),
+        ("Ladybug-49", "49-7776"),
+    ]
+}
+GRAPHS = {
+    name: str(DATA / f"g2o/{name}.g2o")
+    for name in ("M3500", "city10000", "parking-garage", "sphere2500")
+}
+DUBROVNIK, LADYBUG, GARAGE = SCENES["Dubrovnik-16"], SCENES["Ladybug-49"], GRAPHS["parking-garage"]
+
+
+def solves() -> Iterator[Row]:
+    """Whole solves against C++ Ceres."""
+    for name, path in SCENES.items():
+        yield Row(name, python("bal", path), ceres("bal", path, "DENSE_SCHUR", 2, 100), 4)
+    ring = generated("write_ring_road", 1)
+    yield Row("ring road, 1M", python("bal", ring), ceres("bal", ring, "SPARSE_SCHUR", 2, 100), 4)
+    for name, path in GRAPHS.items():
+        yield Row(name, python("g2o", path), ceres("g2o", path, 2, 100), 3)
+    peaks = ceres("peaks", generated("write_peaks"), 50_000, 64, 2)
+    yield Row("50,000 peak fits", python("fit_batch", 50_000), peaks, 4)
+
+
+def covariances() -> Iterator[Row]:
+    """All marginal covariances."""
+    theirs = ceres("g2o", GARAGE, 2, 100, "covariance")
+    yield Row("parking-garage, against Ceres", python("g2o_marginals", GARAGE), theirs, 50)
+    for name in ("parking-garage", "sphere2500"):
+        sides = (python(case, GRAPHS[name]) for case in ("g2o_marginals", "gtsam_marginals"))
+        yield Row(f"{name}, against GTSAM", next(sides), next(sides), 4)
+    yield Row(
+        "Dubrovnik-16, against five of our iterations",
+        python("bal_marginals", DUBROVNIK),
+        python("bal", DUBROVNIK),
+        1,
+        their_field="seconds_per_iteration",
+        factor=5,
+    )
+
+
+def modelling() -> Iterator[Row]:
+    """Building problems, and residuals that stay in Python."""
+    ring, few = generated("write_ring_road", 1), {"max_num_iterations": 2}
+    yield Row(
+        "adding 1M observations, against Ceres",
+        python("bal", ring, "bal", {"max_num_iterations": 0}),
+        ceres("bal", ring, "CGNR", 2, 0),
+        10,
+        "add_seconds",
+    )
+    ours, theirs = (python("add_loop", LADYBUG, library) for library in ("piazzi", "pyceres"))
+    yield Row("adding Ladybug-49 in a loop, against pyceres", ours, theirs, 1)
+    for shape, target in (("callback", 1), ("vectorized", 10)):
+        ours, theirs = python("bal", LADYBUG, shape, few), python("pyceres_bal", LADYBUG, 2)
+        yield Row(f"two iterations of Ladybug-49, {shape}, against pyceres", ours, theirs, target)
+    ours = python("bal", LADYBUG, "vectorized", {"function_tolerance": 1e-4})
+    yield Row("Ladybug-49, vectorized, against SciPy", ours, python("scipy_bal", LADYBUG, 1e-4), 10)
+
+
+def fits() -> Iterator[Row]:
+    """The time of one fit."""
+    field, batch = "seconds_per_fit", python("fit_batch", 100_000)
+    loop = python("fit_loop", "scipy", 2000, 64)
+    yield Row("in a batch, against a `curve_fit` loop", batch, loop, 100, field)
+    for count, samples, target in ((1000, 50, 1), (1, 1_000_000, 5)):
+        ours, theirs = (python("fit_loop", side, count, samples) for side in ("piazzi", "scipy"))
+        yield Row(f"alone, {samples:,} samples, against `curve_fit`", ours, theirs, target, field)
+    yield Row("among 1,000,000, against 100,000", python("fit_batch", 10**6), batch, 0.9, field)
+
+
+def scaling() -> Iterator[Row]:
+    """Threads, size, iterative solvers and other block shapes."""
+    ring, field = generated("write_ring_road", 1), "seconds_per_iteration"
+    for name, path in (SCENES | {"ring road": ring}).items():
+        two, one = (python("bal", path, "bal", {"num_threads": n}) for n in (2, 1))
+        yield Row(f"{name}, two threads against one", two, one, 1.7)
+    few = {"max_num_iterations": 3}
+    large, small = (python("bal", generated("write_ring_road", n), "bal", few) for n in (10, 1))
+    yield Row(
+        "an iteration on 10M observations, against ten on 1M", large, small, 0.9, field, None, 10
+    )
+    for solver, preconditioner in (("ITERATIVE_SCHUR", "SCHUR_JACOBI"), ("CGNR", "JACOBI")):
+        options = few | {"linear_solver_type": solver, "preconditioner_type": preconditioner}
+        options |= {"min_linear_solver_iterations": 50, "max_linear_solver_iterations": 50}
+        ours, theirs = (
+            python("bal", DUBROVNIK, "bal", options),
+            ceres("bal", DUBROVNIK, solver, 2, 3),
+        )
+        name = f"a CG iteration of {solver}, against Ceres"
+        yield Row(name, ours, theirs, 2, "seconds_per_cg_iteration")
+    steady = {"max_num_iterations": 5, "function_tolerance": 0}
+    for name, shape in [
+        ("6 + 3 blocks with shared intrinsics", "split"),
+        ("quaternion cameras", "quaternion"),
+        ("a Cauchy loss", "robust"),
+    ]:
+        ours, usual = (python("bal", DUBROVNIK, each, steady) for each in (shape, "bal"))
+        yield Row(f"an iteration with {name}, against BAL's shape", ours, usual, 1 / 1.5, field)
+    again, first = (python(case, GRAPHS["city10000"]) for case in ("g2o_again", "g2o"))
+    yield Row("planning city10000 again, against the first time", again, first, 10, "plan_seconds")
+
+
+SECTIONS = {
+    section.__name__: section for section in (solves, covariances, modelling, fits, scaling)
+}
