@@ -116,7 +116,7 @@ def callbacks(pyceres):
 
     problem, *_kept = curve(pyceres)
     options, summary, stop = pyceres.SolverOptions(), pyceres.SolverSummary(), Stop()
-    options.callbacks = pyceres.ListIterationCallback([stop])
+    options.callbacks = [stop]
     pyceres.solve(options, problem, summary)
     return [*seen, int(summary.termination_type)]
 

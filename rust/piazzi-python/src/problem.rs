@@ -94,6 +94,9 @@ pub struct Problem {
     has_callback: bool,
 }
 
+type Description = (bool, usize, Option<Py<PyAny>>);
+type Term<'py> = (Bound<'py, PyAny>, Option<Bound<'py, PyAny>>);
+type Subset<'py, T> = Option<Vec<PyRef<'py, T>>>;
 type Source<'py> = (Bound<'py, PyAny>, Option<u32>);
 
 impl Problem {
@@ -203,11 +206,7 @@ impl Problem {
     }
 
     /// For each block: whether it is constant, its tangent size, and its manifold.
-    fn describe(
-        &self,
-        py: Python,
-        blocks: &Selection,
-    ) -> PyResult<Vec<(bool, usize, Option<Py<PyAny>>)>> {
+    fn describe(&self, py: Python, blocks: &Selection) -> PyResult<Vec<Description>> {
         let State { problem, manifolds, .. } = &*self.state()?;
         let describe = |&id| {
             Ok((
@@ -296,11 +295,7 @@ impl Problem {
     }
 
     /// The binding and the loss of the first of `ids`.
-    fn term<'py>(
-        &self,
-        py: Python<'py>,
-        ids: &Ids,
-    ) -> PyResult<Option<(Bound<'py, PyAny>, Option<Bound<'py, PyAny>>)>> {
+    fn term<'py>(&self, py: Python<'py>, ids: &Ids) -> PyResult<Option<Term<'py>>> {
         let state = self.state()?;
         state.problem.cost_function_for_residual_block(ids.first()?).or_raise()?;
         Ok(state.terms.of(py, ids.first()?).map(|(_, binding, loss)| (binding, loss)))
@@ -309,7 +304,7 @@ impl Problem {
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
-        blocks: (Option<Vec<PyRef<Selection>>>, Option<Vec<PyRef<Ids>>>),
+        blocks: (Subset<Selection>, Subset<Ids>),
         apply_loss_function: bool,
         derivatives: bool,
         num_threads: Option<usize>,

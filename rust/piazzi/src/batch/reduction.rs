@@ -89,7 +89,23 @@ impl Reducer {
             let samples = first..samples.end.min(first + self.lanes);
             first = samples.end;
             let (n, len, height) = (self.n, samples.len(), samples.len().next_multiple_of(8));
-            self.predict(predictions, curve, samples.clone())?;
+            if let Predictions::Traced { kernel, parameters } = predictions {
+                let machine = &mut self.machine;
+                machine.load_columns(
+                    &kernel.inputs,
+                    parameters,
+                    curve.x,
+                    curve.num_samples,
+                    samples.clone(),
+                );
+                machine.run(&kernel.tape, len)?;
+                if curve.sigma.is_empty() && loss.is_none() && !total.has_triangle && len == height
+                {
+                    self.add_registers(kernel, &curve.y[samples], &mut total.gram);
+                    continue;
+                }
+            }
+            self.fill_block(predictions, samples.clone());
             let block = &mut self.block[..(n + 1) * height];
             simd!(|isa| {
                 let (jacobian, residuals) = block.split_at_mut(n * height);
@@ -103,7 +119,13 @@ impl Reducer {
                         loss,
                     )?;
                 }
-                add_gram(isa, block, n + 1, &mut total.gram);
+                add_gram(
+                    isa,
+                    #[inline(always)]
+                    |j| &block[j * height..][..height],
+                    n + 1,
+                    &mut total.gram,
+                );
                 Ok::<_, crate::error::Error>(())
             })?;
             if total.has_triangle {
@@ -116,27 +138,35 @@ impl Reducer {
         Ok(())
     }
 
+    /// The plain case, in which the derivatives can be used where they lie.
+    #[inline]
+    fn add_registers(&mut self, kernel: &Kernel, y: &[f64], gram: &mut [f64]) {
+        let (n, residuals) = (self.n, &mut self.block[..y.len()]);
+        let (machine, len) = (&self.machine, y.len());
+        simd!(|isa| {
+            for ((residual, prediction), y) in
+                residuals.iter_mut().zip(machine.register(kernel.columns[n])).zip(y)
+            {
+                *residual = prediction - y;
+            }
+            add_gram(
+                isa,
+                #[inline(always)]
+                |j| if j < n { &machine.register(kernel.columns[j])[..len] } else { residuals },
+                n + 1,
+                gram,
+            );
+        });
+    }
+
     /// Fills the block with the derivatives and predictions, padded with zeros to whole strips.
     #[inline]
-    fn predict(
-        &mut self,
-        predictions: Predictions,
-        curve: &Curves,
-        samples: Range<usize>,
-    ) -> Result<()> {
+    fn fill_block(&mut self, predictions: Predictions, samples: Range<usize>) {
         let (len, height) = (samples.len(), samples.len().next_multiple_of(8));
         let block = &mut self.block[..(self.n + 1) * height];
         match predictions {
-            Predictions::Traced { kernel, parameters } => {
-                let machine = &mut self.machine;
-                machine.load_columns(
-                    &kernel.inputs,
-                    parameters,
-                    curve.x,
-                    curve.num_samples,
-                    samples,
-                );
-                machine.run(&kernel.tape, len)?;
+            Predictions::Traced { kernel, .. } => {
+                let machine = &self.machine;
                 simd!(|_| for (column, &register) in
                     block.chunks_exact_mut(height).zip(&kernel.columns)
                 {
@@ -166,7 +196,6 @@ impl Reducer {
                 }
             }
         }
-        Ok(())
     }
 }
 
@@ -203,28 +232,42 @@ fn weigh(
     Ok(cost)
 }
 
-/// Adds the products of the `width` columns of `block` to the lower triangle of `gram`.
+/// Adds the products of `width` columns, each of whole strips, to the lower triangle of `gram`.
 #[inline(always)]
-fn add_gram(isa: Isa, block: &[f64], width: usize, gram: &mut [f64]) {
-    let strips = block.as_chunks::<8>().0;
-    let height = strips.len() / width;
-    let column = |j: usize| &strips[j * height..][..height];
+fn add_gram<'a>(isa: Isa, column: impl Fn(usize) -> &'a [f64], width: usize, gram: &mut [f64]) {
     for i in 0..width {
-        // Three products at a time share their loads, and hide each other's latency.
-        for first in (0..=i).step_by(3) {
-            let (own, others) =
-                (column(i), [column(first), column(i.min(first + 1)), column(i.min(first + 2))]);
-            let mut sums = [[0.0; 8]; 3];
-            for strip in 0..height {
-                for k in 0..3 {
-                    sums[k] = isa.fma_strip(own[strip], others[k][strip], sums[k]);
-                }
-            }
-            for k in 0..3 {
-                if first + k <= i {
-                    gram[i * width + first + k] += strip_sum(sums[k]);
-                }
+        // Several products at a time share their loads, and hide each other's latency.
+        for first in (0..=i).step_by(4) {
+            let sums = &mut gram[i * width + first..];
+            match i - first {
+                0 => add_products::<1>(isa, column(i), &column, first, sums),
+                1 => add_products::<2>(isa, column(i), &column, first, sums),
+                2 => add_products::<3>(isa, column(i), &column, first, sums),
+                _ => add_products::<4>(isa, column(i), &column, first, sums),
             }
         }
+    }
+}
+
+#[inline(always)]
+fn add_products<'a, const N: usize>(
+    isa: Isa,
+    own: &[f64],
+    column: &impl Fn(usize) -> &'a [f64],
+    first: usize,
+    totals: &mut [f64],
+) {
+    let own = own.as_chunks::<8>().0;
+    let (mut others, mut sums) = ([own; N], [[0.0; 8]; N]);
+    for k in 0..N {
+        others[k] = &column(first + k).as_chunks().0[..own.len()];
+    }
+    for strip in 0..own.len() {
+        for k in 0..N {
+            sums[k] = isa.fma_strip(own[strip], others[k][strip], sums[k]);
+        }
+    }
+    for k in 0..N {
+        totals[k] += strip_sum(sums[k]);
     }
 }

@@ -33,20 +33,45 @@ impl Graph {
         columns: usize,
     ) -> Result<Vec<NodeId>> {
         self.check_size(outputs.len().saturating_mul(columns))?;
-        let mut jacobian = vec![Self::ZERO; outputs.len() * columns];
         if columns > 32 && columns > 8 * outputs.len() {
-            for (&output, row) in outputs.iter().zip(jacobian.chunks_mut(columns)) {
-                self.reverse(output, seeds, row)?;
+            return self.reverse(outputs, seeds, columns);
+        }
+        let mut jacobian = vec![Self::ZERO; outputs.len() * columns];
+        let tangents = self.forward(outputs, seeds)?;
+        for (row, &output) in outputs.iter().enumerate() {
+            for &(column, value) in &tangents[output as usize] {
+                jacobian[row * columns + column as usize] = value;
             }
-        } else {
-            let tangents = self.forward(outputs, seeds)?;
-            for (row, &output) in outputs.iter().enumerate() {
-                for &(column, value) in &tangents[output as usize] {
-                    jacobian[row * columns + column as usize] = value;
-                }
+        }
+        // In between, only trying tells which way takes fewer operations.
+        if columns > 3 * outputs.len() && self.nodes.len() < 100_000 {
+            let reversed = self.reverse(outputs, seeds, columns)?;
+            let size = |entries: &[NodeId]| {
+                self.count_uses(&[outputs, entries].concat())
+                    .iter()
+                    .filter(|&&uses| uses > 0)
+                    .count()
+            };
+            if size(&reversed) < size(&jacobian) {
+                return Ok(reversed);
             }
         }
         Ok(jacobian)
+    }
+
+    /// For each node, whether an exponential feeds it, so that it may well be infinite.
+    fn overflows(&self) -> Vec<bool> {
+        let mut overflows = Vec::with_capacity(self.nodes.len());
+        for node in &self.nodes {
+            let mut grows = matches!(
+                node,
+                Node::Unary(Unary::Exp | Unary::Expm1 | Unary::Sinh | Unary::Cosh, _)
+                    | Node::Binary(Binary::Pow, ..)
+            );
+            node.for_each_operand(&self.calls, |operand| grows |= overflows[operand as usize]);
+            overflows.push(grows);
+        }
+        overflows
     }
 
     fn check_size(&self, extra: usize) -> Result<()> {
@@ -66,33 +91,21 @@ impl Graph {
         for (input, seed) in seeds {
             tangents[*input as usize] = seed.clone();
         }
-        let mut overflows = vec![false; uses.len()];
-        let mut entries = 0;
+        let (overflows, mut entries) = (self.overflows(), 0);
         for id in (0..uses.len()).filter(|&id| uses[id] > 0) {
-            let node = self.nodes[id];
             let mut varies = false;
-            overflows[id] = matches!(
-                node,
-                Node::Unary(Unary::Exp | Unary::Expm1 | Unary::Sinh | Unary::Cosh, _)
-                    | Node::Binary(Binary::Pow, ..)
-            );
-            node.for_each_operand(&self.calls, |operand| {
+            self.nodes[id].for_each_operand(&self.calls, |operand| {
                 varies |= !tangents[operand as usize].is_empty();
-                overflows[id] |= overflows[operand as usize];
             });
             if !varies {
                 continue;
             }
             let of = |operand: NodeId| &tangents[operand as usize];
-            let (terms, product) = match self.rule(id as NodeId) {
+            let (terms, product) = match self.rule(id as NodeId, &overflows) {
                 Rule::Choice { condition, yes, no } => {
                     tangents[id] =
                         merge(of(yes), of(no), |yes, no| self.select(condition, yes, no));
                     continue;
-                }
-                // 1 / (1 + exp(800)) is 0 and so is its derivative, although the divisor's is infinite.
-                Rule::Chain(terms) if matches!(node, Node::Binary(Binary::Div, _, b) if overflows[b as usize]) => {
-                    (terms, Binary::Absorb)
                 }
                 Rule::Chain(terms) => (terms, Binary::Mul),
                 Rule::Singular(terms) => (terms, Binary::Absorb),
@@ -115,54 +128,71 @@ impl Graph {
         Ok(tangents)
     }
 
-    /// Pulls one output's adjoint back to the inputs: the cheaper way for many more columns than rows.
-    /// An untaken branch has adjoint 0, which the absorbing product protects from NaN.
+    /// Pulls each output's adjoint back to the inputs: the cheaper way for more columns than rows.
     fn reverse(
         &mut self,
-        output: NodeId,
+        outputs: &[NodeId],
         seeds: &[(NodeId, Tangent)],
-        row: &mut [NodeId],
-    ) -> Result<()> {
+        columns: usize,
+    ) -> Result<Vec<NodeId>> {
+        let (mut jacobian, overflows) =
+            (vec![Self::ZERO; outputs.len() * columns], self.overflows());
+        for (&output, row) in outputs.iter().zip(jacobian.chunks_mut(columns)) {
+            let adjoints = self.adjoints(output, &overflows)?;
+            for (input, seed) in seeds.iter().filter(|(input, _)| *input <= output) {
+                for &(column, entry) in seed {
+                    let term = self.mul(adjoints[*input as usize], entry);
+                    row[column as usize] = self.add(row[column as usize], term);
+                }
+            }
+        }
+        Ok(jacobian)
+    }
+
+    /// The derivative of `output` by each earlier node. Behind a branch an adjoint may be zero, and
+    /// behind a singular rule infinite, so from there on the products absorb.
+    fn adjoints(&mut self, output: NodeId, overflows: &[bool]) -> Result<Vec<NodeId>> {
         let mut adjoints = vec![Self::ZERO; output as usize + 1];
+        let mut absorbs = vec![false; adjoints.len()];
         adjoints[output as usize] = Self::ONE;
-        for id in (0..=output).rev() {
-            let adjoint = adjoints[id as usize];
+        for id in (0..adjoints.len()).rev() {
+            let adjoint = adjoints[id];
             if adjoint == Self::ZERO {
                 continue;
             }
-            let terms = match self.rule(id) {
+            let rule = self.rule(id as NodeId, overflows);
+            let is_delicate = absorbs[id] || !matches!(rule, Rule::Chain(_));
+            let product = if is_delicate { Binary::Absorb } else { Binary::Mul };
+            let terms = match rule {
                 Rule::Chain(terms) | Rule::Singular(terms) => terms
                     .into_iter()
-                    .map(|(operand, partial)| {
-                        (operand, self.binary(Binary::Absorb, adjoint, partial))
-                    })
+                    .map(|(operand, partial)| (operand, self.binary(product, adjoint, partial)))
                     .collect(),
-                Rule::Choice { condition, yes, no } => {
-                    vec![
-                        (yes, self.select(condition, adjoint, Self::ZERO)),
-                        (no, self.select(condition, Self::ZERO, adjoint)),
-                    ]
-                }
+                Rule::Choice { condition, yes, no } => vec![
+                    (yes, self.select(condition, adjoint, Self::ZERO)),
+                    (no, self.select(condition, Self::ZERO, adjoint)),
+                ],
             };
             for (operand, term) in terms {
                 adjoints[operand as usize] = self.add(adjoints[operand as usize], term);
+                absorbs[operand as usize] |= is_delicate;
             }
             self.check_size(0)?;
         }
-        for (input, seed) in seeds.iter().filter(|(input, _)| *input <= output) {
-            for &(column, entry) in seed {
-                let term = self.mul(adjoints[*input as usize], entry);
-                row[column as usize] = self.add(row[column as usize], term);
-            }
-        }
-        Ok(())
+        Ok(adjoints)
     }
 
-    fn rule(&mut self, id: NodeId) -> Rule {
+    fn rule(&mut self, id: NodeId, overflows: &[bool]) -> Rule {
         match self.nodes[id as usize] {
             Node::Input(_) | Node::Constant(_) | Node::Lookup { .. } => Rule::Chain(Vec::new()),
             Node::Unary(op, a) => self.unary_rule(op, a, id),
-            Node::Binary(op, a, b) => self.binary_rule(op, a, b, id),
+            Node::Binary(op, a, b) => match self.binary_rule(op, a, b, id) {
+                // 1 / (1 + exp(800)) is 0 and so is its derivative, although the divisor's is infinite.
+                Rule::Chain(terms) if op == Binary::Div && overflows[b as usize] => {
+                    Rule::Singular(terms)
+                }
+                rule => rule,
+            },
             Node::Select(condition, yes, no) => Rule::Choice { condition, yes, no },
             Node::Result { call, output } => {
                 let function = &self.calls[call as usize].function;

@@ -37,13 +37,15 @@ const fn series<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N
     terms
 }
 
+/// Horner's rule for the two leading terms, which decide the rounding. The others go in two chains,
+/// the even and the odd, which overlap in the processor.
 #[inline(always)]
 fn polynomial<const N: usize>(isa: Isa, x: f64, coefficients: [f64; N]) -> f64 {
-    let mut sum = coefficients[N - 1];
-    for k in (0..N - 1).rev() {
-        sum = isa.fma(sum, x, coefficients[k]);
+    let mut sums = [coefficients[(N - 1) & !1], coefficients[(N - 2) | 1]];
+    for k in (2..N - 2).rev() {
+        sums[k % 2] = isa.fma(sums[k % 2], x * x, coefficients[k]);
     }
-    sum
+    isa.fma(isa.fma(isa.fma(sums[1], x, sums[0]), x, coefficients[1]), x, coefficients[0])
 }
 
 #[inline(always)]

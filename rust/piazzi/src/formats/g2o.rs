@@ -63,11 +63,11 @@ impl Reader {
             let ids = words
                 .map(|word| Ok((parse_whole(line, word, "an id")?, line)))
                 .collect::<Result<Vec<_>>>()?;
-            return if ids.is_empty() {
-                Err(error_at(line, "FIX needs an id"))
-            } else {
-                Ok(self.fixed.extend(ids))
-            };
+            if ids.is_empty() {
+                return Err(error_at(line, "FIX needs an id"));
+            }
+            self.fixed.extend(ids);
+            return Ok(());
         }
         let Some((num_ids, size, is_toro)) = classify(&tag) else {
             let is_tag = word.starts_with(|first: char| first.is_ascii_alphabetic())
@@ -121,7 +121,10 @@ impl Reader {
                         format_args!("vertex {} has other values on line {other}", ids[0]),
                     ))
                 }
-                vertex => Ok(*vertex = Vertex { size, line, values: Some(values) }),
+                vertex => {
+                    *vertex = Vertex { size, line, values: Some(values) };
+                    Ok(())
+                }
             },
         }
     }

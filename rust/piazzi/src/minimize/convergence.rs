@@ -5,10 +5,10 @@
 //! a Jacobian column. Its square is the fraction of the cost that moving that one parameter would
 //! remove. A short step counts only if the model made it short, not the trust region.
 
+use super::iterate::Iterate;
 use super::model::{Model, Proposal};
 use super::options::SolverOptions;
 use super::stop::Stop;
-use super::trust_region::Iterate;
 use crate::error::Result;
 use crate::runtime::simd::norm;
 
@@ -31,6 +31,7 @@ pub(super) struct Trial<'a> {
 pub(super) struct Convergence {
     start: Vec<f64>,
     initial_cost: f64,
+    was_foretold: bool,
     sizes: Vec<f64>,
     scratch: Vec<f64>,
 }
@@ -38,7 +39,7 @@ pub(super) struct Convergence {
 impl Convergence {
     pub fn reset(&mut self, at: &Iterate) {
         at.x.clone_into(&mut self.start);
-        self.initial_cost = at.cost;
+        (self.initial_cost, self.was_foretold) = (at.cost, false);
     }
 
     /// The gradient test. At a solution with zero residuals the cosine need not be small, so there
@@ -52,6 +53,24 @@ impl Convergence {
         holds.then_some(Stop::Gradient(at.gradient_max_norm, tolerance))
     }
 
+    /// The function test on a step that is yet to be tried. If a model that has just predicted well
+    /// promises next to nothing, no evaluation is needed to confirm that.
+    #[inline]
+    pub fn before_step(
+        &self,
+        options: &SolverOptions,
+        at: &Iterate,
+        proposal: &Proposal,
+    ) -> Option<Stop> {
+        const NEGLIGIBLE: f64 = 1e-12;
+        let (tolerance, gain) = (options.function_tolerance, proposal.decrease / at.cost.abs());
+        let holds = self.was_foretold
+            && gain <= tolerance.min(NEGLIGIBLE)
+            && proposal.restraint < 0.01
+            && at.squared_cosine(&at.squares) <= tolerance;
+        holds.then_some(Stop::Function(gain, tolerance))
+    }
+
     /// The function and parameter tests. `at` is where the trial left the solve.
     #[inline]
     pub fn after_step(
@@ -61,6 +80,7 @@ impl Convergence {
         at: &Iterate,
         trial: &Trial,
     ) -> Result<Option<Stop>> {
+        self.was_foretold = trial.is_foretold;
         if trial.is_held_back {
             return Ok(None);
         }

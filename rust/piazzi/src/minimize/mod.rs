@@ -7,6 +7,7 @@ mod dogleg;
 mod dump;
 mod gradient_problem;
 mod inner;
+mod iterate;
 mod levenberg_marquardt;
 mod line_search;
 mod model;

@@ -54,6 +54,12 @@ pub(crate) trait Model: Objective {
     /// Sets how far each coordinate may step from `x`, and returns whether there are bounds at all.
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool;
 
+    /// Whether a promising candidate should be linearized at once, in place of evaluating its cost.
+    /// That saves a pass if it is accepted, and takes one more to go back if it is not.
+    fn looks_ahead(&self) -> bool {
+        false
+    }
+
     /// Lowers the `cost` of `candidate` by other means, if it can, and returns the new cost.
     fn improve(&mut self, _candidate: &mut [f64], cost: f64) -> Result<f64> {
         Ok(cost)

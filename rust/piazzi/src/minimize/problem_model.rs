@@ -165,6 +165,13 @@ impl Model for ProblemModel<'_> {
         self.bounds.as_ref().map(limit).is_some()
     }
 
+    fn looks_ahead(&self) -> bool {
+        self.plan.program.is_traced()
+            && self.plan.inner.is_none()
+            && self.problem.evaluation_callback.is_none()
+            && !self.options.check_gradients
+    }
+
     fn improve(&mut self, candidate: &mut [f64], cost: f64) -> Result<f64> {
         let Some(inner) = self.plan.inner.as_mut().filter(|_| self.refines) else {
             return Ok(cost);

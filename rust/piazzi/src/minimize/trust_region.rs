@@ -3,127 +3,14 @@
 use super::active_set::ActiveSet;
 use super::convergence::{Convergence, Trial};
 use super::dogleg::Dogleg;
+use super::iterate::{Candidate, Iterate};
 use super::levenberg_marquardt::LevenbergMarquardt;
-use super::model::{Model, Proposal, Slope, Strategy};
+use super::model::{Model, Proposal, Strategy};
 use super::options::{SolverOptions, TrustRegionStrategyType};
 use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::program::Bounds;
 use crate::runtime::simd::all_finite;
-
-/// The number of heavily damped, mediocre steps in a row that make a crawl.
-const CRAWL: usize = 20;
-
-/// The current point and its linearization.
-#[derive(Default)]
-pub(super) struct Iterate {
-    pub x: Vec<f64>,
-    pub cost: f64,
-    pub gradient: Vec<f64>,
-    /// The squared norm of each Jacobian column, and the largest that it has been.
-    pub squares: Vec<f64>,
-    pub largest_squares: Vec<f64>,
-    pub gradient_max_norm: f64,
-    gradient_norm: f64,
-    /// The squared norms that the scaling goes by. They do not follow a column down, which keeps some
-    /// damping on one that vanishes (Moré, 1978).
-    units: Vec<f64>,
-    /// The steps in a row that were held back by the trust region and still fell short of their promise.
-    crawled: usize,
-    scale: Vec<f64>,
-    metric: Vec<f64>,
-    is_bounded: bool,
-    limits: Bounds,
-}
-
-/// Unlike `f64::max` this is one instruction. NaN in `b` is passed over.
-#[inline(always)]
-fn larger(a: f64, b: f64) -> f64 {
-    if b > a { b } else { a }
-}
-
-impl Iterate {
-    /// Linearizes at `x`. Returns the cost, or NaN if that fails.
-    #[inline]
-    fn linearize(&mut self, options: &SolverOptions, model: &mut impl Model) -> Result<f64> {
-        let cost = model.linearize(&self.x, &mut self.gradient, &mut self.squares)?;
-        if cost.is_nan() {
-            return Ok(cost);
-        }
-        self.is_bounded = model.step_limits(&self.x, &mut self.limits);
-        let (mut largest, mut sum) = (0.0, 0.0);
-        for i in 0..self.gradient.len() {
-            let square = self.squares[i];
-            self.largest_squares[i] = larger(self.largest_squares[i], square);
-            self.units[i] = larger(self.units[i], square);
-            let slope = if self.is_bounded {
-                (-self.gradient[i]).clamp(self.limits[0][i], self.limits[1][i])
-            } else {
-                self.gradient[i]
-            };
-            (largest, sum) = (larger(largest, slope.abs()), sum + slope * slope);
-        }
-        (self.gradient_max_norm, self.gradient_norm) = (largest, sum.sqrt());
-        self.rescale(options);
-        Ok(cost)
-    }
-
-    #[inline]
-    fn rescale(&mut self, options: &SolverOptions) {
-        // A crawl is the mark of large residuals, whose curvature stays where a column shrinks.
-        let least = if self.crawled >= CRAWL && options.jacobi_scaling {
-            options.min_lm_diagonal.max(1.0).min(options.max_lm_diagonal)
-        } else {
-            options.min_lm_diagonal
-        };
-        let columns = self.units.iter().zip(&self.squares);
-        for ((metric, scale), (&unit, &square)) in
-            self.metric.iter_mut().zip(&mut self.scale).zip(columns)
-        {
-            let unit = if options.jacobi_scaling && unit > 0.0 { unit } else { 1.0 };
-            let (floor, cap) = (least * unit, options.max_lm_diagonal * unit);
-            *metric =
-                larger(if square < cap { larger(square, floor) } else { cap }, f64::MIN_POSITIVE);
-            *scale = unit;
-        }
-    }
-
-    /// Measures in the columns' present norms, and returns whether that frees one that had shrunk.
-    fn forget_units(&mut self, options: &SolverOptions) -> bool {
-        let is_floored = |(unit, square): (&f64, &f64)| {
-            *square > 0.0 && options.min_lm_diagonal * unit > 4.0 * square
-        };
-        let helps = options.jacobi_scaling
-            && options.min_lm_diagonal <= 1.0
-            && self.units.iter().zip(&self.squares).any(is_floored);
-        let helps = helps || std::mem::take(&mut self.crawled) >= CRAWL;
-        if helps {
-            self.units.copy_from_slice(&self.squares);
-            self.rescale(options);
-        }
-        helps
-    }
-
-    /// An entry of the gradient, less what a bound keeps the coordinate from following.
-    #[inline]
-    pub fn free_gradient(&self, i: usize) -> f64 {
-        let (g, curvature) = (self.gradient[i], self.squares[i]);
-        if self.is_bounded && curvature > 0.0 {
-            -(-g / curvature).clamp(self.limits[0][i], self.limits[1][i]) * curvature
-        } else {
-            g
-        }
-    }
-
-    /// The largest squared cosine between the residuals and a column with the given squared norm.
-    #[inline]
-    pub fn squared_cosine(&self, squares: &[f64]) -> f64 {
-        let gain = |i: usize| self.free_gradient(i) / squares[i] * self.free_gradient(i);
-        let largest = (0..squares.len()).map(gain).fold(0.0, larger);
-        if largest == 0.0 { 0.0 } else { largest / (2.0 * self.cost.abs()) }
-    }
-}
 
 /// Judges a step against an earlier iterate too, so that the cost may rise for a few steps (Conn,
 /// Gould and Toint, "Trust-region methods", algorithm 10.1.2).
@@ -170,7 +57,7 @@ pub(crate) struct TrustRegion {
 struct Search {
     at: Iterate,
     step: Vec<f64>,
-    candidate: Vec<f64>,
+    candidate: Candidate,
     active_set: ActiveSet,
     convergence: Convergence,
     history: History,
@@ -223,22 +110,13 @@ impl Search {
         x: &[f64],
     ) -> Result<bool> {
         let at = &mut self.at;
-        for vector in [
-            &mut at.gradient,
-            &mut at.squares,
-            &mut at.largest_squares,
-            &mut at.units,
-            &mut at.scale,
-            &mut at.metric,
-            &mut self.step,
-        ] {
-            vector.clear();
-            vector.resize(model.tangent_size(), 0.0);
+        at.reset(&mut self.candidate, x, model.tangent_size());
+        self.step.resize(model.tangent_size(), 0.0);
+        let cost = self.candidate.linearize(model)?;
+        if cost.is_nan() {
+            return Ok(false);
         }
-        x.clone_into(&mut at.x);
-        at.crawled = 0;
-        x.clone_into(&mut self.candidate);
-        at.cost = if all_finite(x) { at.linearize(options, model)? } else { f64::NAN };
+        at.move_to(options, model, &mut self.candidate, cost);
         self.history = History {
             lowest: at.cost,
             reference: (at.cost, 0.0),
@@ -247,7 +125,7 @@ impl Search {
         };
         self.convergence.reset(at);
         (self.rejections, self.failures, self.is_new) = (0, 0, true);
-        Ok(!at.cost.is_nan())
+        Ok(true)
     }
 
     fn run(
@@ -258,7 +136,7 @@ impl Search {
         best: &mut [f64],
     ) -> Result<Outcome> {
         let (mut report, mut converged) = (IterationSummary::default(), None);
-        loop {
+        let stop = loop {
             report.cost = self.at.cost;
             (report.gradient_max_norm, report.gradient_norm) =
                 (self.at.gradient_max_norm, self.at.gradient_norm);
@@ -266,22 +144,25 @@ impl Search {
             let interruption = model.observe(&report, best)?;
             converged = converged.or_else(|| self.convergence.at_point(options, &self.at));
             if let Some(stop) = Stop::first(options, report.iteration, interruption, converged) {
-                return Ok(Outcome {
-                    stop,
-                    cost: self.history.lowest,
-                    iterations: report.iteration,
-                });
+                break stop;
+            }
+            let proposal = self.propose(strategy, model)?;
+            if let Some(stop) =
+                proposal.and_then(|step| self.convergence.before_step(options, &self.at, &step))
+            {
+                break stop;
             }
 
             report = IterationSummary { iteration: report.iteration + 1, ..Default::default() };
-            converged = match self.propose(strategy, model)? {
+            converged = match proposal {
                 Some(proposal) => self.try_step(options, strategy, model, proposal, &mut report)?,
                 None => self.recover(options, strategy, model)?,
             };
             if report.step_is_successful && self.at.cost <= self.history.lowest {
                 best.copy_from_slice(&self.at.x);
             }
-        }
+        };
+        Ok(Outcome { stop, cost: self.history.lowest, iterations: report.iteration })
     }
 
     /// A step that lowers the model, if the linear solver finds one.
@@ -291,14 +172,10 @@ impl Search {
         strategy: &mut impl Strategy,
         model: &mut impl Model,
     ) -> Result<Option<Proposal>> {
-        let at = &self.at;
-        let slope =
-            Slope { gradient: &at.gradient, shift: None, metric: &at.metric, scale: &at.scale };
-        let proposal = match at.is_bounded {
-            true => self.active_set.propose(strategy, model, slope, &at.limits, &mut self.step)?,
-            false => {
-                strategy.propose(model, slope, std::mem::take(&mut self.is_new), &mut self.step)?
-            }
+        let (slope, step) = (self.at.slope(), &mut self.step);
+        let proposal = match self.at.limits() {
+            Some(limits) => self.active_set.propose(strategy, model, slope, limits, step)?,
+            None => strategy.propose(model, slope, std::mem::take(&mut self.is_new), step)?,
         };
         Ok(proposal.filter(|proposal| proposal.decrease > 0.0 && proposal.decrease.is_finite()))
     }
@@ -330,14 +207,8 @@ impl Search {
         proposal: Proposal,
         report: &mut IterationSummary,
     ) -> Result<Option<Stop>> {
-        model.plus(&self.at.x, &self.step, &mut self.candidate)?;
-        let plain_cost =
-            if all_finite(&self.candidate) { model.cost(&self.candidate)? } else { f64::NAN };
-        let cost = if plain_cost.is_finite() {
-            model.improve(&mut self.candidate, plain_cost)?
-        } else {
-            f64::NAN
-        };
+        let looks_ahead = self.rejections == 0 && model.looks_ahead();
+        let [plain_cost, cost] = self.evaluate_step(model, looks_ahead)?;
         let (decrease, predicted) = (self.at.cost - cost, proposal.decrease + (plain_cost - cost));
         let own_quality = decrease / predicted;
         let quality = if options.use_nonmonotonic_steps {
@@ -345,19 +216,21 @@ impl Search {
         } else {
             own_quality
         };
-        let distance = self
-            .at
-            .x
-            .iter()
-            .zip(&self.candidate)
-            .fold(0.0, |sum, (x, moved)| sum + (x - moved) * (x - moved))
-            .sqrt();
-        let has_moved = self.at.x != self.candidate;
+        let moves = self.at.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
+        let distance = moves.fold(0.0, |sum, change| sum + change * change).sqrt();
+        let has_moved = self.at.x != self.candidate.x;
         // Close to a minimum the cost no longer resolves a step, which the gradient still does.
         let is_unresolved = proposal.decrease <= 1e-14 * self.at.cost.abs() || !has_moved;
         let is_worthy = has_moved
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
-        let is_accepted = is_worthy && self.move_to_candidate(options, model, cost)?;
+        let is_accepted = is_worthy && (looks_ahead || !self.candidate.linearize(model)?.is_nan());
+        if is_accepted {
+            self.at.move_to(options, model, &mut self.candidate, cost);
+            self.is_new = true;
+        } else if is_worthy || looks_ahead {
+            self.at.x.clone_into(&mut self.candidate.x);
+            self.candidate.linearize(model)?;
+        }
 
         let is_foretold = is_accepted && own_quality > 0.9;
         let is_held_back = proposal.restraint > 0.5
@@ -375,9 +248,7 @@ impl Search {
         if is_accepted {
             self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
             self.rejections = 0;
-            let crawls = proposal.restraint > 0.5 && quality < 0.9;
-            self.at.crawled =
-                if crawls || self.at.crawled >= CRAWL { self.at.crawled + 1 } else { 0 };
+            self.at.note_crawling(proposal.restraint > 0.5 && quality < 0.9);
         }
         self.failures = 0;
         *report = IterationSummary {
@@ -415,22 +286,16 @@ impl Search {
         Ok(converged)
     }
 
-    /// Returns false, and stays, if the derivatives cannot be evaluated there.
+    /// The cost after the step, and after any improvement of that candidate.
     #[inline]
-    fn move_to_candidate(
-        &mut self,
-        options: &SolverOptions,
-        model: &mut impl Model,
-        cost: f64,
-    ) -> Result<bool> {
-        std::mem::swap(&mut self.at.x, &mut self.candidate);
-        self.is_new = true;
-        if !self.at.linearize(options, model)?.is_nan() {
-            self.at.cost = cost;
-            return Ok(true);
-        }
-        std::mem::swap(&mut self.at.x, &mut self.candidate);
-        self.at.linearize(options, model)?;
-        Ok(false)
+    fn evaluate_step(&mut self, model: &mut impl Model, linearizes: bool) -> Result<[f64; 2]> {
+        let candidate = &mut self.candidate;
+        model.plus(&self.at.x, &self.step, &mut candidate.x)?;
+        let cost = match linearizes {
+            true => candidate.linearize(model)?,
+            false if all_finite(&candidate.x) => model.cost(&candidate.x)?,
+            false => f64::NAN,
+        };
+        Ok([cost, if cost.is_finite() { model.improve(&mut candidate.x, cost)? } else { f64::NAN }])
     }
 }

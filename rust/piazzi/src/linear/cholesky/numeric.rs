@@ -20,12 +20,6 @@ struct Update {
     rows: [u32; 2],
 }
 
-/// A block of the matrix that has columns in the panel being loaded.
-#[derive(Clone, Copy, Default)]
-struct Load {
-    block: u32,
-}
-
 /// A list for each panel.
 #[derive(Default)]
 struct Lists<T> {
@@ -64,7 +58,8 @@ pub(crate) struct Factor<T> {
     pub(super) symbolic: Symbolic,
     pub(super) schedule: Schedule,
     updates: Lists<Update>,
-    loads: Lists<Load>,
+    /// The blocks of the matrix that have columns in each panel.
+    loads: Lists<u32>,
     pub(super) values: Buffer<T>,
     pub(super) inverse_diagonal: Vec<T>,
     /// In single precision, the matrix is scaled to a unit diagonal by these to keep it in range.
@@ -102,7 +97,7 @@ impl<T: Scalar> Factor<T> {
             let (first, width) = a.min(b);
             loads.extend(
                 (symbolic.owners[first]..=symbolic.owners[first + width - 1])
-                    .map(|panel| (panel as usize, Load { block })),
+                    .map(|panel| (panel as usize, block)),
             );
         }
         let (updates, loads) =
@@ -186,7 +181,7 @@ impl<T: Scalar> Factor<T> {
 struct Work<'a, T> {
     symbolic: &'a Symbolic,
     updates: &'a Lists<Update>,
-    loads: &'a Lists<Load>,
+    loads: &'a Lists<u32>,
     matrix: &'a SymmetricMatrix,
     damping: &'a [f64],
     scale: &'a [f64],
@@ -246,28 +241,42 @@ impl<T: Scalar> Work<'_, T> {
         (0u32..)
             .zip(symbolic.rows_of(panel))
             .for_each(|(place, &row)| places.by_row[row as usize] = place);
-        let column = |j: usize| {
-            let start = panel.offset + j * panel.stride;
-            // SAFETY: these rows of the current panel are this thread's, and each use ends before the next.
-            unsafe { self.values.write(start + rows.start..start + rows.end) }
+        let (spans, len) = match rows.len() == panel.height() {
+            true => (1, panel.stride * panel.width),
+            false => (panel.width, rows.len()),
         };
-        (0..panel.width).for_each(|j| column(j).fill(T::ZERO));
-        for load in self.loads.of(index) {
-            let block = &pattern.blocks[load.block as usize];
+        for start in (0..spans).map(|j| panel.offset + j * panel.stride + rows.start) {
+            // SAFETY: these rows of the current panel are this thread's.
+            unsafe { self.values.write(start..start + len) }.fill(T::ZERO);
+        }
+        let view = self.view(panel);
+        for &block in self.loads.of(index) {
+            let block = &pattern.blocks[block as usize];
             let unknowns = [block.row, block.column].map(|block| pattern.range(block));
             let [a, b] = [0, 1].map(|side| symbolic.position(unknowns[side].start));
             // The block's rows and columns may start before this panel, which then has a part of it.
-            let (left, lower) = (a.min(b), a.max(b));
-            let first_place = (places.by_row[lower.max(panel.first)] as usize)
-                .wrapping_sub(panel.first.saturating_sub(lower) + rows.start);
+            let (left, lower) = (a.min(b).wrapping_sub(panel.first), a.max(b));
+            let top = (places.by_row[lower.max(panel.first)] as usize)
+                .wrapping_sub(panel.first.saturating_sub(lower));
+            let place = |i: usize, j: usize| {
+                let (across, down) = if a <= b { (i, j) } else { (j, i) };
+                (top.wrapping_add(down), left.wrapping_add(across))
+            };
+            let is_ours = |(row, column)| column < panel.width && rows.contains(&row);
+            let last = place(unknowns[0].len() - 1, unknowns[1].len() - 1);
+            if T::IS_DOUBLE && a != b && is_ours((top, left)) && is_ours(last) {
+                self.matrix.for_entries(
+                    block,
+                    #[inline(always)]
+                    |i, j, value| view.set(place(i, j), value),
+                );
+                continue;
+            }
             self.matrix.for_entries(
                 block,
                 #[inline(always)]
                 |i, j, mut value| {
-                    let (across, down) = if a <= b { (i, j) } else { (j, i) };
-                    let (target, place) =
-                        ((left + across).wrapping_sub(panel.first), first_place.wrapping_add(down));
-                    if target < panel.width && place < rows.len() {
+                    if is_ours(place(i, j)) {
                         if a == b && i == j {
                             value += self.damping[unknowns[0].start + i];
                         }
@@ -275,7 +284,7 @@ impl<T: Scalar> Work<'_, T> {
                             value *= self.scale[unknowns[0].start + i]
                                 * self.scale[unknowns[1].start + j];
                         }
-                        column(target)[place] = T::from_f64(value);
+                        view.set(place(i, j), value);
                     }
                 },
             );

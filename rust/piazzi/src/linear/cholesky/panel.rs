@@ -106,6 +106,11 @@ impl<T: Scalar> View<T> {
     }
 
     #[inline(always)]
+    pub fn set(self, (row, column): (usize, usize), value: f64) {
+        self.store(row, column, [T::from_f64(value)]);
+    }
+
+    #[inline(always)]
     fn subtract<const N: usize>(self, row: usize, column: usize, amounts: &[T]) {
         let mut values = self.load::<N>(row, column);
         for lane in 0..N {
