@@ -11,7 +11,8 @@ impl Machine {
         simd!(|isa| for first_lane in (0..lanes).step_by(8) {
             let mut rows = [source; 8];
             for lane in 0..8 {
-                rows[lane] = &source[starts[(first_lane + lane).min(starts.len() - 1)]..][..width];
+                // Reading on into the next row is harmless, and quicker than a partial load.
+                rows[lane] = &source[starts[(first_lane + lane).min(starts.len() - 1)]..];
             }
             for first in (0..width).step_by(8) {
                 let registers = &registers[first..width.min(first + 8)];

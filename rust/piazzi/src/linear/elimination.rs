@@ -128,18 +128,19 @@ impl Sweep<'_> {
         y.clear();
         y.resize(structure.residual_start(chunk.rows.end) - first_residual, 0.0);
         simd!(|isa| {
-            for row in chunk.rows.clone() {
-                let row = structure.row(row);
-                let (y, mut cells) =
-                    (&mut y[row.first_residual - first_residual..], row.cells(values));
-                let leading = if chunk.leading.is_empty() { None } else { cells.next() };
-                for cell in cells {
-                    cell.multiply(isa, &x[cell.start - first_column..], y);
-                }
-                if let Some(cell) = leading {
-                    cell.multiply_transposed(isa, y, &mut t[cell.start - first_leading..]);
-                }
-            }
+            structure.for_cells::<true>(
+                chunk,
+                values,
+                #[inline(always)]
+                |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
+                    true => cell.multiply_transposed(
+                        isa,
+                        &y[rows],
+                        &mut t[cell.start - first_leading..],
+                    ),
+                    false => cell.multiply(isa, &x[cell.start - first_column..], &mut y[rows]),
+                },
+            );
             for entry in t.iter_mut() {
                 *entry = -*entry;
             }
@@ -157,19 +158,16 @@ impl Sweep<'_> {
     /// Adds `Fᵀ (y + E t)` of one chunk to `sum`.
     fn expand(&self, chunk: &Chunk, values: &[f64], t: &[f64], y: &mut [f64], sum: &mut [f64]) {
         let (structure, first_column) = (self.jacobian.structure, self.first_column());
-        let (first_residual, first_leading) = (
-            structure.residual_start(chunk.rows.start),
-            structure.column_start(chunk.leading.start),
-        );
-        simd!(|isa| for row in chunk.rows.clone() {
-            let row = structure.row(row);
-            let (y, mut cells) = (&mut y[row.first_residual - first_residual..], row.cells(values));
-            if let Some(cell) = if chunk.leading.is_empty() { None } else { cells.next() } {
-                cell.multiply(isa, &t[cell.start - first_leading..], y);
-            }
-            for cell in cells {
-                cell.multiply_transposed(isa, y, &mut sum[cell.start - first_column..]);
-            }
-        });
+        let first_leading = structure.column_start(chunk.leading.start);
+        simd!(|isa| structure.for_cells::<false>(
+            chunk,
+            values,
+            #[inline(always)]
+            |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
+                true => cell.multiply(isa, &t[cell.start - first_leading..], &mut y[rows]),
+                false =>
+                    cell.multiply_transposed(isa, &y[rows], &mut sum[cell.start - first_column..]),
+            },
+        ));
     }
 }

@@ -76,26 +76,20 @@ impl<'a> Jacobian<'a> {
                     y.clear();
                     y.resize(structure.residual_start(chunk.rows.end) - first, 0.0);
                     simd!(|isa| {
-                        for row in chunk.rows.clone() {
-                            let row = structure.row(row);
-                            for cell in row.cells(values) {
-                                cell.multiply(
-                                    isa,
-                                    &x[cell.start..],
-                                    &mut y[row.first_residual - first..],
-                                );
-                            }
-                        }
-                        for row in chunk.rows.clone() {
-                            let row = structure.row(row);
-                            for cell in row.cells(values) {
-                                cell.multiply_transposed(
-                                    isa,
-                                    &y[row.first_residual - first..],
-                                    sink.at(cell.start),
-                                );
-                            }
-                        }
+                        structure.for_cells::<false>(
+                            chunk,
+                            values,
+                            #[inline(always)]
+                            |cell, _, rows| cell.multiply(isa, &x[cell.start..], &mut y[rows]),
+                        );
+                        structure.for_cells::<false>(
+                            chunk,
+                            values,
+                            #[inline(always)]
+                            |cell, _, rows| {
+                                cell.multiply_transposed(isa, &y[rows], sink.at(cell.start))
+                            },
+                        );
                         square += dot_in(isa, &y, &y);
                     });
                 })?;

@@ -23,7 +23,7 @@ macro_rules! for_strips {
 }
 
 #[inline(always)]
-fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
+pub(super) fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     let mut array = [0.0; N];
     array.copy_from_slice(&values[start..start + N]);
     array

@@ -14,6 +14,10 @@ struct RowStart {
     value: u32,
 }
 
+/// The commonest rows, as their height and the widths of their two cells: observations of points by
+/// cameras, and edges between poses. They get copies of the kernels with constant sizes.
+const COMMON_SHAPES: [[usize; 3]; 4] = [[2, 3, 9], [2, 3, 6], [3, 3, 3], [6, 6, 6]];
+
 /// Consecutive row blocks whose values fit in the cache together.
 #[derive(Clone, Debug)]
 pub(crate) struct Chunk {
@@ -35,6 +39,8 @@ pub(crate) struct Structure {
     /// The first row of each leading block, and the end.
     leading_rows: Vec<u32>,
     rows: Vec<RowStart>,
+    /// Each row's place in [`COMMON_SHAPES`], or one past them.
+    shapes: Vec<u8>,
     cells: Vec<u32>,
     pub chunks: Vec<Chunk>,
     /// The chunks of each thread.
@@ -149,6 +155,67 @@ impl Structure {
             first_residual: this.residual as usize,
             height: (next.residual - this.residual) as usize,
             first_value: this.value as usize,
+        }
+    }
+
+    /// Calls `visit(cell, whether it is its row's first, its residuals within the chunk)` for each cell
+    /// of a chunk, row by row. With `FIRST_LAST`, the first cell of a row comes after the others.
+    #[inline(always)]
+    pub fn for_cells<const FIRST_LAST: bool>(
+        &self,
+        chunk: &Chunk,
+        values: &[f64],
+        mut visit: impl FnMut(Cell, bool, Range<usize>),
+    ) {
+        let origin = self.residual_start(chunk.rows.start);
+        for (index, &shape) in chunk.rows.clone().zip(&self.shapes[chunk.rows.clone()]) {
+            let RowStart { residual, cell, value } = self.rows[index];
+            let top = residual as usize - origin;
+            macro_rules! common {
+                ($($shape:literal)+) => {
+                    match shape {
+                        $($shape => {
+                            let [height, left, right] = COMMON_SHAPES[$shape];
+                            let blocks = &self.cells[cell as usize..][..2];
+                            let (a, b) = values[value as usize..][..height * (left + right)].split_at(height * left);
+                            let first = self.cell(blocks[0], height, left, a);
+                            if !FIRST_LAST {
+                                visit(first, true, top..top + height);
+                            }
+                            visit(self.cell(blocks[1], height, right, b), false, top..top + height);
+                            if FIRST_LAST {
+                                visit(first, true, top..top + height);
+                            }
+                            continue;
+                        })+
+                        _ => {}
+                    }
+                };
+            }
+            common!(0 1 2 3);
+            let row = self.row(index);
+            let mut cells = row.cells(values);
+            let Some(first) = cells.next() else { continue };
+            if !FIRST_LAST {
+                visit(first, true, top..top + row.height);
+            }
+            for cell in cells {
+                visit(cell, false, top..top + row.height);
+            }
+            if FIRST_LAST {
+                visit(first, true, top..top + row.height);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn cell<'a>(&self, block: u32, height: usize, width: usize, values: &'a [f64]) -> Cell<'a> {
+        Cell {
+            block: block as usize,
+            start: self.column_start(block as usize),
+            width,
+            height,
+            values,
         }
     }
 
@@ -280,6 +347,7 @@ impl StructureBuilder {
         }
         let mut structure = Structure { columns, ..Structure::default() };
         reserve(&mut structure.rows, num_rows + 1, "the structure of the Jacobian")?;
+        reserve(&mut structure.shapes, num_rows, "the structure of the Jacobian")?;
         reserve(&mut structure.cells, num_cells, "the structure of the Jacobian")?;
         // Enough chunks to balance the parts, each of whole batches of lanes.
         let rows_per_chunk = if parts == 1 {
@@ -324,10 +392,14 @@ impl StructureBuilder {
             cell: structure.cells.len() as u32,
             value,
         });
+        let mut shape = [height, 0, 0];
         for &block in blocks {
             structure.cells.push(block);
-            self.num_values += height * structure.column_range(block as usize).len();
+            shape = [height, shape[2], structure.column_range(block as usize).len()];
+            self.num_values += height * shape[2];
         }
+        let common = COMMON_SHAPES.iter().position(|common| blocks.len() == 2 && *common == shape);
+        structure.shapes.push(common.unwrap_or(COMMON_SHAPES.len()) as u8);
         self.num_residuals += height;
         if (self.num_values - self.chunk.values.start).max(self.num_residuals) >= u32::MAX as usize
         {

@@ -17,18 +17,25 @@ pub(super) struct LevenbergMarquardt {
     shrink: f64,
     /// The most that the next acceptance multiplies it by.
     growth: f64,
-    has_leapt: bool,
+    /// The quality of step that earns the leap, which is infinite once that is used up.
+    leap_quality: f64,
+    is_leaping: bool,
     /// The radius to go back to if a step after the leap fails.
     retreat: Option<f64>,
     damping: Vec<f64>,
 }
 
 impl LevenbergMarquardt {
-    pub fn reset(&mut self, options: &SolverOptions) {
+    pub fn reset(&mut self, options: &SolverOptions, has_points: bool) {
         (self.radius, self.ceiling) =
             (options.initial_trust_region_radius, options.max_trust_region_radius.min(1e300));
         (self.shrink, self.growth, self.retreat) = (2.0, 3.0, None);
-        self.has_leapt = !(SLIGHT..SLIGHT * SLIGHT).contains(&self.radius);
+        self.is_leaping = false;
+        self.leap_quality = match has_points {
+            _ if !(SLIGHT..SLIGHT * SLIGHT).contains(&self.radius) => f64::INFINITY,
+            true => 0.995,
+            false => 0.9,
+        };
     }
 }
 
@@ -69,13 +76,15 @@ impl Strategy for LevenbergMarquardt {
         // The softest directions of a long chain, such as a pose graph, are a million times softer
         // than the rest, and damped steps crawl along them. So try Gauss-Newton once, early, while
         // there is still enough to gain. If that fails it has cost one iteration.
-        if quality > 0.9 && !std::mem::replace(&mut self.has_leapt, true) {
-            self.retreat = Some(self.radius);
+        self.is_leaping = quality > self.leap_quality && quality < 1.0 / self.leap_quality;
+        if self.is_leaping {
+            (self.retreat, self.leap_quality) = (Some(self.radius), f64::INFINITY);
             self.radius = (SLIGHT * SLIGHT * SLIGHT).max(self.radius).min(self.ceiling);
         }
     }
 
     fn rejected(&mut self) {
+        self.is_leaping = false;
         if let Some(radius) = self.retreat.take().filter(|&radius| radius < self.radius) {
             self.radius = radius;
             return;
@@ -93,6 +102,10 @@ impl Strategy for LevenbergMarquardt {
 
     fn loosen(&mut self) {
         self.radius = (self.radius * 1e3).min(self.ceiling);
+    }
+
+    fn is_leaping(&self) -> bool {
+        self.is_leaping
     }
 
     fn can_grow(&self) -> bool {

@@ -54,6 +54,12 @@ pub(crate) trait Model: Objective {
     /// Sets how far each coordinate may step from `x`, and returns whether there are bounds at all.
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool;
 
+    /// Whether most unknowns are in small blocks with few residuals each, like the points of a bundle
+    /// adjustment. Some of those are always barely determined, and only damping keeps them in place.
+    fn has_points(&self) -> bool {
+        false
+    }
+
     /// Whether a promising candidate should be linearized at once, in place of evaluating its cost.
     /// That saves a pass if it is accepted, and takes one more to go back if it is not.
     fn looks_ahead(&self) -> bool {
@@ -137,6 +143,11 @@ pub(super) trait Strategy {
     fn failed(&mut self);
     /// Lets the next step be much longer.
     fn loosen(&mut self);
+    /// Whether the next step is a gamble, however well the last one went.
+    fn is_leaping(&self) -> bool {
+        false
+    }
+
     /// Whether a good step would make the next one longer.
     fn can_grow(&self) -> bool;
     fn radius(&self) -> f64;

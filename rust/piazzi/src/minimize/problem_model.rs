@@ -165,6 +165,10 @@ impl Model for ProblemModel<'_> {
         self.bounds.as_ref().map(limit).is_some()
     }
 
+    fn has_points(&self) -> bool {
+        self.plan.program.structure.num_leading() > 0
+    }
+
     fn looks_ahead(&self) -> bool {
         self.plan.program.is_traced()
             && self.plan.inner.is_none()

@@ -81,7 +81,7 @@ impl TrustRegion {
         }
         match options.trust_region_strategy_type {
             TrustRegionStrategyType::LevenbergMarquardt => {
-                self.levenberg_marquardt.reset(options);
+                self.levenberg_marquardt.reset(options, model.has_points());
                 self.search.run(options, &mut self.levenberg_marquardt, model, best)
             }
             TrustRegionStrategyType::Dogleg => {
@@ -207,7 +207,7 @@ impl Search {
         proposal: Proposal,
         report: &mut IterationSummary,
     ) -> Result<Option<Stop>> {
-        let looks_ahead = self.rejections == 0 && model.looks_ahead();
+        let looks_ahead = self.rejections == 0 && !strategy.is_leaping() && model.looks_ahead();
         let [plain_cost, cost] = self.evaluate_step(model, looks_ahead)?;
         let (decrease, predicted) = (self.at.cost - cost, proposal.decrease + (plain_cost - cost));
         let own_quality = decrease / predicted;

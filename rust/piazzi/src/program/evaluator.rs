@@ -331,17 +331,17 @@ impl<'a> Evaluator<'a> {
                         &mut Output { first_residual: rows.start, residuals, values: Some(values) },
                         None,
                     )?;
-                    simd!(|isa| for row in chunk.rows.clone() {
-                        let row = structure.row(row);
-                        for cell in row.cells(values) {
-                            cell.add_gradient_and_squares(
-                                isa,
-                                &residuals[row.first_residual - rows.start..],
-                                gradient.at(cell.start),
-                                squares.at(cell.start),
-                            );
-                        }
-                    });
+                    simd!(|isa| structure.for_cells::<false>(
+                        chunk,
+                        values,
+                        #[inline(always)]
+                        |cell, _, rows| cell.add_gradient_and_squares(
+                            isa,
+                            &residuals[rows],
+                            gradient.at(cell.start),
+                            squares.at(cell.start),
+                        ),
+                    ));
                 }
                 Ok(cost)
             },
