@@ -10,10 +10,10 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 import inputs
 import models
+import numpy as np
+
 import piazzi as pz
 
 Result = dict[str, float]

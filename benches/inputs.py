@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+from models import peak
 
 import piazzi as pz
-from models import peak
 
 
 def ring_road(num_cameras: int = 1000, num_points: int = 200_000) -> pz.formats.BundleAdjustment:

@@ -1,13 +1,13 @@
 """Batches of fits and of problems, on this machine's threads."""
 
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
+from support import linux_only, run_python, single
 
 import piazzi as pz
-import problems
-from support import linux_only, run_python, single
 
 X = np.linspace(0, 4, 30)
 

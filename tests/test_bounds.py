@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import bundle_adjustment
 from scipy.optimize import least_squares, lsq_linear
+from support import COST_KINDS, LINEAR_SOLVERS, NUMERIC_METHODS, STRATEGIES, TIGHT, single
 
 import piazzi as pz
-from problems import bundle_adjustment
-from support import COST_KINDS, LINEAR_SOLVERS, NUMERIC_METHODS, STRATEGIES, TIGHT, single
 
 METHODS = [{"linear_solver_type": kind} for kind in LINEAR_SOLVERS]
 METHODS += [STRATEGIES["dogleg"], STRATEGIES["subspace"], {"use_inner_iterations": True}]

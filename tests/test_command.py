@@ -5,11 +5,11 @@ import json
 
 import pytest
 from numpy.testing import assert_allclose
+from support import command
+from test_formats import BAL, PLANAR
 
 import piazzi as pz
 from piazzi._cli import main
-from support import command
-from test_formats import BAL, PLANAR
 
 # The initial and final costs that Ceres 2.1 and 2.2 reach.
 CERES = {

@@ -1,12 +1,12 @@
 """Convergence is reported at minima only, whatever the units."""
 
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import COST_KINDS, LINEAR_SOLVERS, NUMERIC_METHODS, STRATEGIES, TIGHT, single
 
 import piazzi as pz
-import problems
-from support import COST_KINDS, LINEAR_SOLVERS, NUMERIC_METHODS, STRATEGIES, TIGHT, single
 
 MINIMIZERS = STRATEGIES | {"line search": {"minimizer_type": "line_search"}}
 each_minimizer = pytest.mark.parametrize("options", MINIMIZERS.values(), ids=MINIMIZERS)

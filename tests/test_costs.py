@@ -5,9 +5,9 @@ import traceback
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import NUMERIC_METHODS, TIGHT, differences, linearize, single
 
 import piazzi as pz
-from support import NUMERIC_METHODS, TIGHT, differences, linearize, single
 
 
 def residuals(a, b, t):

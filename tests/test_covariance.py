@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import bundle_adjustment, pose_graph, project
 from scipy.linalg import block_diag
+from support import single
 
 import piazzi as pz
-from problems import bundle_adjustment, pose_graph, project
-from support import single
 
 each_algorithm = pytest.mark.parametrize("algorithm", list(pz.CovarianceAlgorithmType))
 
@@ -122,7 +122,7 @@ def test_points_seen_once_are_named_and_leave_the_cameras_alone(algorithm):
     covariance = pz.Covariance(problem, algorithm_type=algorithm)
     assert_allclose(covariance.marginals(cameras), expected, atol=1e-7 * expected.max())
     assert [(b.array is stray, b.row) for b in covariance.unconstrained] == [(1, 0), (1, 1), (1, 2)]
-    with pytest.raises(pz.RankDeficientError, match="0 of stray.*1 of stray.*2 of stray"):
+    with pytest.raises(pz.RankDeficientError, match=r"0 of stray.*1 of stray.*2 of stray"):
         covariance.marginals(stray)
     assert np.isinf(covariance.marginals(stray, unconstrained="inf")).all()
 

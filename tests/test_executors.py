@@ -6,14 +6,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask.array as da
 import numpy as np
+import problems
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
-
-import piazzi as pz
-import problems
 from support import single
 from test_batch import X, curves, decay
+
+import piazzi as pz
 
 
 @pytest.fixture(scope="module")

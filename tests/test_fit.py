@@ -1,15 +1,15 @@
 import pickle
 
+import nist
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit, least_squares
 from scipy.special import j0
-
-import nist
-import piazzi as pz
 from support import STRATEGIES
+
+import piazzi as pz
 
 X = np.linspace(0, 4, 50)
 NOISE = np.random.default_rng(0).normal(0, 0.05, 50)

@@ -8,10 +8,10 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import linux_only, run_python
 
 import piazzi as pz
 from piazzi import formats
-from support import linux_only, run_python
 
 PLANAR = """VERTEX_SE2 0 0 0 0
 VERTEX_SE2 1 1.1 0 1.5

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation
+from support import differences, linearize, single
 
 import piazzi as pz
 from piazzi import rotation
-from support import differences, linearize, single
 
 AXES = np.r_[np.eye(3), -np.eye(3), np.random.default_rng(0).normal(0, 1, (6, 3))]
 AXES /= np.linalg.norm(AXES, axis=1, keepdims=True)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from support import TIGHT, differences, single
 
 import piazzi as pz
-from support import TIGHT, differences, single
 
 
 class GemanMcClure(pz.LossFunction):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
+from support import TIGHT, differences, single
 
 import piazzi as pz
-from support import TIGHT, differences, single
 
 
 def turn(x, delta):

@@ -1,13 +1,15 @@
 """Each method is tested for what makes it that method."""
 
+from itertools import pairwise
+
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar, rosen, rosen_der
+from support import STRATEGIES, TIGHT, single
 
 import piazzi as pz
-import problems
-from support import STRATEGIES, TIGHT, single
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(0, 1, (12, 5)) * [1, 2, 3, 0.5, 6], RANDOM.normal(0, 9, 12)
@@ -237,7 +239,7 @@ START = [-0.5, 0.4, 0.3, 1.0]
 
 def test_steepest_descent_follows_the_gradient():
     x = path(rosen, rosen_der, START, line_search_direction_type="steepest_descent")
-    for here, there in zip(x[:5], x[1:]):
+    for here, there in pairwise(x[:6]):
         assert_allclose(unit(there - here), -unit(rosen_der(here)))
 
 
@@ -273,7 +275,7 @@ def test_steps_meet_the_strong_wolfe_conditions(interpolation):
         "line_search_interpolation_type": interpolation,
     }
     x = path(rosen, rosen_der, START, **options)
-    for here, there in zip(x[:10], x[1:]):
+    for here, there in pairwise(x[:11]):
         slope = rosen_der(here) @ (there - here)
         assert rosen(there) <= rosen(here) + 0.05 * slope
         assert abs(rosen_der(there) @ (there - here)) <= 0.2 * abs(slope)

@@ -6,9 +6,9 @@ These are the problems that formulas alone define. SciPy and Ceres solve each fr
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from support import STRATEGIES, TIGHT, single
 
 import piazzi as pz
-from support import STRATEGIES, TIGHT, single
 
 
 def one_to(n):

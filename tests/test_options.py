@@ -5,12 +5,12 @@ import logging
 import time
 
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose
+from support import single
 
 import piazzi as pz
-import problems
-from support import single
 
 FIELDS = dataclasses.fields(pz.SolverOptions)
 NUMBERS = [field.name for field in FIELDS if type(field.default) in (int, float)]

@@ -1,14 +1,14 @@
 import numpy as np
+import problems
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
+from test_formats import SAMPLES
 
 import piazzi as pz
-import problems
 from piazzi import plot
 from piazzi._cli import main
-from test_formats import SAMPLES
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,10 @@ import weakref
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-
-import piazzi as pz
 from problems import bundle_adjustment
 from support import TIGHT, single
+
+import piazzi as pz
 
 offset = pz.autodiff(lambda x, target: x - target)
 between = pz.autodiff(lambda a, b, gap: b - a - gap)

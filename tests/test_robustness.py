@@ -5,12 +5,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import linux_only, run_python, single
 
 import piazzi as pz
-import problems
-from support import linux_only, run_python, single
 
 
 def solved_scene(_=None, **options):
@@ -140,7 +140,7 @@ def test_ctrl_c_interrupts_and_a_second_solve_works(call):
 def test_a_dense_method_on_a_huge_problem_is_a_memory_error(call, size):
     code = f"""
         table, problem = np.ones(({size}, 1)), pz.Problem()
-        problem.add_residual_blocks(pz.autodiff(lambda a, b: a - 2 * b), None, [table[1:], table[:-1]])
+        problem.add_residual_blocks(pz.autodiff(np.subtract), None, [table[1:], table[:-1]])
         problem.add_residual_block(pz.autodiff(np.sin), None, [table[0]])
         try:
             {call}
@@ -165,7 +165,8 @@ def test_repeated_solves_keep_memory_and_threads_steady():
                 p[:] = 1
                 summary = pz.solve(problem, num_threads=16, max_num_iterations=1)
             assert summary.num_threads_used == 1
-            return int(open("/proc/self/statm").read().split()[1]), len(os.listdir("/proc/self/task"))
+            pages = int(open("/proc/self/statm").read().split()[1])
+            return pages, len(os.listdir("/proc/self/task"))
         (pages, threads), (later_pages, later_threads) = measure(2000), measure(100_000)
         print(later_pages - pages < 256, later_threads == threads)
     """

@@ -3,14 +3,14 @@
 import functools
 
 import numpy as np
+import problems
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
+from support import STRATEGIES, TIGHT
 
 import piazzi as pz
-import problems
-from support import STRATEGIES, TIGHT
 
 
 def configurations():

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from support import differences, linearize, single
 
 import piazzi as pz
-from support import differences, linearize, single
 
 MATRIX = np.array([[2.0, 0.3, -0.1], [0.5, 1.5, 0.2], [-0.4, 0.1, 1.8]])
 

@@ -1,4 +1,4 @@
-"""Nonlinear least squares: write the residual in plain NumPy, and it solves faster than C++ Ceres."""
+"""Nonlinear least squares, with residuals written in plain NumPy."""
 
 from . import _core, formats, rotation
 from ._batch import solve_batch

@@ -56,10 +56,10 @@ def check_cost(cost: Any, name: str = "cost") -> Cost:
 
 def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int | None) -> Binding:
     """Readies a cost for checked arguments. `count` is `None` for a single residual block."""
-    check_cost(cost)
+    checked = check_cost(cost)
     if not parameters:
         raise ValueError("parameters is empty, but a residual block needs a parameter block")
-    rows = 1 if count is None or not cost._is_vectorized else max(count, 1)
+    rows = 1 if count is None or not checked._is_vectorized else max(count, 1)
 
     def leading(array: AnyArray, has_axis: bool) -> AnyArray:
         if has_axis and count == 0:
@@ -74,4 +74,4 @@ def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int |
 
     samples = [blocks(entry) for entry in parameters]
     samples += [leading(real_array(entry, "data"), count is not None) for entry in data]
-    return cost._bind(Layout.of(samples, len(parameters)), samples)
+    return checked._bind(Layout.of(samples, len(parameters)), samples)

@@ -30,9 +30,9 @@ def solve_batch(
 ) -> list[Summary]:
     """Solves independent problems in parallel, and returns their summaries in order.
 
-    Each is solved as by `solve`, and its arrays are updated in place. They may share constant blocks
-    but no variable one. If a problem's callback raises, the others are still solved; the first
-    exception is then raised, with all outcomes in its attribute `outcomes`.
+    Each is solved as by `solve`, and its arrays are updated in place. They may share constant
+    blocks but no variable one. If a problem's callback raises, the others are still solved; the
+    first exception is then raised, with all outcomes in its attribute `outcomes`.
 
     Args:
         problems: The problems.
@@ -94,7 +94,8 @@ def _solve_elsewhere(
     _core.validate_options(options, [])
     if any(problem._evaluation_callback is not None for problem in problems):
         raise ValueError(
-            "a problem with an evaluation callback cannot go to an executor, since that reads the local arrays"
+            "a problem with an evaluation callback cannot go to an executor, since that reads the "
+            "local arrays"
         )
     share = min(
         _RESIDUALS_PER_TASK,

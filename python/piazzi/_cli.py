@@ -33,7 +33,7 @@ _MAIN_OPTIONS = {
     "max_num_iterations": "the most iterations (default 100)",
     "max_solver_time_in_seconds": "the most time",
     "num_threads": "the most threads (default: all cores)",
-    "linear_solver_type": "auto, dense_schur, sparse_schur, iterative_schur, sparse_normal_cholesky, ...",
+    "linear_solver_type": "auto, dense_schur, sparse_schur, iterative_schur, ...",
     "preconditioner_type": "jacobi, schur_jacobi, cluster_jacobi, ...",
     "trust_region_strategy_type": "levenberg_marquardt or dogleg",
     "initial_trust_region_radius": "the first radius (default 1e4)",
@@ -184,9 +184,8 @@ def _run(arguments: argparse.Namespace) -> None:
         if arguments.verbose:
             print(f"\n{summary.full_report()}", end="")
         elif summary.is_solution_usable and not (arguments.quiet or arguments.json):
-            print(
-                f"{repr(dataset)[1:-1]}\n{summary.brief_report()}\n{summary.message} Time: {summary.total_time_in_seconds:.3f} s"
-            )
+            print(repr(dataset)[1:-1], summary.brief_report(), sep="\n")
+            print(f"{summary.message} Time: {summary.total_time_in_seconds:.3f} s")
     if arguments.json:
         print(json.dumps(_finite(summary.as_dict())))
     if not summary.is_solution_usable:

@@ -33,15 +33,15 @@ class Covariance:
     Args:
         problem: The problem, usually just solved.
         **options: `algorithm_type` (a `CovarianceAlgorithmType`, by default `AUTO`);
-            `min_reciprocal_condition_number` (1e-14), the eigenvalue of `JᵀJ` below which a direction
-            is unconstrained, with the columns of `J` scaled to unit norm; `null_space_rank` (0), how
-            many directions a pseudo-inverse drops, or -1 for all unconstrained ones;
-            `apply_loss_function` (true); `num_threads`.
+            `min_reciprocal_condition_number` (1e-14), the eigenvalue of `JᵀJ` below which a
+            direction is unconstrained, with the columns of `J` scaled to unit norm;
+            `null_space_rank` (0), how many directions a pseudo-inverse drops, or -1 for all
+            unconstrained ones; `apply_loss_function` (true); `num_threads`.
 
     Raises:
-        RankDeficientError: If a direction is unconstrained. The exception is a minority of blocks that
-            are each loose on their own, like a point seen once. Those are listed in `unconstrained`,
-            and only asking for them raises.
+        RankDeficientError: If a direction is unconstrained. The exception is a minority of blocks
+            that are each loose on their own, like a point seen once. Those are listed in
+            `unconstrained`, and only asking for them raises.
     """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
@@ -66,7 +66,8 @@ class Covariance:
         sizes = set(self._native.sizes(selection, tangent)) or {selection.size}
         if len(sizes) > 1:
             raise ValueError(
-                f"the rows have tangent sizes {sorted(sizes)}; ask for each kind with (table, index)"
+                f"the rows have tangent sizes {sorted(sizes)}; ask for each kind with (table, "
+                "index)"
             )
         return sizes.pop()
 
@@ -114,7 +115,8 @@ class Covariance:
         )
 
     def matrix(self, blocks: Sequence[Block], tangent: bool = False) -> Array:
-        """The joint covariance of several blocks or tables, in order. Each column costs one solve."""
+        """The joint covariance of several blocks or tables, in order. Each column costs one
+        solve."""
         values = self._native.matrix(
             self._problem._native, self._problem._select_all(blocks, "blocks"), tangent
         )

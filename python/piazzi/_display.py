@@ -12,8 +12,8 @@ def html_table(title: str, rows: Sequence[Sequence[object]], heading: Sequence[s
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(line("td", row) for row in rows)
-    return f"<table><caption>{escape(title)}</caption>{line('th', heading) if heading else ''}{body}</table>"
+    body = (line("th", heading) if heading else "") + "".join(line("td", row) for row in rows)
+    return f"<table><caption>{escape(title)}</caption>{body}</table>"
 
 
 def text_table(title: str, rows: Sequence[Sequence[str]], heading: Sequence[str]) -> str:

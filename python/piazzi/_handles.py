@@ -32,7 +32,8 @@ class _Handle:
             data = [data]
         if len(data) != len(shapes) - num_blocks:
             raise ValueError(
-                f"data has {len(data)} entries, but the blocks were added with {len(shapes) - num_blocks}"
+                f"data has {len(data)} entries, but the blocks were added with "
+                f"{len(shapes) - num_blocks}"
             )
         for k, (entry, shape, kind) in enumerate(
             zip(data, shapes[num_blocks:], kinds[num_blocks:])
@@ -50,7 +51,8 @@ class _Handle:
                 and not np.array_equal(array, array.astype(bool if kind == "b" else int))
             ):
                 raise ValueError(
-                    f"data[{k}] was added as integers or booleans, and now holds other numbers; add it as floats"
+                    f"data[{k}] was added as integers or booleans, and now holds other numbers; "
+                    "add it as floats"
                 )
         self._problem.set_data(self._ids, data, self._is_bulk)
 
@@ -105,7 +107,8 @@ def ids_of(handles: Any, name: str) -> list[_core.Ids]:
     for handle in found:
         if not isinstance(handle, _Handle):
             raise TypeError(
-                f"{name} must be what add_residual_block or add_residual_blocks returned, not {handle!r}"
+                f"{name} must be what add_residual_block or add_residual_blocks returned, not "
+                f"{handle!r}"
             )
     return [handle._ids for handle in found]
 

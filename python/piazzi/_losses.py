@@ -13,8 +13,8 @@ from ._arguments import refuse_loss
 class LossFunction:
     """A function `ρ(s)` of a residual block's squared norm. The block's cost is `ρ(s) / 2`.
 
-    Subclass it and override `evaluate` for a loss of your own. That is called once for each residual
-    block, in Python, so it is much slower than the built-in ones.
+    Subclass it and override `evaluate` for a loss of your own. That is called once for each
+    residual block, in Python, so it is much slower than the built-in ones.
     """
 
     def evaluate(self, s: float) -> Sequence[float]:

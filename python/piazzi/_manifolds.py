@@ -30,7 +30,8 @@ class Manifold:
     """The number of values in a step."""
 
     def plus(self, x: Array, delta: Array) -> Array:
-        """The point that the step `delta` leads to from `x`. A subclass may return `None` to refuse."""
+        """The point that the step `delta` leads to from `x`. A subclass may return `None` to
+        refuse."""
         raise NotImplementedError(f"{type(self).__name__} must override plus")
 
     def plus_jacobian(self, x: Array) -> Array:
@@ -203,8 +204,8 @@ class ProductManifold(_BuiltIn):
 class AutoDiffManifold(_BuiltIn):
     """A manifold from `plus(x, delta)` and `minus(y, x)` in plain NumPy, which are traced.
 
-    Their derivatives are taken at `delta = 0` and `y = x`, so a formula that divides by a norm needs
-    a branch with a series there.
+    Their derivatives are taken at `delta = 0` and `y = x`, so a formula that divides by a norm
+    needs a branch with a series there.
     """
 
     def __init__(

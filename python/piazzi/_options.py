@@ -187,7 +187,8 @@ class SolverOptions:
         return f"SolverOptions({', '.join(changed)})"
 
     def validate(self) -> None:
-        """Raises `ValueError` or `TypeError` for the first option that is wrong. Solving does too."""
+        """Raises `ValueError` or `TypeError` for the first option that is wrong. Solving does
+        too."""
         subset = ids_of(
             self.residual_blocks_for_subset_preconditioner,
             "residual_blocks_for_subset_preconditioner",

@@ -43,7 +43,7 @@ class Evaluation:
     """The residuals."""
     gradient: Array | None
     """The gradient of the cost."""
-    jacobian: csr_array[np.float64] | None
+    jacobian: csr_array | None
     """The Jacobian of the residuals."""
 
 
@@ -103,10 +103,10 @@ class Problem:
         Args:
             cost: The residual function of one term.
             loss: The loss of each, or `None`.
-            parameters: For each parameter block of `cost`: `(table, index)` with `n` indices, a table
-                of `n` rows, or one block that all terms share.
-            data: Array-likes with a leading axis of `n`, of which each term sees one slice. They are
-                copied.
+            parameters: For each parameter block of `cost`: `(table, index)` with `n` indices, a
+                table of `n` rows, or one block that all terms share.
+            data: Array-likes with a leading axis of `n`, of which each term sees one slice. They
+                are copied.
         """
         native = self._native
         return ResidualBlocks(native, native.add_residuals(cost, loss, parameters, data, True))
@@ -114,7 +114,8 @@ class Problem:
     def remove_residual_block(
         self, residual_block: ResidualBlock | ResidualBlocks | Iterable[ResidualBlock]
     ) -> None:
-        """Removes residual blocks, in time proportional to their number. The rest keep their order."""
+        """Removes residual blocks, in time proportional to their number. The rest keep their
+        order."""
         self._native.remove_residuals(ids_of(residual_block, "residual_block"))
 
     def has_residual_block(self, residual_block: ResidualBlock | ResidualBlocks) -> bool:
@@ -375,7 +376,10 @@ class Problem:
 
     def __repr__(self) -> str:
         blocks, parameters, terms, residuals, _ = self._native.counts()
-        return f"<Problem: {parameters} parameters in {blocks} blocks, {residuals} residuals in {terms} blocks>"
+        return (
+            f"<Problem: {parameters} parameters in {blocks} blocks, {residuals} residuals in "
+            f"{terms} blocks>"
+        )
 
     def _repr_html_(self) -> str:
         blocks, parameters, terms, residuals, _ = self._native.counts()

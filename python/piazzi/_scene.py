@@ -11,8 +11,8 @@ from .formats import BundleAdjustment
 def generate_scene(
     num_cameras: int = 30, num_points: int = 20_000, seed: int = 0
 ) -> BundleAdjustment:
-    """Cameras in a ring round a torus of points. Each point is seen five times, with half a pixel of
-    noise, and all values start a little off."""
+    """Cameras in a ring round a torus of points. Each point is seen five times, with half a pixel
+    of noise, and all values start a little off."""
     random = np.random.default_rng(seed)
     cameras = np.zeros((num_cameras, 9))
     cameras[:, 1] = np.linspace(0, 2 * np.pi, num_cameras, endpoint=False)

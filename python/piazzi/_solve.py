@@ -27,8 +27,9 @@ def solve(problem: Problem, options: SolverOptions | None = None, **overrides: A
     Any option of `SolverOptions` can be given as a keyword. The GIL is released meanwhile, and the
     same problem and options give the same bits.
 
-    A solve that fails numerically returns a summary that says so. After an exception from a callback
-    or Ctrl-C the arrays hold the start or an accepted iterate, and the problem can be solved again.
+    A solve that fails numerically returns a summary that says so. After an exception from a
+    callback or Ctrl-C the arrays hold the start or an accepted iterate, and the problem can be
+    solved again.
     """
     native, given = check_problem(problem)._native, merge(options, overrides)
     linear, inner, subset = map(given.get, BLOCK_OPTIONS)

@@ -183,8 +183,8 @@ class Summary:
 
     @property
     def is_solution_usable(self) -> bool:
-        """Whether the parameters are numerically sane: the solve converged, ran out of iterations or
-        time, or was ended by a content callback."""
+        """Whether the parameters are numerically sane: the solve converged, ran out of iterations
+        or time, or was ended by a content callback."""
         return self.termination_type not in ("FAILURE", "USER_FAILURE")
 
     def brief_report(self) -> str:

@@ -94,7 +94,10 @@ class BundleAdjustment:
         )
 
     def __repr__(self) -> str:
-        return f"<BundleAdjustment: {len(self.cameras)} cameras, {len(self.points)} points, {len(self.observations)} observations>"
+        return (
+            f"<BundleAdjustment: {len(self.cameras)} cameras, {len(self.points)} points, "
+            f"{len(self.observations)} observations>"
+        )
 
 
 @dataclass(eq=False, kw_only=True)
@@ -188,7 +191,10 @@ class PoseGraph:
         _write(self._fields(), target)
 
     def __repr__(self) -> str:
-        return f"<PoseGraph: {len(self.poses)} poses, {len(self.landmarks)} landmarks, {len(self.edges) + len(self.landmark_edges)} edges>"
+        return (
+            f"<PoseGraph: {len(self.poses)} poses, {len(self.landmarks)} landmarks, "
+            f"{len(self.edges) + len(self.landmark_edges)} edges>"
+        )
 
 
 def _read(source: _File, kind: str | None, skip_unknown_tags: bool) -> Any:

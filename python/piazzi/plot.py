@@ -188,8 +188,9 @@ def covariance_ellipses(
 def before_and_after(
     before: BundleAdjustment | PoseGraph, after: BundleAdjustment | PoseGraph
 ) -> Figure:
-    """Two states of a scene or a trajectory side by side, each seen along its thinnest direction."""
-    figure, panels = pyplot.subplots(1, 2, figsize=(11, 5.5), layout="constrained")
+    """Two states of a scene or a trajectory side by side, each seen along its thinnest
+    direction."""
+    figure, panels = pyplot.subplots(1, 2, figsize=(11, 6), layout="constrained")
     for ax, dataset, title in zip(panels, (before, after), ("before", "after")):
         if isinstance(dataset, PoseGraph):
             _draw_graph(ax, dataset)

@@ -135,7 +135,8 @@ def rotation_matrix_to_quaternion(matrix: Any) -> Any:
 
 
 def rotation_to_euler_angles(system: str, matrix: Any) -> Any:
-    """The inverse of `euler_angles_to_rotation`. In gimbal lock it gives one of the valid answers."""
+    """The inverse of `euler_angles_to_rotation`. In gimbal lock it gives one of the valid
+    answers."""
     return _apply("rotation_to_euler_angles", _VECTOR, system, matrix=(matrix, _MATRIX))
 
 

@@ -113,8 +113,8 @@ class Cost:
     def __call__(self, *arguments: Any) -> Any:
         """The residuals of one block, given its parameter blocks and then its data.
 
-        Inside an `autodiff` function the chain rule is applied, whatever the kind of this cost. That
-        is Ceres's `CostFunctionToFunctor`.
+        Inside an `autodiff` function the chain rule is applied, whatever the kind of this cost.
+        That is Ceres's `CostFunctionToFunctor`.
         """
         if not is_traced(arguments):
             count = self._num_blocks([np.asarray(value) for value in arguments])

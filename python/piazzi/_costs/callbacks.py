@@ -136,7 +136,8 @@ class CallbackFunctionCost(CallbackCost, FunctionCost):
         array = real_array(result, name)
         if array.shape[:1] != (count,):
             raise ValueError(
-                f"{name} has shape {array.shape}, but with vectorized=True its first axis is the {count} residual blocks"
+                f"{name} has shape {array.shape}, but with vectorized=True its first axis is the "
+                f"{count} residual blocks"
             )
         return array.reshape(count, -1)
 
@@ -151,7 +152,8 @@ class CallbackFunctionCost(CallbackCost, FunctionCost):
             result = self._shaped(result, len(residuals))
             if result.shape != residuals.shape:
                 raise ValueError(
-                    f"{name_of(self._function)} returned {result.shape[-1]} residuals, but has {residuals.shape[-1]}"
+                    f"{name_of(self._function)} returned {result.shape[-1]} residuals, but has "
+                    f"{residuals.shape[-1]}"
                 )
         residuals[...] = result
 
@@ -208,7 +210,8 @@ class AnalyticCost(CallbackFunctionCost):
     ) -> None:
         if jacobian is not True and not callable(jacobian):
             raise TypeError(
-                f"jacobian must be a function, or True if the residual function returns both, not {jacobian!r}"
+                "jacobian must be a function, or True if the residual function returns both, not "
+                f"{jacobian!r}"
             )
         super().__init__(function, vectorized, num_residuals)
         self._jacobian = jacobian
@@ -238,13 +241,15 @@ class AnalyticCost(CallbackFunctionCost):
         self._store(None if given is None else values, residuals)
         if given is None:
             return
-        if len(jacobians) == 1 and not (
-            isinstance(given, (list, tuple)) and np.size(given[0]) == np.size(jacobians[0])
+        only = jacobians[0] if len(jacobians) == 1 else None
+        if only is not None and not (
+            isinstance(given, (list, tuple)) and given and np.size(given[0]) == only.size
         ):
             given = [given]
         if not hasattr(given, "__len__") or not len(jacobians) <= len(given) <= len(arguments):
             raise ValueError(
-                f"the Jacobian of {name_of(self._function)} must be a list of {len(jacobians)} arrays, one for each parameter block"
+                f"the Jacobian of {name_of(self._function)} must be a list of {len(jacobians)} "
+                "arrays, one for each parameter block"
             )
         for k, target in enumerate(jacobians):
             if target is not None:
@@ -262,7 +267,8 @@ class AnalyticCost(CallbackFunctionCost):
         # Axes of length 1 may be left out, but nothing else: a transposed matrix has the same size.
         if [n for n in array.shape if n != 1] != [n for n in target.shape if n != 1]:
             raise ValueError(
-                f"{name} has shape {array.shape}, but must have {target.shape}: residuals by block size"
+                f"{name} has shape {array.shape}, but must have {target.shape}: residuals by "
+                "block size"
             )
         return array.reshape(target.shape)
 
@@ -350,9 +356,9 @@ class CostFunction(CallbackCost):
     ) -> bool | None:
         """Fills `residuals` and `jacobians` in place, and returns `False` if it cannot.
 
-        `jacobians` is `None` if no derivatives are wanted. Otherwise it has a residuals × block size
-        array of zeros for each block, or `None` for a constant one. A residual block's data, if it
-        has any, follow as further arguments.
+        `jacobians` is `None` if no derivatives are wanted. Otherwise it has a residuals × block
+        size array of zeros for each block, or `None` for a constant one. A residual block's data,
+        if it has any, follow as further arguments.
         """
         raise NotImplementedError(f"{type(self).__name__} must override evaluate")
 

@@ -67,7 +67,7 @@ class GradientChecker:
         """Checks one point. An entry fails if it is off by more than `relative_precision`, beyond
         the uncertainty of the differences themselves."""
         binding, blocks, values = self._cost._bind_to(parameters, data)
-        manifolds = [manifold and manifold._native for manifold in self._manifolds]
+        manifolds = [manifold._native if manifold else None for manifold in self._manifolds]
         found = binding.native.check_gradient(
             blocks, values, manifolds, self._options, relative_precision
         )

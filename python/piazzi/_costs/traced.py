@@ -62,8 +62,8 @@ class AutoDiffCost(FunctionCost):
 def autodiff(function: Function) -> Cost:
     """A cost with exact derivatives, from a function written in plain NumPy.
 
-    `function` receives one residual block's parameter blocks and then its data. It returns a number,
-    a sequence or an array of residuals, or `None` where it cannot be evaluated.
+    `function` receives one residual block's parameter blocks and then its data. It returns a
+    number, a sequence or an array of residuals, or `None` where it cannot be evaluated.
 
     It is traced when it is first added to a problem, and from then on runs natively on all threads.
     Whatever else it reads, such as a global variable, is a constant from then on.

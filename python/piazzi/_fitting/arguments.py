@@ -119,9 +119,8 @@ def start_and_names(model: Function, p0: Any) -> tuple[Any, tuple[str, ...]]:
 def position(key: str | int, names: Sequence[str], argument: str) -> int:
     if isinstance(key, str):
         if key not in names:
-            raise ValueError(
-                f"{argument}: {unknown('parameter', key, names) if names else 'the model names no parameters'}"
-            )
+            cause = unknown("parameter", key, names) if names else "the model names no parameters"
+            raise ValueError(f"{argument}: {cause}")
         return names.index(key)
     if not -len(names) <= operator.index(key) < len(names):
         raise ValueError(f"{argument}: {key} is out of range for {len(names)} parameters")
@@ -132,7 +131,7 @@ def fixed_positions(fixed: Any, names: Sequence[str], start: Any) -> tuple[list[
     """The positions of the fixed parameters, and the start with any values that `fixed` gives."""
     if fixed is None:
         return [], start
-    keys = [fixed] if isinstance(fixed, (str, int)) else list(fixed)
+    keys: list[Any] = [fixed] if isinstance(fixed, (str, int)) else list(fixed)
     if keys and all(isinstance(key, (bool, np.bool_)) for key in keys):
         if len(keys) != len(names):
             raise ValueError(f"fixed: a mask of {len(keys)} does not fit {len(names)} parameters")

@@ -98,8 +98,8 @@ def fit_batch(
     If `ys` is a Dask array, so are the results, and nothing is fitted until they are computed.
 
     Args:
-        nan_policy: With `"raise"`, a curve with NaN gets the status `INVALID_DATA`. With `"omit"` its
-            other samples are fitted.
+        nan_policy: With `"raise"`, a curve with NaN gets the status `INVALID_DATA`. With `"omit"`
+            its other samples are fitted.
         executor: Any `concurrent.futures` executor, such as a Dask client's `get_executor()`. Each
             task then uses one thread, unless `num_threads` says otherwise.
         progress: Whether to show a progress bar.
@@ -137,7 +137,8 @@ def fit_batch(
     if is_lazy(y):
         if executor is not None or progress:
             raise ValueError(
-                "a Dask array brings its own scheduler and progress; leave out executor and progress"
+                "a Dask array brings its own scheduler and progress; leave out executor and "
+                "progress"
             )
         from .lazy import fit_lazily
 
@@ -250,17 +251,12 @@ def _fit_all(
 
     with progress_bar(progress, count, "fit") as bar:
 
+        def report(done: int) -> None:
+            bar.update(finished + done - bar.n)
+
         def run_here() -> Iterator[tuple[int, tuple[Any, ...]]]:
             for start, (_, rows) in chunks():
-                yield (
-                    start,
-                    job.run(
-                        rows,
-                        None
-                        if bar is None
-                        else lambda done, start=start: bar.update(start + done - bar.n),
-                    ),
-                )  # type: ignore[misc]
+                yield start, job.run(rows, None if bar is None else report)
 
         finished = 0
         for start, (*arrays, error) in (

@@ -31,8 +31,8 @@ def trace_pointwise(
 ) -> _core.Function | None:
     """The model as a function of one sample, or `None` if it is not one or cannot be traced.
 
-    It is traced on two samples, which shows whether either result depends on the other's `x`. Then it
-    is compared with a direct call on all samples at `point`.
+    It is traced on two samples, which shows whether either result depends on the other's `x`. Then
+    it is compared with a direct call on all samples at `point`.
 
     Args:
         x: What the model takes.
@@ -62,7 +62,8 @@ def trace_pointwise(
 
 
 def check_point(start: Array, lower: Array, upper: Array, fixed: list[int]) -> Array:
-    """A point near the start and within the bounds, where no zero or one hides a term of the model."""
+    """A point near the start and within the bounds, where no zero or one hides a term of the
+    model."""
     values = start.tolist()
     point = np.array(
         [

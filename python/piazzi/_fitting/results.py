@@ -100,8 +100,8 @@ class Fit(_Fitted):
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         title = (
-            f"Fit: {self.status.name} after {self.num_iterations} iterations ({self.method}), cost {self.cost:.6g}, "
-            f"reduced chi-square {self.reduced_chi_square:.4g}"
+            f"Fit: {self.status.name} after {self.num_iterations} iterations ({self.method}), "
+            f"cost {self.cost:.6g}, reduced chi-square {self.reduced_chi_square:.4g}"
         )
         columns = zip(self.names, self.parameters, self.standard_errors)
         rows = [[name, f"{value:.8g}", f"{error:.3g}"] for name, value, error in columns]

@@ -41,16 +41,18 @@ def fit(
 
     Args:
         model: Takes all of `x`, and then each parameter as a number.
-        x: The samples of one predictor, or of several as `(k, n)` or `(n, k)`. A dict or a DataFrame
-            goes to the model as it is.
+        x: The samples of one predictor, or of several as `(k, n)` or `(n, k)`. A dict or a
+            DataFrame goes to the model as it is.
         y: The observations.
         p0: The start, as a sequence or a dict by name. The default is ones.
         sigma: The standard deviation of each observation.
         absolute_sigma: Whether `sigma` is true to scale. If not, the covariance is scaled by the
             reduced chi-square, as in SciPy.
-        bounds: `(lower, upper)`, each a number or one for each parameter, or a dict of pairs by name.
+        bounds: `(lower, upper)`, each a number or one for each parameter, or a dict of pairs by
+            name.
         loss: A robust loss on each sample's residual, in units of its sigma.
-        fixed: The names or positions of parameters that keep their start, or a dict of their values.
+        fixed: The names or positions of parameters that keep their start, or a dict of their
+            values.
         nan_policy: `"raise"`, or `"omit"` to leave out samples with NaN. The default is to raise,
             unless `y` is a masked array.
         **options: Those of `SolverOptions` for the trust region, tolerances, limits and reporting.

@@ -168,8 +168,8 @@ def install() -> None:
     )
 
     no_integer = _refusal(
-        "a traced value cannot become an integer or an index. Look the value up beforehand and pass "
-        "it as data, or use np.where or an interpolator"
+        "a traced value cannot become an integer or an index. Look the value up beforehand and "
+        "pass it as data, or use np.where or an interpolator"
     )
     methods: dict[str, Any] = {
         "_operator": staticmethod(_operator),

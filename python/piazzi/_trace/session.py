@@ -278,8 +278,8 @@ def _located(error: Exception, function: Any) -> TraceError:
         str(cause)
         if cause
         else (
-            f"it raises {error!r} on traced values. If that is deliberate, return None there instead; "
-            "if not, the operation is not supported"
+            f"it raises {error!r} on traced values. If that is deliberate, return None there "
+            "instead; if not, the operation is not supported"
         )
     )
     place = (

@@ -1,7 +1,7 @@
 """Arrays of traced values.
 
-A traced array is a NumPy array of objects, each an `Expr` or a plain number. NumPy then does all the
-indexing, broadcasting and reshaping, and only the arithmetic is ours.
+A traced array is a NumPy array of objects, each an `Expr` or a plain number. NumPy then does all
+the indexing, broadcasting and reshaping, and only the arithmetic is ours.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ FUNCTIONS: dict[Any, Function] = {}
 """The NumPy functions that do not work on objects as they are, and what to do instead."""
 
 WRITE_REMEDY = (
-    "a traced value cannot be stored in an array of floats. Build the array with np.array([...]) or "
-    "np.stack, or start from np.zeros_like(x), np.zeros(n, like=x) or np.eye(n, like=x)"
+    "a traced value cannot be stored in an array of floats. Build the array with np.array([...]) "
+    "or np.stack, or start from np.zeros_like(x), np.zeros(n, like=x) or np.eye(n, like=x)"
 )
 
 _select = np.frompyfunc(_core.select, 3, 1)
@@ -124,7 +124,7 @@ class TracedArray(np.ndarray[Any, Any]):
     """An array of objects on which NumPy's functions record operations."""
 
     __array_ufunc__ = array_ufunc
-    __array_function__ = array_function
+    __array_function__ = array_function  # type: ignore[assignment]
     clip, dot, round = _delegate("clip"), _delegate("dot"), _delegate("round")
     var, std = _delegate("var"), _delegate("std")
 
@@ -145,7 +145,7 @@ class TracedArray(np.ndarray[Any, Any]):
     def __pow__(self, exponent: Any) -> Any:  # type: ignore[override]
         return np.power(self, exponent)
 
-    def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
         return convert(self, dtype)
 
 

@@ -82,3 +82,7 @@ pub use program::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluatio
 pub mod __private {
     pub use crate::expr::{Binary, Function, Recording, Unary};
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+struct Manual;

@@ -17,7 +17,8 @@ def ours(value: Any, kind: type, name: str) -> Any:
     is_compiled = any(type(base).__name__ == "pybind11_type" for base in type(value).__mro__)
     raise TypeError(
         f"{name} comes from a compiled package (pyceres, pycolmap, ...), which only C++ Ceres can "
-        f"call. Write it in Python as a subclass of this module's {kind.__name__}, or with piazzi's own API"
+        f"call. Write it in Python as a subclass of this module's {kind.__name__}, or with "
+        "piazzi's own API"
         if is_compiled
         else f"{name} must be a {kind.__name__}, not {value!r}"
     )
@@ -106,7 +107,8 @@ class _LossBridge(pz.LossFunction):
 
 
 class LossFunction:
-    """A loss from a dict of `name`, `params` and `magnitude`, or a subclass with `Evaluate(s, out)`."""
+    """A loss from a dict of `name`, `params` and `magnitude`, or a subclass with `Evaluate(s,
+    out)`."""
 
     def __init__(self, description: dict[str, Any] | None = None) -> None:
         self._loss: pz.LossFunction = _LossBridge(self)

@@ -180,7 +180,8 @@ class CovarianceOptions(_Record):
 
 
 class ProblemOptions(_Record):
-    """None of these changes anything: Python owns the objects, removal is fast and checks are on."""
+    """None of these changes anything: Python owns the objects, removal is fast and checks are
+    on."""
 
     _defaults: ClassVar[dict[str, Any]] = {
         "cost_function_ownership": _enums.Ownership.TAKE_OWNERSHIP,

@@ -26,7 +26,7 @@ def _default_start(f: Callable[..., Any], bounds: Any) -> Any:
         - 1
     )
     if size < 1:
-        raise ValueError("Unable to determine number of fit parameters.")
+        raise ValueError("`p0` is needed, since `f` does not list its parameters.")
     lower, upper = read_bounds(bounds, size)
     has = np.isfinite([lower, upper])
     lower, upper = np.where(has, [lower, upper], 0)
@@ -40,11 +40,11 @@ def _whitener(sigma: Any, size: int) -> Callable[[Any], Any]:
     if sigma.size == 1 or sigma.shape == (size,):
         return lambda rows: (np.transpose(rows) / sigma.ravel()).T
     if sigma.shape != (size, size):
-        raise ValueError("`sigma` has incorrect shape.")
+        raise ValueError(f"`sigma` has shape {sigma.shape}, which does not fit {size} samples.")
     try:
         root = linalg.cholesky(sigma, lower=True)
     except linalg.LinAlgError as error:
-        raise ValueError("`sigma` must be positive definite.") from error
+        raise ValueError("As a covariance, `sigma` is not positive definite.") from error
     return lambda rows: linalg.solve_triangular(root, rows, lower=True, check_finite=False)
 
 
@@ -73,11 +73,9 @@ def curve_fit(
     lower, upper = read_bounds(bounds, start.size)
     is_bounded = np.isfinite([lower, upper]).any()
     if method == "lm" and is_bounded:
-        raise ValueError(
-            "Method 'lm' only works for unconstrained problems. Use 'trf' or 'dogbox' instead."
-        )
+        raise ValueError("method='lm' takes no `bounds`; 'trf' and 'dogbox' do.")
     if nan_policy not in (None, "raise", "omit"):
-        raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
+        raise ValueError("Unknown `nan_policy`; take 'raise' or 'omit'.")
     is_checked = nan_policy is None if check_finite is None else check_finite
     convert: Any = np.asarray_chkfinite if is_checked else np.asarray
     y, x = (
@@ -86,22 +84,20 @@ def curve_fit(
     )
     errors = np.asarray(1.0 if sigma is None else sigma, dtype=float)
     if not y.size:
-        raise ValueError("`ydata` must not be empty!")
+        raise ValueError("`ydata` is empty.")
     if nan_policy is not None:
         kept = ~(np.isnan(y) | np.isnan(np.asarray(x)).reshape(-1, y.size).any(axis=0))
         if nan_policy == "raise" and not kept.all():
-            raise ValueError("The input contains nan values")
+            raise ValueError("`xdata` or `ydata` has NaN.")
         x, y = np.asarray(x)[..., kept], y[kept]
         errors = errors[np.ix_(*[kept] * errors.ndim)] if errors.size > 1 else errors
     whiten = _whitener(errors, y.size)
     is_plain = jac is None and method is None and errors.ndim < 2 and not (full_output or kwargs)
     method = method or ("trf" if is_bounded else "lm")
     if method == "lm" and start.size > y.size:
-        raise TypeError(
-            f"The number of func parameters={start.size} must not exceed the number of data points={y.size}"
-        )
+        raise TypeError(f"The parameters ({start.size}) must not exceed the samples ({y.size}).")
     if "args" in kwargs:
-        raise ValueError("'args' is not a supported keyword argument.")
+        raise ValueError("curve_fit takes no `args`; close over them in `f`.")
 
     if (
         is_plain
@@ -131,6 +127,7 @@ def curve_fit(
             else covariance + np.inf
         )
     if not np.isfinite(covariance).all():
+        # Programs filter this warning, and catch the error above, by SciPy's words.
         warnings.warn(
             "Covariance of the parameters could not be estimated", OptimizeWarning, stacklevel=2
         )

@@ -26,9 +26,7 @@ def given_jacobian(jac: Callable[[Vector], Any], shape: tuple[int, int]) -> Call
             else np.array(matrix, float, ndmin=2)
         )
         if matrix.shape != shape:
-            raise ValueError(
-                f"The return value of `jac` has wrong shape: expected {shape}, actual {matrix.shape}."
-            )
+            raise ValueError(f"`jac` returns shape {matrix.shape}, not {shape}.")
         return matrix
 
     return jacobian
@@ -62,7 +60,7 @@ def numeric_jacobian(
         raise ValueError(
             "`diff_step` must be one number: piazzi adapts it to each parameter itself."
         )
-    options = {} if step is None else {"relative_step_size": float(np.max(step))}
+    options: dict[str, Any] = {} if step is None else {"relative_step_size": float(np.max(step))}
     groups = None if pattern is None else _group_columns(pattern)
 
     def differences(

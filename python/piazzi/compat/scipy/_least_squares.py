@@ -35,28 +35,26 @@ def _require(holds: Any, message: str) -> None:
 
 def read_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    _require(len(sides) == 2, "`bounds` must contain 2 elements.")
+    _require(len(sides) == 2, "`bounds` must be a pair (lower, upper).")
     _require(
         all(np.shape(side) in ((), (1,), (size,)) for side in sides),
-        "Inconsistent shapes between bounds and `x0`.",
+        "Each side of `bounds` must be a number, or as long as `x0`.",
     )
     lower, upper = (np.full(size, side, dtype=float) for side in sides)
-    _require((lower < upper).all(), "Each lower bound must be strictly less than each upper bound.")
+    _require((lower < upper).all(), "A lower bound is not below its upper bound.")
     return lower, upper
 
 
 def _tolerances(method: str, **given: float | None) -> dict[str, float]:
     for name, value in given.items():
         if value is not None and value < _EPSILON:
-            warnings.warn(
-                f"Setting `{name}` below the machine epsilon disables that test.", stacklevel=3
-            )
+            warnings.warn(f"`{name}` is below machine epsilon, so its test is off.", stacklevel=3)
     usable = [(value or 0) >= _EPSILON for value in given.values()]
     _require(
         all(usable) or method != "lm",
-        "All tolerances must be higher than machine epsilon for method 'lm'.",
+        "method='lm' needs `ftol`, `xtol` and `gtol` above machine epsilon.",
     )
-    _require(any(usable), "At least one of the tolerances must be higher than machine epsilon.")
+    _require(any(usable), "`ftol`, `xtol` and `gtol` are all off; one must be on.")
     names = ("function_tolerance", "parameter_tolerance", "gradient_tolerance")
     return {name: max(value or 0.0, 0.0) for name, value in zip(names, given.values())}
 
@@ -92,36 +90,35 @@ def least_squares(
 ) -> Any:
     """SciPy's `least_squares`, on piazzi's algorithms.
 
-    `"trf"` and `"lm"` run Levenberg-Marquardt and `"dogbox"` runs dogleg, each with an active set for
-    bounds. `tr_solver="lsmr"` runs CGNR. `tr_options`, `workers`, a `LinearOperator` and a `diff_step`
-    for each parameter cannot be honoured, and raise.
+    `"trf"` and `"lm"` run Levenberg-Marquardt and `"dogbox"` runs dogleg, each with an active set
+    for bounds. `tr_solver="lsmr"` runs CGNR. `tr_options`, `workers`, a `LinearOperator` and a
+    `diff_step` for each parameter cannot be honoured, and raise.
     """
-    _require(method in ("trf", "dogbox", "lm"), "`method` must be 'trf', 'dogbox' or 'lm'.")
+    _require(method in ("trf", "dogbox", "lm"), "Unknown `method`; take 'trf', 'dogbox' or 'lm'.")
     _require(
         callable(jac) or jac in ("2-point", "3-point", "cs"),
-        "`jac` must be '2-point', '3-point', 'cs' or callable.",
+        "Unknown `jac`; take a function, '2-point', '3-point' or 'cs'.",
     )
-    _require(tr_solver in (None, "exact", "lsmr"), "`tr_solver` must be None, 'exact' or 'lsmr'.")
+    _require(tr_solver in (None, "exact", "lsmr"), "Unknown `tr_solver`; take 'exact' or 'lsmr'.")
     _require(
-        callable(loss) or loss in _LOSSES, f"`loss` must be one of {list(_LOSSES)} or a callable."
+        callable(loss) or loss in _LOSSES,
+        f"Unknown `loss`; take a function or one of {list(_LOSSES)}.",
     )
-    _require(
-        method != "lm" or loss == "linear", "method='lm' supports only 'linear' loss function."
-    )
-    _require(verbose in (0, 1, 2), "`verbose` must be in [0, 1, 2].")
-    _require(max_nfev is None or max_nfev > 0, "`max_nfev` must be None or positive integer.")
+    _require(method != "lm" or loss == "linear", "method='lm' takes no robust `loss`.")
+    _require(verbose in (0, 1, 2), "`verbose` is 0, 1 or 2.")
+    _require(max_nfev is None or max_nfev > 0, "`max_nfev` must be at least 1.")
     _require(not tr_options and workers is None, "piazzi cannot honour `tr_options` or `workers`.")
-    _require(not np.iscomplexobj(x0), "`x0` must be real.")
+    _require(not np.iscomplexobj(x0), "`x0` is complex; split it into its parts.")
     start = np.array(x0, dtype=float, ndmin=1)
-    _require(start.ndim == 1, "`x0` must have at most 1 dimension.")
+    _require(start.ndim == 1, "`x0` must be a number or a vector.")
     lower, upper = read_bounds(bounds, len(start))
     _require(
         method != "lm" or not np.isfinite([lower, upper]).any(),
-        "Method 'lm' doesn't support bounds.",
+        "method='lm' takes no `bounds`.",
     )
-    _require(method != "lm" or jac_sparsity is None, "method='lm' does not support `jac_sparsity`.")
+    _require(method != "lm" or jac_sparsity is None, "method='lm' takes no `jac_sparsity`.")
     _require(
-        ((lower <= start) & (start <= upper)).all(), "Initial guess is outside of provided bounds"
+        ((lower <= start) & (start <= upper)).all(), "`x0` is infeasible: it lies outside `bounds`."
     )
 
     options: dict[str, Any] = _tolerances(method, ftol=ftol, xtol=xtol, gtol=gtol)
@@ -132,12 +129,12 @@ def least_squares(
     if x_scale is not None and not (isinstance(x_scale, str) and x_scale == "jac"):
         _require(
             np.shape(x_scale) in ((), start.shape),
-            "Inconsistent shapes between `x_scale` and `x0`.",
+            "`x_scale` must be a number, or as long as `x0`.",
         )
         scale = scale * (np.nan if isinstance(x_scale, str) else np.asarray(x_scale, dtype=float))
         _require(
             (np.isfinite(scale) & (scale > 0)).all(),
-            "`x_scale` must be 'jac' or array_like with positive numbers.",
+            "`x_scale` must be positive and finite, or 'jac'.",
         )
         options |= {
             "jacobi_scaling": False,
@@ -150,20 +147,20 @@ def least_squares(
         return np.array(fun(x, *args, **(kwargs or {})), ndmin=1)
 
     first = residuals(start.copy())
-    _require(first.ndim == 1, f"`fun` must return at most 1-d array_like. f0.shape: {first.shape}")
-    _require(np.isfinite(first).all(), "Residuals are not finite in the initial point.")
+    _require(first.ndim == 1, f"`fun` returns shape {first.shape}, not a vector.")
+    _require(np.isfinite(first).all(), "The residuals are not finite at `x0`.")
     _require(
         not np.iscomplexobj(first), "`fun` must return real values; split real and imaginary parts."
     )
     shape = len(first), len(start)
     _require(
         method != "lm" or shape[0] >= shape[1],
-        "Method 'lm' doesn't work when the number of residuals is less than the number of variables.",
+        "method='lm' needs at least as many residuals as parameters.",
     )
     pattern = (
         None if jac_sparsity is None else sparse.csr_array(sparse.csr_array(jac_sparsity) != 0)
     )
-    _require(pattern is None or pattern.shape == shape, "`jac_sparsity` has wrong shape.")
+    _require(pattern is None or pattern.shape == shape, f"`jac_sparsity` must have shape {shape}.")
     if callable(jac):
         jacobian = given_jacobian(lambda x: jac(x, *args, **(kwargs or {})), shape)
     else:
@@ -181,7 +178,8 @@ def least_squares(
             )
         found = np.asarray(loss((values / f_scale) ** 2), dtype=float)
         _require(
-            found.shape == (3, shape[0]), "The return value of `loss` callable has wrong shape."
+            found.shape == (3, shape[0]),
+            "`loss` must return three rows, each as long as the residuals.",
         )
         return found * [[f_scale**2], [1], [f_scale**-2]]
 
@@ -195,12 +193,10 @@ def least_squares(
         rho if callable(loss) else None,
     )
     is_sparse = sparse.issparse(system.jacobian)
-    _require(
-        not (is_sparse and method == "lm"), "method='lm' works only with dense Jacobian matrices."
-    )
+    _require(not (is_sparse and method == "lm"), "method='lm' takes no sparse Jacobian.")
     _require(
         not (is_sparse and tr_solver == "exact"),
-        "tr_solver='exact' works only with dense Jacobian matrices.",
+        "tr_solver='exact' takes no sparse Jacobian.",
     )
     if pattern is not None and is_sparse:
         system.assume_pattern(pattern)
@@ -210,9 +206,7 @@ def least_squares(
         with contextlib.suppress(PatternGrew):
             remaining = max((max_nfev or 100 * shape[1]) - system.nfev, 0)
             summary = pz.solve(system.to_problem(named), max_num_iterations=remaining, **options)
-    _require(
-        summary.iterations, f"The Jacobian is not finite in the initial point. {summary.message}"
-    )
+    _require(summary.iterations, f"The Jacobian is not finite at `x0`. {summary.message}")
     if verbose:
         print(summary.message, summary.brief_report(), sep="\n")
     return _result(system, summary, rho, (lower, upper))
