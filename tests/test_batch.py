@@ -150,3 +150,16 @@ def test_an_exception_in_one_problem_loses_no_other_result():
         pz.solve_batch([bad, good])
     assert caught.value.outcomes[1].termination_type == "CONVERGENCE"
     assert_allclose(x, 3)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_shared_predictors_are_not_taken_for_curves(count):
+    fits = pz.fit_batch(
+        lambda x, a, b: a * x[0] + b * x[1], np.stack([X, X * X]), [X + X * X] * count
+    )
+    assert_allclose(fits.parameters, np.ones((count, 2)))
+
+
+def test_a_list_of_masked_curves_keeps_its_masks():
+    y = np.ma.masked_greater(np.where(np.arange(30) == 3, 1e6, decay(X, 2, 1)), 100)
+    assert_allclose(pz.fit_batch(decay, X, [y, y]).parameters, [[2, 1]] * 2)

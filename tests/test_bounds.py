@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import bundle_adjustment
-from scipy.optimize import least_squares, lsq_linear
+from scipy.optimize import least_squares, lsq_linear, nnls
 from support import COST_KINDS, LINEAR_SOLVERS, NUMERIC_METHODS, STRATEGIES, TIGHT, single
 
 import piazzi as pz
@@ -141,3 +141,38 @@ def test_line_search_refuses_bounds():
     problem.set_bounds(x, 0, 2)
     with pytest.raises(ValueError, match="cannot handle bounds"):
         pz.solve(problem, minimizer_type="line_search")
+
+
+@each_method
+def test_correlated_columns_do_not_make_the_active_set_cycle(options):
+    for seed in range(25):
+        random = np.random.default_rng(seed)
+        matrix, target = random.normal(30, 1, (7, 4)), random.normal(0, 5, 7)
+        bounds = -random.random(4), random.random(4)
+        problem, x = single(lambda x, m, y: m @ x - y, np.zeros(4), data=[matrix, target])
+        problem.set_bounds(x, *bounds)
+        summary = pz.solve(problem, **options | {"eta": 1e-3})
+        assert summary.termination_type == "CONVERGENCE"
+        assert_allclose(summary.final_cost, lsq_linear(matrix, target, bounds, "bvls").cost, 1e-5)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("size", [20, 80])
+def test_nonnegative_deconvolution(size, strategy, random):
+    matrix = np.exp(-50 * np.subtract.outer(np.linspace(0, 1, 100), np.linspace(0, 1, size)) ** 2)
+    blurred = matrix @ random.random(size) ** 4 + random.normal(0, 0.01, 100)
+    problem, x = single(
+        pz.analytic(lambda x: matrix @ x - blurred, lambda x: matrix), np.ones(size)
+    )
+    problem.set_bounds(x, 0)
+    summary = pz.solve(problem, **STRATEGIES[strategy])
+    assert summary.termination_type == "CONVERGENCE"
+    assert_allclose(summary.final_cost, nnls(matrix, blurred)[1] ** 2 / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_an_infinite_slope_at_a_bound_does_not_hold_up_the_rest(strategy):
+    problem, x = single(lambda x: [np.sqrt(x[0]) + 1, x[1] - 2], [1, 0])
+    problem.set_parameter_lower_bound(x, 0, 0)
+    assert pz.solve(problem, **STRATEGIES[strategy]).termination_type == "CONVERGENCE"
+    assert_allclose(x, [0, 2], atol=1e-8)

@@ -123,3 +123,9 @@ def test_a_failure_is_one_line_and_a_nonzero_exit(arguments, content, cause):
     (line,) = done.stderr.decode().splitlines()
     assert done.returncode != 0
     assert cause in line
+
+
+@pytest.mark.parametrize("name", ["bal/problem-49-7776-pre.txt", "g2o/smallGrid3D.g2o"])
+def test_exact_derivatives_pass_check_gradients_on_real_data(data, name, solve):
+    summary = solve(data / name, "--option", "check_gradients=true", "--max-num-iterations", 2)
+    assert summary["is_solution_usable"]

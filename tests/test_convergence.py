@@ -154,6 +154,7 @@ def decay(seed, parameter_units=1.0, residual_unit=1.0, kind=pz.autodiff):
 @each_minimizer
 @each_kind
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.filterwarnings("ignore:overflow encountered")  # A line search may overshoot.
 def test_units_do_not_change_the_solution(seed, kind, options):
     *units, unit = 10.0 ** np.random.default_rng(seed).integers(-15, 16, 4)
     (plain, expected), (scaled, x) = decay(seed), decay(seed, np.array(units), unit, kind)
@@ -179,3 +180,112 @@ def test_order_threads_and_solver_do_not_change_the_solution(solver, seed):
     pz.solve(problem, num_threads=2 + seed, linear_solver_type=solver, **TIGHT)
     assert_allclose(cameras, expected[0], atol=1e-6)
     assert_allclose(points, expected[1][rows], atol=1e-6)
+
+
+each_strategy = pytest.mark.parametrize("options", STRATEGIES.values(), ids=STRATEGIES)
+T = np.linspace(0, 4, 40)
+
+
+@each_strategy
+@each_kind
+@pytest.mark.parametrize(
+    ("function", "start", "solution"),
+    [
+        (lambda x: [0.01 * x[0], x[0] - 4], [1e-12], [4 / 1.0001]),
+        (lambda x: [1e8 * (x[0] - x[1]), x[0] + x[1] - 4], [0, 0], [2, 2]),
+        (lambda x: x - 1e15, [2], [1e15]),
+        (lambda x: [1e-15 * x[0] - 3, x[1] - 2], [5, 0], [3e15, 2]),
+        (lambda x: 400 * (1 + 0.37 * x) * 1.1 - 880, [1e-7], [1 / 0.37]),
+    ],
+    ids=["prior", "stiff", "far", "weak", "hidden rounding"],
+)
+def test_rounding_and_large_terms_hide_no_gain(function, start, solution, kind, options):
+    problem, x = single(kind(function), start)
+    assert pz.solve(problem, max_num_iterations=200, **options).termination_type == "CONVERGENCE"
+    assert_allclose(x, solution, rtol=1e-3)
+
+
+@each_strategy
+@each_kind
+def test_an_irreducible_cost_stops_no_solve_that_moves_by_a_percent(kind, options):
+    problem, x = single(kind(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0], 1e3]), [-1.2, 1])
+    assert pz.solve(problem, max_num_iterations=200, **options).termination_type == "CONVERGENCE"
+    assert_allclose(x, 1, rtol=1e-2)
+
+
+@each_strategy
+@pytest.mark.parametrize("scale", [1e-15, 1e-30])
+def test_data_far_smaller_than_the_start(scale, options):
+    y = scale * (2.5 * np.exp(-1.3 * T) + 0.5)
+    problem, x = single(lambda x: x[0] * np.exp(-x[1] * T) + x[2] - y, [1, 1, 1])
+    assert pz.solve(problem, **options).termination_type == "CONVERGENCE"
+    assert_allclose(x, [2.5 * scale, 1.3, 0.5 * scale], rtol=1e-6)
+
+
+@each_strategy
+@pytest.mark.parametrize("rate", [12, 20])
+def test_a_column_that_was_once_huge_is_no_excuse(rate, options):
+    problem, x = single(lambda x: x[0] * np.exp(x[1] * T) - 2 * np.exp(0.75 * T), [1, rate])
+    summary = pz.solve(problem, max_num_iterations=5000, **options)
+    assert summary.termination_type == "NO_CONVERGENCE" or np.allclose(x, [2, 0.75])
+
+
+@each_strategy
+@pytest.mark.parametrize("span", [0.1, 1, 10])
+def test_a_line_through_time_stamps(span, options):
+    t = 1.7e9 + np.linspace(0, span, 40)
+    problem, x = single(lambda x: x[0] + x[1] * t - np.linspace(5, 35, 40), [0, 0])
+    assert pz.solve(problem, **options).termination_type == "CONVERGENCE"
+    assert_allclose(x[1], 30 / span, rtol=1e-4)
+
+
+def test_a_line_search_does_not_stop_at_a_stiff_constraint():
+    problem, x = single(lambda x: [1e6 * (x[0] - x[1]), x[0] - 1, x[1] - 3], [10, 10])
+    pz.solve(problem, minimizer_type="line_search")
+    assert_allclose(x, 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("outlier", [1e3, 1e9, 1e20])
+def test_a_huge_outlier_under_huber_pulls_like_any_other(outlier):
+    t, p, problem = np.arange(20.0), np.zeros(2), pz.Problem()
+    cost = pz.autodiff(lambda p, t, y: p[0] + p[1] * t - y)
+    problem.add_residual_blocks(
+        cost, pz.HuberLoss(1), [p], [t, np.where(t == 7, outlier, 2 + 3 * t)]
+    )
+    assert pz.solve(problem).termination_type == "CONVERGENCE"
+    rows = np.c_[np.ones(19), np.delete(t, 7)]
+    assert_allclose(p, np.linalg.solve(rows.T @ rows, [1, 7]) + np.array([2, 3]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [[0, -3], [1e4, 0]])
+def test_a_steep_start_does_not_make_a_slope_look_flat(start):
+    d = np.linspace(45, 55, 30)
+    result = pz.minimize(
+        lambda v: np.sum(((d - v[0]) / np.exp(v[1])) ** 2 / 2 + v[1]), start, max_num_iterations=500
+    )
+    assert result.success
+    assert_allclose(result.x, [50, np.log(d.std())], rtol=1e-4)
+
+
+def test_a_start_at_the_minimum_is_a_success():
+    assert pz.minimize(lambda v: np.sin(v[0] + 1.5 * np.pi), [0.0]).success
+
+
+@each_minimizer
+def test_a_solution_at_zero_is_reached(options):
+    problem, x = single(lambda x: [x[0] + x[1], np.sin(x[1]), x[0] * x[1]], [1, 0.5])
+    assert pz.solve(problem, **options).termination_type == "CONVERGENCE"
+    assert_allclose(x, 0, atol=1e-9)
+
+
+def test_a_parameter_on_a_plateau_is_mentioned():
+    y = 1e4 * (2.5 * np.exp(-1.3 * T) + 0.5)
+    summary = pz.solve(single(lambda x: x[0] * np.exp(-x[1] * T) + x[2] - y, [1, 1, 1])[0])
+    assert summary.final_cost < 1e-6 or "no effect" in summary.message
+
+
+def test_a_quaternion_of_zeros_is_refused():
+    problem, q = single(lambda q: q - [1, 0, 0, 0], np.zeros(4))
+    problem.set_manifold(q, pz.QuaternionManifold())
+    with pytest.raises(ValueError, match="quaternion is all zeros"):
+        pz.solve(problem)

@@ -305,3 +305,13 @@ def test_the_gradient_checker_compares_in_tangent_space():
     results = pz.GradientChecker(cost, [pz.SphereManifold(3)]).probe(point)
     assert results
     assert results.local_jacobians[0].shape == (1, 2)
+
+
+def test_masked_residuals_are_refused():
+    with pytest.raises(ValueError, match="masked"):
+        single(pz.numeric_diff(lambda x: x - np.ma.masked_greater([1, 9], 5)), 0)
+
+
+def test_exact_derivatives_pass_the_checker_at_any_size_of_parameter():
+    checker = pz.GradientChecker(pz.autodiff(lambda k: 400 * (1 + 0.5 * k) - 390))
+    assert all(checker.probe([[k]]) for k in np.geomspace(1e-14, 1e3, 200))

@@ -218,3 +218,10 @@ def test_real_pose_graphs_match_sparse_solves_by_scipy(data, name):
         units = np.eye(jacobian.shape[1], k, -k * (row - 1))
         expected = units.T @ factor.solve(units)
         assert_allclose(marginals[row], expected, atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e-12])
+def test_the_pseudo_inverse_is_not_spoilt_by_the_units_of_another_column(unit):
+    problem, x = single(lambda x: x[0] + x[1] + x[2] * np.arange(4) * unit, np.zeros(3))
+    variances = np.diag(pz.Covariance(problem, null_space_rank=-1).block(x))
+    assert_allclose(variances, [0.175, 0.175, 0.2 / unit**2])

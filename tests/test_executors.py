@@ -111,3 +111,10 @@ def test_a_worker_killed_mid_run_loses_no_result(client, tmp_path):
     fits = pz.fit_batch(fatal, X, curves(200), executor=client.get_executor())
     assert os.path.exists(marker)
     assert_array_equal(fits.parameters, pz.fit_batch(fatal, X, curves(200)).parameters)
+
+
+def test_masked_and_unsized_dask_arrays():
+    ys = da.ma.masked_greater(da.from_array(curves(4), chunks=(2, 30)), 1.2)
+    assert pz.fit_batch(decay, X, ys).compute(scheduler="threads").success.all()
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        pz.fit_batch(decay, X, ys[ys[:, -1] > 0])

@@ -238,3 +238,36 @@ def test_names_are_escaped_in_html():
 
     fit = dataclasses.replace(pz.fit(decay, X, Y), names=("<b>", "&", "c"))
     assert "<td>&lt;b&gt;</td>" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-6, 1e4, 1e7])
+def test_a_start_of_ones_for_data_of_any_size(scale):
+    fit = pz.fit(decay, X, scale * Y)
+    assert fit.success
+    assert_allclose(fit.parameters / [scale, 1, scale], pz.fit(decay, X, Y).parameters, rtol=1e-5)
+
+
+def test_a_model_in_single_precision_with_an_offset():
+    fit = pz.fit(lambda x, *p: decay(np.float32(x), *np.float32(p)), X, Y + 1000, [2, 1, 1000])
+    assert fit.success
+    assert_allclose(fit["p1"], pz.fit(decay, X, Y)["rate"], rtol=2e-3)
+
+
+def test_a_redundant_parameter_does_not_change_the_error_of_another():
+    fit = pz.fit(lambda x, a, b, c: a * np.exp(b * x + float(c)), X, Y, [2, -1, 0.2])
+    expected = pz.fit(lambda x, a, b: a * np.exp(b * x), X, Y, [2, -1]).standard_errors[1]
+    assert_allclose(fit.standard_errors[1], expected * (48 / 47) ** 0.5, rtol=1e-3)
+
+
+def test_nan_to_num_in_a_model():
+    def onset(x, a, b):
+        return a * np.nan_to_num(np.sqrt(x - b))
+
+    with np.errstate(invalid="ignore"):
+        assert_allclose(pz.fit(onset, X, onset(X, 2, 1.1), [1, -1]).parameters, [2, 1.1])
+
+
+def test_a_callback_cannot_change_the_data_of_a_running_fit():
+    y = Y.copy()
+    fit = pz.fit(decay, X, y, callbacks=[lambda _: y.fill(0)])
+    assert_allclose(fit.parameters, pz.fit(decay, X, Y).parameters)

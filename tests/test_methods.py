@@ -327,3 +327,24 @@ def test_minimize_on_a_sphere_finds_the_smallest_eigenvalue():
 
 def test_minimize_reports_no_convergence_on_a_function_without_minimum():
     assert not pz.minimize(np.sum, [1.0, 2.0]).success
+
+
+def test_sparse_qr_takes_equal_columns_of_any_height(random):
+    rows, x, problem = random.normal(0, 1, (20_000, 6)), np.zeros(6), pz.Problem()
+    rows[:, 2] = rows[:, 1]
+    cost = pz.autodiff(lambda x, row: row @ (x - 3))
+    problem.add_residual_blocks(cost, None, [x], [rows])
+    options = {"initial_trust_region_radius": 1e30, "max_num_iterations": 1}
+    assert pz.solve(problem, linear_solver_type="sparse_qr", **options).final_cost < 1e-12
+
+
+def test_nested_dissection_takes_hubs_and_many_separate_parts():
+    table, hub, problem = np.zeros((40_000, 1)), np.zeros(1), pz.Problem()
+    problem.add_residual_blocks(pz.autodiff(lambda a, hub: [a + hub - 1, hub]), None, [table, hub])
+    problem.add_residual_blocks(pz.autodiff(np.subtract), None, [table[:9000:2], table[1:9000:2]])
+    options = {
+        "linear_solver_type": "sparse_normal_cholesky",
+        "linear_solver_ordering_type": "nesdis",
+    }
+    assert pz.solve(problem, **options).linear_solver_ordering_type == "NESDIS"
+    assert_allclose(table, 1)

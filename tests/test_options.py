@@ -20,7 +20,7 @@ def test_the_defaults_are_those_of_ceres():
     theirs = pytest.importorskip("pyceres").SolverOptions()
     shared = [field for field in FIELDS if hasattr(theirs, field.name)]
     assert len(shared) > 40
-    different = {"linear_solver_type", "num_threads", "callbacks"}
+    different = {"linear_solver_type", "num_threads", "callbacks", "max_trust_region_radius"}
     different |= {
         "trust_region_problem_dump_directory",
         "trust_region_minimizer_iterations_to_dump",
@@ -59,6 +59,8 @@ def test_a_wrong_value_is_refused_by_name(name, value):
         {"linear_solver_type": "dense_qr", "dynamic_sparsity": True},
         {"linear_solver_type": "dense_qr", "use_mixed_precision_solves": True},
         {"minimizer_type": "line_search", "line_search_type": "armijo"},
+        {"minimizer_type": "line_search", "use_inner_iterations": True},
+        {"linear_solver_type": "dense_qr", "use_explicit_schur_complement": True},
         {"min_trust_region_radius": 1e5},
         {"linear_solver_type": "fastest"},
     ],

@@ -123,6 +123,11 @@ def test_wrong_indices_and_data_are_named_and_nothing_is_added(index, gaps, mess
     assert counts(problem) == (0, 0, 0, 0)
 
 
+def test_a_list_for_rows_of_a_table_is_pointed_to_the_tuple():
+    with pytest.raises(TypeError, match="tuple"):
+        pz.Problem().add_residual_blocks(offset, None, [[np.zeros((3, 1)), [0, 1]]], [[1, 1]])
+
+
 def test_no_blocks_may_be_added():
     table, problem = np.zeros((3, 1)), pz.Problem()
     assert len(problem.add_residual_blocks(offset, None, [(table, [])], [np.empty(0)])) == 0

@@ -72,10 +72,10 @@ def test_a_callback_may_start_another_solve():
 
 
 @pytest.mark.parametrize("when", ["before", "during"])
-@pytest.mark.parametrize("is_view", [False, True])
-def test_an_array_resized_behind_our_back_is_an_error(when, is_view):
+@pytest.mark.parametrize("view", [np.asarray, lambda a: a[1:3], np.lib.stride_tricks.as_strided])
+def test_an_array_resized_behind_our_back_is_an_error(when, view):
     owner, problem = np.ones(4), pz.Problem()
-    problem.add_residual_block(pz.autodiff(np.sin), None, [owner[1:3] if is_view else owner])
+    problem.add_residual_block(pz.autodiff(np.sin), None, [view(owner)])
 
     def resize(_=None):
         owner.resize(1_000_000, refcheck=False)

@@ -73,6 +73,13 @@ def assigns_under_a_mask(x):
     return y * x
 
 
+def computes_under_a_mask(x):
+    y = np.zeros(3, like=x)
+    y[x[:3] > 0] = np.sqrt(x[:3][x[:3] > 0])
+    y[y > 1] *= 2
+    return y
+
+
 def edits_its_argument(x):
     x[0] += x[1]
     return x * x
@@ -131,6 +138,11 @@ PROGRAMS = {
     "fancy": lambda x: x[[4, 0, 0]] * np.roll(x, 2)[:3] + np.tile(x[:1], 3) + np.flip(x)[:3],
     "interp": lambda x: np.interp(x, [-1, 0, 2], [3, 1, 2]),
     "counts": lambda x: x * (x > 0) + np.sum(x > 0) + np.any(x > 1) * 1.0,
+    "nan_to_num": lambda x: np.nan_to_num(np.where(x > 0, x, np.nan), nan=2) + np.nanmean(x),
+    "linspace": lambda x: np.linspace(x[0], x[1], 4) + np.linspace(x[:2], 3, 4)[:, 1],
+    "dot of constant": lambda x: special.erf(MATRIX.dot(x[:3])),
+    "lists in linalg": lambda x: np.linalg.solve([[3, x[0] / 9], [x[1], 4]], [x[2], 1]),
+    "type tests": lambda x: x * isinstance(x[0], float) + np.isscalar(x[1]),
     "sorted": lambda x: sorted(x[:3]),
     "arccosh": lambda x: np.arccosh(2 + x**2),
     **{
@@ -138,6 +150,7 @@ PROGRAMS = {
         for f in (
             assigns,
             assigns_under_a_mask,
+            computes_under_a_mask,
             edits_its_argument,
             unpacks,
             fills_a_pose,
@@ -280,6 +293,18 @@ def looks_up(x):
     return table[int(x[0])]
 
 
+def indexes_by_value(x):
+    index = x[0] * 0 if x.dtype == object else 0
+    return x[index]
+
+
+def swallows_the_error(x):
+    try:
+        return x if x[0] > 0 else math.sqrt(-x[0])
+    except Exception:
+        return x
+
+
 def calls_scipy(x):
     y = x + 1
     return special.gamma(y)
@@ -294,6 +319,8 @@ def calls_scipy(x):
         (adds_into_floats, "zeros_like"),
         (loops_until, "fixed number of times"),
         (looks_up, "pass it as data"),
+        (indexes_by_value, "pass it as data"),
+        (swallows_the_error, "np.sin for math.sin"),
         (calls_scipy, "numeric_diff"),
     ],
 )
@@ -310,7 +337,23 @@ def test_an_impure_function_is_caught():
     with pytest.raises(pz.TraceError, match="pure function"):
         single(lambda x: x + next(counter), 1)
     with pytest.raises(pz.TraceError, match="pure function"):
-        single(lambda x: x if isinstance(x[0], float) else 2 * x, 1)
+        single(lambda x: x if x.dtype == float else 2 * x, 1)
+
+
+def test_a_trace_is_checked_on_several_blocks():
+    cost = pz.autodiff(lambda x: np.abs(x) if x.dtype == float else x)
+    with pytest.raises(pz.TraceError, match="pure function"):
+        pz.Problem().add_residual_blocks(cost, None, [np.array([[1.0], [2], [-3]])])
+
+
+def test_boolean_data_stay_booleans_and_huge_integers_are_refused():
+    problem, cost = pz.Problem(), pz.autodiff(lambda x, a, b: x * (~a | b))
+    problem.add_residual_blocks(
+        cost, None, [np.ones(1)], [[True, True, False], [True, False, False]]
+    )
+    assert problem.evaluate().residuals.tolist() == [1, 0, 1]
+    with pytest.raises(ValueError, match="subtract an origin"):
+        single(np.multiply, 1, data=[1_700_000_000_000_000_001])
 
 
 def test_branch_paths_are_limited_at_256():

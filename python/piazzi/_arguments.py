@@ -35,9 +35,12 @@ def as_index(index: Any, rows: int, name: str) -> AnyArray:
 
 def as_data(entry: Any, position: int) -> tuple[Array, str]:
     """An entry of `data` as floats, and the kind of its own dtype."""
-    if np.ma.is_masked(entry) if hasattr(entry, "mask") else False:
-        raise ValueError(f"data[{position}] has masked values; leave those residual blocks out")
     array = real_array(entry, f"data[{position}]")
+    if array.dtype.kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
+        raise ValueError(
+            f"data[{position}] has integers beyond 2**53, which float64 would round; subtract an "
+            "origin from time stamps and the like, or convert them to floats yourself"
+        )
     return float_array(array, f"data[{position}]"), array.dtype.kind
 
 
@@ -59,18 +62,24 @@ def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int |
     checked = check_cost(cost)
     if not parameters:
         raise ValueError("parameters is empty, but a residual block needs a parameter block")
-    rows = 1 if count is None or not checked._is_vectorized else max(count, 1)
+    # A vectorized cost is tried on all blocks, and any other on a few spread among them.
+    total = count or 1
+    rows = (
+        np.arange(total)
+        if checked._is_vectorized
+        else sorted({k * (total - 1) // 3 for k in range(4)})
+    )
 
     def leading(array: AnyArray, has_axis: bool) -> AnyArray:
         if has_axis and count == 0:
             return np.ones((1, *array.shape[1:]), array.dtype)
-        return array[:rows] if has_axis else np.broadcast_to(array, (rows, *array.shape))
+        return array[rows] if has_axis else array[None].repeat(len(rows), axis=0)
 
     def blocks(entry: Any) -> AnyArray:
-        if isinstance(entry, tuple):
-            index = as_index(entry[1], len(entry[0]), "")
-            entry = np.asarray(entry[0])[index[:rows] if index.ndim else index]
-        return leading(np.asarray(entry), entry.ndim == 2)
+        if not isinstance(entry, tuple):
+            return leading(np.asarray(entry), entry.ndim == 2)
+        table, index = np.asarray(entry[0]), as_index(entry[1], len(entry[0]), "")
+        return table[index[rows]] if index.ndim and count else leading(table[index], index.ndim > 0)
 
     samples = [blocks(entry) for entry in parameters]
     samples += [leading(real_array(entry, "data"), count is not None) for entry in data]

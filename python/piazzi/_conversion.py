@@ -12,6 +12,8 @@ from ._typing import AnyArray, Array
 
 def real_array(value: Any, name: str) -> AnyArray:
     """`value` as an array of any real dtype, without a copy where possible."""
+    if isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values; leave them out, or fill them")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -53,6 +55,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     import difflib
 
     nearest = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0)
+    if difflib.SequenceMatcher(None, name.lower(), nearest[0]).ratio() < 0.55:
+        return f"unknown {kind} {name!r}; the nearest name, {nearest[0]!r}, is not close"
     return f"unknown {kind} {name!r}; did you mean {nearest[0]!r}?"
 
 

@@ -170,7 +170,7 @@ class LinearSolverOrderingType(Choice):
     AMD = "AMD"
     """Approximate minimum degree."""
     NESDIS = "NESDIS"
-    """Nested dissection, by METIS."""
+    """Multilevel nested dissection (Karypis and Kumar, 1998)."""
 
 
 class TerminationType(Choice):

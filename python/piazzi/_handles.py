@@ -45,10 +45,8 @@ class _Handle:
             if array.shape != wanted:
                 raise ValueError(f"data[{k}] has shape {array.shape}, but was added with {wanted}")
             # A callback gets the entry back in the type that it was added with.
-            if (
-                kind != "f"
-                and self._calls_back()
-                and not np.array_equal(array, array.astype(bool if kind == "b" else int))
+            if (kind == "b" or (kind != "f" and self._calls_back())) and not np.array_equal(
+                array, array.astype(bool if kind == "b" else int)
             ):
                 raise ValueError(
                     f"data[{k}] was added as integers or booleans, and now holds other numbers; "

@@ -43,9 +43,6 @@ class LossFunction:
             name: value for name, value in vars(self).items() if name not in ("_native", "_own")
         }
 
-    def _parts(self) -> Sequence[LossFunction]:
-        return ()
-
 
 class _BuiltIn(LossFunction):
     _kind: str
@@ -80,9 +77,6 @@ class _BuiltIn(LossFunction):
         if s < 0:
             raise ValueError(f"s is a squared norm, so it cannot be {s}")
         return self._own.evaluate(s)
-
-    def _parts(self) -> Sequence[LossFunction]:
-        return self._losses
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, [*self._losses, *self._numbers]))})"
@@ -150,11 +144,5 @@ class LossFunctionWrapper(_BuiltIn):
     def reset(self, loss: LossFunction | None) -> None:
         """Replaces the wrapped loss."""
         (replacement,) = LossFunctionWrapper(loss)._losses
-        inside = [replacement]
-        while inside:
-            part = inside.pop()
-            if part is self:
-                raise ValueError("loss contains this wrapper, which would then wrap itself")
-            inside += part._parts()
         self._own.reset(replacement._native)
         self._losses = [replacement]

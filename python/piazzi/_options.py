@@ -52,8 +52,9 @@ class SolverOptions:
     """For how many steps."""
     initial_trust_region_radius: float = 1e4
     """The first radius, which for Levenberg-Marquardt is the reciprocal damping."""
-    max_trust_region_radius: float = 1e16
-    """The largest radius."""
+    max_trust_region_radius: float = 1e32
+    """The largest radius. Growth stops at 1e16, which is Ceres's default, unless that holds a
+    well-predicted step back."""
     min_trust_region_radius: float = 1e-32
     """The radius below which the solve ends."""
     min_relative_decrease: float = 1e-3

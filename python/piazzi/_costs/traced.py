@@ -43,8 +43,8 @@ class AutoDiffCost(FunctionCost):
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
-        first = [np.array(sample[0]) for sample in samples]
-        function, kept = trace(self._function, first, layout.num_blocks)
+        first, *others = ([np.array(value) for value in row] for row in zip(*samples))
+        function, kept = trace(self._function, first, layout.num_blocks, others[:3])
         if not function.num_outputs:
             raise ValueError(f"{name_of(self._function)} returns no residuals")
         native = _core.Cost.traced(function, layout.block_sizes)

@@ -34,7 +34,6 @@ SOLVER_OPTIONS = frozenset(
         "max_lm_diagonal",
         "max_num_consecutive_invalid_steps",
         "linear_solver_type",
-        "logging_type",
     }
 )
 
@@ -59,11 +58,23 @@ def solver_options(options: dict[str, Any], *also: str) -> dict[str, Any]:
     return given
 
 
+def with_masks(value: Any) -> Any:
+    """Stacks a list that has masked arrays, where NumPy would drop their masks."""
+    is_rows = isinstance(value, (list, tuple)) and value and isinstance(value[0], np.ndarray)
+    return np.ma.stack(value) if is_rows and any(map(is_masked, value)) else value
+
+
+def is_masked(value: Any) -> bool:
+    """Whether it is a masked array, or a Dask array of those. It does not import `np.ma`."""
+    return type(getattr(value, "_meta", value)).__name__ == "MaskedArray"
+
+
 def samples(value: Any, name: str) -> AnyArray:
     """An array of samples, with NaN for masked values and for pandas's missing ones."""
     if type(value) is np.ndarray:
         return real_array(value, name)
-    if isinstance(value, np.ma.MaskedArray):
+    value = with_masks(value)
+    if is_masked(value):
         return np.where(np.ma.getmaskarray(value), np.nan, real_array(value.data, name))
     if hasattr(value, "to_numpy") and hasattr(value, "isna") and np.any(value.isna()):
         value = value.to_numpy(dtype=float, na_value=np.nan)
@@ -73,7 +84,7 @@ def samples(value: Any, name: str) -> AnyArray:
 def policy(nan_policy: str | None, y: Any) -> str:
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}')
-    return nan_policy or ("omit" if type(y).__name__ == "MaskedArray" else "raise")
+    return nan_policy or ("omit" if is_masked(with_masks(y)) else "raise")
 
 
 def signature_names(model: Function) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -54,22 +55,20 @@ class Job(NamedTuple):
             if len(predictors) > 1
             else predictors[0][:, None]
         )
+        arrays = [x, y, start, sigma, lower, upper]
+        if self.words is None or self.settings.loss is not None or report is not None:
+            # The user's code may run meanwhile, and change or free what is being read.
+            arrays = [array.copy() for array in arrays]
         if self.words is not None:
-            return _core.fit_batch(
-                _core.Function(self.words),
-                [x, y, start, sigma, lower, upper],
-                self.settings,
-                report,
-            )
+            return _core.fit_batch(_core.Function(self.words), arrays, self.settings, report)
         binding = through_callbacks(
             self.model,
             lambda k: x[k % len(x)] if self.has_axis else x[k % len(x), 0],
             y.shape[1:],
             start.shape[1],
         )
-        copies = [array.copy() for array in (y, start, sigma, lower, upper)]
         return _core.fit_batch(
-            binding.native, [np.arange(len(y), dtype=float), *copies], self.settings, report
+            binding.native, [np.arange(len(y), dtype=float), *arrays[1:]], self.settings, report
         )
 
 
@@ -115,7 +114,7 @@ def fit_batch(
         raise ValueError(f"ys has shape {y.shape}, but its last axis must hold samples")
     shape, num_samples, size = y.shape[:-1], y.shape[-1], len(names)
 
-    predictors, has_axis = _read_x(x, y.shape)
+    predictors, has_axis = _read_x(x, y.shape, model, size)
     lower, upper = arguments.bound_sides(bounds, names)
     named = [
         ("ys", y, num_samples),
@@ -154,22 +153,24 @@ def fit_batch(
 
 
 def _unconverted(value: Any, name: str) -> Any:
-    return (
-        value
-        if is_lazy(value) or type(value).__name__ == "MaskedArray"
-        else arguments.samples(value, name)
-    )
+    value = arguments.with_masks(value)
+    if is_lazy(value) and np.isnan(value.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes()")
+    return value if is_lazy(value) or arguments.is_masked(value) else arguments.samples(value, name)
 
 
-def _read_x(x: Any, shape: Shape) -> tuple[list[Any], bool]:
+def _read_x(x: Any, shape: Shape, model: Function, size: int) -> tuple[list[Any], bool]:
     """The predictors, and whether the model takes them along a leading axis."""
     if isinstance(x, tuple) and x and np.ndim(x[0]):
         return list(x), True
     x = _unconverted(x, "x")
-    is_per_curve = x.ndim == len(shape) and all(
-        own in (1, full) for own, full in zip(x.shape, shape)
-    )
-    return (list(x), True) if x.ndim == 2 and not is_per_curve else ([x], False)
+    has_axis = x.ndim == 2
+    if has_axis and len(shape) == 2 and len(x) in (1, shape[0]):
+        # The rows could be curves or predictors. A model of predictors makes no curve from one row.
+        has_axis = False
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
+            has_axis = np.size(model(np.array(x[0], float), *np.ones(size))) < x.shape[1]
+    return (list(x), True) if has_axis else ([x], False)
 
 
 def _aligned(array: Any, shape: Shape, width: int, name: str) -> Any:

@@ -60,7 +60,9 @@ def fit(
             `gradient_tolerance` 1e-12, `parameter_tolerance` 1e-10, `max_num_iterations` 5000.
     """
     given = (
-        arguments.solver_options(options, "callbacks", "progress", "minimizer_progress_to_stdout")
+        arguments.solver_options(
+            options, "callbacks", "progress", "logging_type", "minimizer_progress_to_stdout"
+        )
         if options
         else {}
     )
@@ -98,15 +100,17 @@ def fit(
     else:
         visible, targets, weights = _without_gaps(x, predictors, axis, observed, sigma, nan_policy_)
         binding = through_callbacks(model, lambda _: visible, targets.shape, len(start))
-        native, inputs, targets = binding.native, np.zeros(1), targets.flatten()
+        native, inputs, targets = binding.native, np.zeros(1), targets.ravel()
 
     settings = arguments.Settings(
         loss, bool(absolute_sigma), held, nan_policy_, native_options(given)
     )
     with observing(given, 5000) as observer:
-        found = _core.fit(
-            native, [inputs, targets, start, weights, lower, upper], settings, observer
-        )
+        arrays = [inputs, targets, start, weights, lower, upper]
+        if traced is None or loss is not None or observer is not None:
+            # The user's code may run meanwhile, and change or free what is being read.
+            arrays = [array.copy() for array in arrays]
+        found = _core.fit(native, arrays, settings, observer)
     parameters, covariance, cost, status, iterations, freedom, message = found
     return Fit(
         names=names,
@@ -141,7 +145,7 @@ def _without_gaps(
 ) -> tuple[Any, Array, Array]:
     """Drops the samples whose `x` is missing, which a model of the whole curve must not see."""
     if predictors is None or np.isfinite(predictors).all():
-        return x, y, sigma.copy()
+        return x, y, sigma
     kept = ~np.isnan(predictors).any(axis=0)
     if nan_policy != "omit" or np.isinf(predictors).any():
         sample = np.flatnonzero(~np.isfinite(predictors).all(axis=0))[0]

@@ -29,6 +29,8 @@ def _traced(value: Any) -> Any:
 
 
 def _filled(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> AnyArray:
+    if dtype is not None and np.dtype(dtype) not in (np.dtype(float), np.dtype(object)):
+        raise TraceError(f"an array like a traced one holds float64, not {np.dtype(dtype)}")
     array = np.empty(shape, dtype=object)
     array[...] = fill_value
     return array
@@ -37,7 +39,7 @@ def _filled(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> AnyArra
 def _like(
     prototype: Any, fill_value: Any, dtype: Any = None, shape: Any = None, **_: Any
 ) -> AnyArray:
-    return _filled(objects(prototype).shape if shape is None else shape, fill_value)
+    return _filled(objects(prototype).shape if shape is None else shape, fill_value, dtype)
 
 
 for _new, _similar, _fill in (
@@ -45,7 +47,7 @@ for _new, _similar, _fill in (
     (np.ones, np.ones_like, 1.0),
     (np.empty, np.empty_like, math.nan),
 ):
-    FUNCTIONS[_new] = lambda shape, *_, fill=_fill, **__: _filled(shape, fill)
+    FUNCTIONS[_new] = lambda shape, dtype=None, fill=_fill, **_: _filled(shape, fill, dtype)
     FUNCTIONS[_similar] = lambda prototype, *args, fill=_fill, **kwargs: _like(
         prototype, fill, *args, **kwargs
     )
@@ -96,6 +98,33 @@ def _round(a: Any, decimals: int = 0) -> Any:
 def _sinc(x: Any) -> Any:
     angle = np.pi * x
     return where(np.abs(angle) < 1e-4, 1 - angle * angle / 6, np.sin(angle) / angle)
+
+
+@_replaces(np.nan_to_num)
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    largest = np.finfo(float).max
+    result = where(x == np.inf, largest if posinf is None else posinf, where(np.isnan(x), nan, x))
+    result = where(x == -np.inf, -largest if neginf is None else neginf, result)
+    if not copy and isinstance(x, np.ndarray):
+        x[...] = result
+    return result
+
+
+def _ignoring_nan(reduction: Function, neutral: float) -> Function:
+    return lambda a, *args, **kwargs: reduction(where(np.isnan(a), neutral, a), *args, **kwargs)
+
+
+FUNCTIONS[np.nansum], FUNCTIONS[np.nanprod] = _ignoring_nan(np.sum, 0), _ignoring_nan(np.prod, 1)
+FUNCTIONS[np.nanmean] = lambda a, *args, **kwargs: (
+    np.nansum(a, *args, **kwargs) / np.sum(~np.isnan(a), *args, **kwargs)
+)
+
+
+@_replaces(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), _traced(stop - start))
 
 
 @_replaces(np.isclose)

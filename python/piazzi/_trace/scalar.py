@@ -12,7 +12,7 @@ from .._core import Expr, select
 from .._errors import TraceError
 from .._typing import Function
 from . import values
-from .session import decide
+from .session import decide, refuse
 
 _NAMES = {
     "negative": "Neg", "absolute": "Abs", "fabs": "Abs", "sqrt": "Sqrt", "cbrt": "Cbrt",
@@ -130,10 +130,10 @@ def _operator(name: str, a: Any, b: Any) -> Any:
     return NotImplemented
 
 
-def _refusal(message: str) -> Function:
+def _refusal(message: str, error: Function = TraceError) -> Function:
     def convert(self: Expr, *_: Any) -> float:
         if self.literal is None:
-            raise TraceError(message)
+            raise error(message)
         return self.literal
 
     return convert
@@ -167,10 +167,7 @@ def install() -> None:
         lambda a, low, high: _minimum(_maximum(a, low), high), 3, 1
     )
 
-    no_integer = _refusal(
-        "a traced value cannot become an integer or an index. Look the value up beforehand and "
-        "pass it as data, or use np.where or an interpolator"
-    )
+    no_integer = _refusal(values.INDEX_REMEDY)
     methods: dict[str, Any] = {
         "_operator": staticmethod(_operator),
         "__array_ufunc__": values.array_ufunc,
@@ -180,7 +177,8 @@ def install() -> None:
         "__float__": _refusal(
             "a traced value cannot become a Python float, as float(x), the math module and storing "
             "into an array of floats need. Use NumPy's functions (np.sin for math.sin), and build "
-            "arrays with np.array([...]), np.zeros_like(x) or np.zeros(n, like=x)"
+            "arrays with np.array([...]), np.zeros_like(x) or np.zeros(n, like=x)",
+            refuse,
         ),
         "__int__": lambda self: int(no_integer(self)),
         "__index__": lambda self: int(no_integer(self)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from .._conversion import real_array
 from .._core import Expr
 from .._errors import TraceError
 from .._typing import AnyArray, Function, Shape
-from .values import is_traced, objects, wrap
+from .patch import patched_numpy
+from .values import INDEX_REMEDY, is_traced, objects, wrap
 
 MAX_PATHS = 256
 """The most paths through a function's branches on traced values."""
@@ -31,6 +32,8 @@ class Session:
         self.sample = sample
         self.kept: list[object] = []
         """The Python objects that the trace calls back."""
+        self.refusal: TraceError | None = None
+        """A conversion to a float that was refused, in case the function catches that."""
         self._path: list[tuple[Expr, bool]] = []
         self._forced: list[bool] = []
         self._num_paths = 1
@@ -38,6 +41,9 @@ class Session:
     def decide(self, condition: Expr) -> bool:
         """Picks a branch: the one that this path is meant to explore, or else the first."""
         depth = len(self._path)
+        for earlier, taken in self._path:
+            if condition.is_same(earlier):
+                return taken
         if depth >= len(self._forced):
             self._num_paths += 1
             if self._num_paths > MAX_PATHS:
@@ -94,6 +100,14 @@ def active_session() -> Session:
     return session
 
 
+def refuse(message: str) -> TraceError:
+    """An error that fails the trace even if the function catches it."""
+    error, session = TraceError(message), getattr(_local, "session", None)
+    if session is not None:
+        session.refusal = error
+    return error
+
+
 def decide(condition: Expr) -> bool:
     return active_session().decide(condition)
 
@@ -107,68 +121,17 @@ def flatten(result: Any, name: str) -> AnyArray:
     return (objects(result) if is_traced(result) else real_array(result, name)).ravel()
 
 
-class _ArrayPatch:
-    """Makes `np.array` and `np.asarray` return traced arrays for traced values.
-
-    NumPy gives a plain array of objects there, on which most code works but `linalg` and SciPy do
-    not. So this is only a second attempt. Other threads, and other values, see no difference.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._originals: dict[str, Function] = {}
-
-    @staticmethod
-    def _patched(original: Function) -> Function:
-        def array(object: Any = None, *args: Any, **kwargs: Any) -> Any:
-            value = kwargs.pop("a", object)
-            if getattr(_local, "is_patched", False) and is_traced(value):
-                caller = _caller_module()
-                if not caller.startswith(("numpy", "piazzi.")):
-                    if (*args, kwargs.pop("dtype", None))[0] in (
-                        None,
-                        float,
-                        np.float64,
-                        "float64",
-                    ):
-                        return wrap(original(value, np.object_, *args[1:], **kwargs))
-                    raise TraceError("traced values can only be put in an array of float64")
-            return original(value, *args, **kwargs)
-
-        return array
-
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._originals = {name: getattr(np, name) for name in ("array", "asarray")}
-                vars(np).update({name: self._patched(f) for name, f in self._originals.items()})
-            self._users += 1
-        before, _local.is_patched = getattr(_local, "is_patched", False), True
-        try:
-            yield
-        finally:
-            _local.is_patched = before
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    vars(np).update(self._originals)
-
-
-def _caller_module() -> str:
-    import sys
-
-    return str(sys._getframe(2).f_globals.get("__name__", ""))
-
-
-_patch = _ArrayPatch()
-
-
 def record(
-    function: Function, shapes: Sequence[Shape], num_variables: int, sample: list[float]
+    function: Function,
+    shapes: Sequence[Shape],
+    num_variables: int,
+    sample: list[float],
+    kinds: str = "",
 ) -> tuple[_core.Function, list[object]]:
-    """Traces `function` on arguments of these shapes, whose first `num_variables` values vary."""
+    """Traces `function` on arguments of these shapes, whose first `num_variables` values vary.
+
+    `kinds` has the dtype kind of each argument, if some are booleans.
+    """
 
     def attempt() -> tuple[_core.Function, list[object]]:
         session, outer = Session(num_variables, sample), getattr(_local, "session", None)
@@ -178,9 +141,8 @@ def record(
             arguments, start = [], 0
             for shape in shapes:
                 end = start + math.prod(shape)
-                arguments.append(
-                    wrap(inputs[start:end].reshape(shape).copy()) if shape else inputs[start]
-                )
+                value = wrap(inputs[start:end].reshape(shape).copy()) if shape else inputs[start]
+                arguments.append(value != 0 if kinds.startswith("b", len(arguments)) else value)
                 start = end
             result = function(*arguments)
             return None if result is None else list(flatten(result, "the result").tolist())
@@ -188,8 +150,12 @@ def record(
         _local.session = session
         try:
             outputs = session.explore(run, [])
+            if session.refusal is not None:
+                raise session.refusal
             if outputs is None:
-                raise TraceError("the function returns None on every path; is a return missing?")
+                raise TraceError(
+                    "the function returns None on every path, as if it lacked a return"
+                )
             return session.recording.function(outputs), session.kept
         finally:
             _local.session = outer
@@ -200,32 +166,41 @@ def record(
     with np.errstate(all="ignore"):
         with contextlib.suppress(Exception):
             return attempt()
-        with _patch.applied():
+        with patched_numpy():
             return attempt()
 
 
 def trace(
-    function: Function, samples: Sequence[AnyArray], num_varying: int
+    function: Function,
+    samples: Sequence[AnyArray],
+    num_varying: int,
+    others: Sequence[Sequence[AnyArray]] = (),
 ) -> tuple[_core.Function, list[object]]:
-    """Traces `function` and checks it at `samples`. The first `num_varying` arguments vary.
+    """Traces `function` and checks it at `samples`, and at `others` where it can be called. The first
+    `num_varying` arguments vary.
 
     Returns the compiled function, and the objects that must live as long as it does. An error that
-    the function also raises on plain numbers comes back as itself.
+    the function also raises on `samples` comes back as itself.
     """
+
+    def call(arguments: Sequence[AnyArray]) -> tuple[list[float], AnyArray | None]:
+        types = [{"f": float, "b": bool}.get(value.dtype.kind, int) for value in arguments]
+        result = function(*(np.array(*pair)[()] for pair in zip(arguments, types)))
+        point = np.concatenate([value.ravel() for value in arguments], dtype=float).tolist()
+        name = f"the result of {name_of(function)}"
+        return point, None if result is None else flatten(result, name)
+
     with np.errstate(all="ignore"):
-        expected = function(
-            *(
-                np.array(sample, dtype=float if sample.dtype.kind == "f" else None)[()]
-                for sample in samples
-            )
-        )
-    if expected is not None:
-        expected = flatten(expected, f"the result of {name_of(function)}")
-    point = np.concatenate([sample.ravel() for sample in samples], dtype=float).tolist()
+        calls = [call(samples)]
+        for arguments in others:
+            with contextlib.suppress(Exception):
+                calls.append(call(arguments))
+    shapes, kinds = [value.shape for value in samples], "".join(v.dtype.kind for v in samples)
     num_variables = sum(sample.size for sample in samples[:num_varying])
     try:
-        traced, kept = record(function, [sample.shape for sample in samples], num_variables, point)
-        check(traced, point, expected)
+        traced, kept = record(function, shapes, num_variables, calls[0][0], kinds)
+        for point, expected in calls:
+            check(traced, point, expected)
     except Exception as error:
         raise _located(error, function).with_traceback(error.__traceback__) from None
     return traced, kept
@@ -238,11 +213,10 @@ def check(traced: _core.Function, point: list[float], expected: AnyArray | None)
         agrees = not all(math.isfinite(value) for value, _ in found)
     else:
         agrees = len(found) == len(expected) and all(
-            abs(value - wanted) <= slack
-            or (
-                not (math.isfinite(wanted) and math.isfinite(slack))
-                and not (math.isfinite(value) and math.isfinite(slack))
-            )
+            # A slack that is not finite marks the edge of a domain, where rounding decides.
+            (abs(value - wanted) <= slack or not math.isfinite(slack))
+            if math.isfinite(value)
+            else not math.isfinite(wanted)
             for (value, slack), wanted in zip(found, expected.tolist())
         )
     if not agrees:
@@ -255,6 +229,17 @@ def check(traced: _core.Function, point: list[float], expected: AnyArray | None)
 
 def name_of(function: Any) -> str:
     return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, IndexError) and "integer" in str(error):
+        return INDEX_REMEDY
+    if isinstance(error, TypeError | AttributeError):
+        return (
+            "If a list or an array of objects went into that operation, build it with np.array([...]) "
+            "or np.stack; if not, the operation is not supported"
+        )
+    return "Every branch is traced, so where that is deliberate, return None instead"
 
 
 def _located(error: Exception, function: Any) -> TraceError:
@@ -274,14 +259,7 @@ def _located(error: Exception, function: Any) -> TraceError:
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, TraceError):
         cause = cause.__cause__
-    reason = (
-        str(cause)
-        if cause
-        else (
-            f"it raises {error!r} on traced values. If that is deliberate, return None there "
-            "instead; if not, the operation is not supported"
-        )
-    )
+    reason = str(cause) if cause else f"it raises {error!r} on traced values. {_remedy(error)}"
     place = (
         f' at "{file}", line {line}\n    {linecache.getline(file, line).strip()}\n'
         if file

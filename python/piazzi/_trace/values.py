@@ -27,6 +27,11 @@ WRITE_REMEDY = (
     "or np.stack, or start from np.zeros_like(x), np.zeros(n, like=x) or np.eye(n, like=x)"
 )
 
+INDEX_REMEDY = (
+    "Traced values, which data are too, cannot be integers or indices. Look the value up beforehand "
+    "and pass it as data, or use np.where or an interpolator"
+)
+
 _select = np.frompyfunc(_core.select, 3, 1)
 
 
@@ -99,6 +104,9 @@ def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) ->
     replacement = FUNCTIONS.get(function)
     if replacement is not None:
         return wrap(replacement(*args, **kwargs))
+    if function.__name__.startswith("nan"):
+        # On objects these take for granted that there is no NaN.
+        raise TraceError(f"np.{function.__name__} cannot be traced; use np.where with np.isnan")
     args = [objects(value).view(TracedArray) if type(value) is Expr else value for value in args]
     plain = np.empty(0)
     return wrap(plain.__array_function__(function, (np.ndarray,), tuple(args), kwargs))
@@ -123,6 +131,8 @@ def _delegate(name: str) -> Callable[..., Any]:
 class TracedArray(np.ndarray[Any, Any]):
     """An array of objects on which NumPy's functions record operations."""
 
+    # The method `dot` of a plain array then returns a traced one.
+    __array_priority__ = 100.0
     __array_ufunc__ = array_ufunc
     __array_function__ = array_function  # type: ignore[assignment]
     clip, dot, round = _delegate("clip"), _delegate("dot"), _delegate("round")

@@ -55,7 +55,7 @@ impl Loss {
         self.function.evaluate(s).map(Into::into).or_raise()
     }
 
-    fn reset(&self, loss: Option<&Self>) {
-        self.wrapper.iter().for_each(|wrapper| wrapper.reset(Self::inner(loss)));
+    fn reset(&self, loss: Option<&Self>) -> PyResult<()> {
+        self.wrapper.iter().try_for_each(|wrapper| wrapper.reset(Self::inner(loss))).or_raise()
     }
 }

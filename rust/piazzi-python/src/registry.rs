@@ -45,6 +45,15 @@ impl Geometry {
         let keep = "and keep that array, since the solver updates it in place";
         let Ok(array) = object.cast::<PyUntypedArray>() else {
             let kind = object.get_type().name()?;
+            let first = object.get_item(0).ok();
+            if first.is_some_and(|first| {
+                first.cast::<PyUntypedArray>().is_ok_and(|table| table.ndim() == 2)
+            }) {
+                return Err(PyTypeError::new_err(format!(
+                    "{} is a {kind}; rows of a table are the tuple (table, index)",
+                    name()
+                )));
+            }
             return Err(PyTypeError::new_err(format!(
                 "{} is a {kind}, not a NumPy array; make it one with np.array(values, dtype=float, ndmin=1) {keep}",
                 name()
@@ -109,10 +118,17 @@ struct Owner {
     num_blocks: usize,
 }
 
-fn root_of(array: &Bound<PyUntypedArray>) -> (usize, usize) {
+fn root_of<'py>(array: &Bound<'py, PyUntypedArray>) -> (usize, usize) {
     let (address, _, base) = inspect(array);
-    base.and_then(|base| base.cast_into().ok())
-        .map_or((address, array.len()), |base| root_of(&base))
+    // `as_strided` and memoryviews put an object between a view and its owner.
+    let beyond = |base: Bound<'py, PyAny>| match base.cast_into() {
+        Ok(array) => Some(array),
+        Err(other) => {
+            let other = other.into_inner();
+            other.getattr("base").or_else(|_| other.getattr("obj")).ok()?.cast_into().ok()
+        }
+    };
+    base.and_then(beyond).map_or((address, array.len()), |base| root_of(&base))
 }
 
 #[derive(Clone, Copy)]

@@ -113,6 +113,16 @@ impl Expr {
         Self::checked(-self.value, false)
     }
 
+    /// Code that asks `isinstance` then goes the way that it does for numbers.
+    #[getter(__class__)]
+    fn class<'py>(&self, py: Python<'py>) -> Bound<'py, pyo3::types::PyType> {
+        py.get_type::<PyFloat>()
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        core::Recording::same(self.value, other.value)
+    }
+
     /// Its value, if it depends on no input.
     #[getter]
     fn literal(&self) -> Option<f64> {

@@ -48,6 +48,19 @@ def _whitener(sigma: Any, size: int) -> Callable[[Any], Any]:
     return lambda rows: linalg.solve_triangular(root, rows, lower=True, check_finite=False)
 
 
+def _from_leastsq(options: dict[str, Any]) -> dict[str, Any]:
+    """Takes the options of SciPy's `leastsq` out, and gives those of `least_squares` for them."""
+    if options.pop("factor", 100) != 100:
+        raise ValueError("piazzi cannot honour `factor`.")
+    noise, scales = options.pop("epsfcn", None), options.pop("diag", None)
+    found = {
+        name: max(options[name], np.finfo(float).eps)
+        for name in options.keys() & {"ftol", "xtol", "gtol"}
+    }
+    found |= {"diff_step": noise**0.5} if noise else {}
+    return found if scales is None else found | {"x_scale": 1 / np.asarray(scales)}
+
+
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -69,7 +82,7 @@ def curve_fit(
     A plain call runs `piazzi.fit`. With `jac`, `method`, a covariance matrix as `sigma`,
     `full_output` or further keywords it runs this module's `least_squares`.
     """
-    start = _default_start(f, bounds) if p0 is None else np.array(p0, dtype=float, ndmin=1)
+    start = _default_start(f, bounds) if p0 is None else np.array(p0, dtype=float).ravel()
     lower, upper = read_bounds(bounds, start.size)
     is_bounded = np.isfinite([lower, upper]).any()
     if method == "lm" and is_bounded:
@@ -91,6 +104,8 @@ def curve_fit(
             raise ValueError("`xdata` or `ydata` has NaN.")
         x, y = np.asarray(x)[..., kept], y[kept]
         errors = errors[np.ix_(*[kept] * errors.ndim)] if errors.size > 1 else errors
+    if y.size == 1:
+        y = np.broadcast_to(y, np.broadcast_shapes(y.shape, np.shape(f(x, *start))))
     whiten = _whitener(errors, y.size)
     is_plain = jac is None and method is None and errors.ndim < 2 and not (full_output or kwargs)
     method = method or ("trf" if is_bounded else "lm")
@@ -113,7 +128,9 @@ def curve_fit(
 
     if "maxfev" in kwargs:
         kwargs["max_nfev"] = kwargs.pop("maxfev") or None
-    kwargs["jac"] = (lambda p: whiten(jac(x, *p))) if callable(jac) else jac or "2-point"
+    arrange: Any = np.transpose if method == "lm" and kwargs.pop("col_deriv", 0) else np.asarray
+    kwargs |= _from_leastsq(kwargs) if method == "lm" else {}
+    kwargs["jac"] = (lambda p: whiten(arrange(jac(x, *p)))) if callable(jac) else jac or "2-point"
     result = least_squares(
         lambda p: whiten(f(x, *p) - y), start, bounds=bounds, method=method, **kwargs
     )

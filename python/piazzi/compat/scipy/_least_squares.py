@@ -204,7 +204,7 @@ def least_squares(
     summary = None
     while summary is None:
         with contextlib.suppress(PatternGrew):
-            remaining = max((max_nfev or 100 * shape[1]) - system.nfev, 0)
+            remaining = max(int(max_nfev or 100 * shape[1]) - system.nfev, 0)
             summary = pz.solve(system.to_problem(named), max_num_iterations=remaining, **options)
     _require(summary.iterations, f"The Jacobian is not finite at `x0`. {summary.message}")
     if verbose:

@@ -12,7 +12,7 @@ use crate::minimize::{
 };
 use crate::model::{Schedule, check_bounds};
 use crate::runtime::memory::{reserve, zeroed_vec};
-use crate::runtime::simd::all_finite;
+use crate::runtime::simd::{all_finite, norm};
 use crate::runtime::threads::{Team, lock};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -163,7 +163,7 @@ pub fn fit_batch_with_callback(
     const PURPOSE: &str = "the results of the fits";
     require!(
         !options.solver.minimizer_progress_to_stdout,
-        "minimizer_progress_to_stdout is for single fits"
+        "minimizer_progress_to_stdout is for single fits; a batch logs nothing"
     );
     let (count, setup, n) = (curves.count(model)?, setup(model, options)?, model.num_parameters());
     let (mut parameters, mut covariance, mut outcomes) =
@@ -261,6 +261,7 @@ struct Worker {
     /// The free parameters, and where they started.
     x: Vec<f64>,
     start: Vec<f64>,
+    squares: Vec<f64>,
     /// The samples that are not missing, and their `x`, `y` and sigma.
     kept: Vec<usize>,
     compacted: [Vec<f64>; 3],
@@ -273,6 +274,7 @@ impl Worker {
             minimizer: TrustRegion::default(),
             x: Vec::new(),
             start: Vec::new(),
+            squares: vec![0.0; setup.free.len()],
             kept: Vec::new(),
             compacted: Default::default(),
         })
@@ -339,25 +341,34 @@ impl Worker {
 
         // Bold steps are quickest from a fair start. From a poor one they can throw a parameter to
         // where it has no effect, which steps that are heavily damped at first avoid.
-        let is_stranded =
-            !is_determined && outcome.stop.termination_type() == TerminationType::Convergence;
-        if is_stranded || matches!(outcome.stop, Stop::Stalled | Stop::InvalidSteps(_)) {
+        for attempt in 0..2 {
+            let is_stranded =
+                !is_determined && outcome.stop.termination_type() == TerminationType::Convergence;
+            if !is_stranded && !matches!(outcome.stop, Stop::Stalled | Stop::InvalidSteps(_)) {
+                break;
+            }
             let solver = &setup.options.solver;
-            let cautious = SolverOptions {
-                initial_trust_region_radius: solver
-                    .initial_trust_region_radius
-                    .min(1e-2)
-                    .max(solver.min_trust_region_radius),
+            let mut cautious = SolverOptions {
                 min_lm_diagonal: solver.min_lm_diagonal.max(1.0).min(solver.max_lm_diagonal),
                 max_num_iterations: solver.max_num_iterations - outcome.iterations,
                 ..solver.clone()
             };
+            let mut radius = solver.initial_trust_region_radius.min(1e-2);
+            if attempt == 1 {
+                // If the start is far too small for the data, its columns mislead. Then measure
+                // plainly, and let the first step be about as long as the start.
+                fitter.linearize(&self.start, &mut self.x, &mut self.squares)?;
+                radius = (norm(&self.start).max(1.0) / norm(&self.x)).min(radius);
+                (cautious.jacobi_scaling, cautious.min_lm_diagonal, cautious.max_lm_diagonal) =
+                    (false, 1.0, 1.0);
+            }
+            cautious.initial_trust_region_radius = radius.max(solver.min_trust_region_radius);
             self.x.copy_from_slice(&self.start);
-            let second = self.minimizer.minimize(&cautious, &mut fitter, &mut self.x)?;
-            let iterations = outcome.iterations + second.iterations;
-            if second.cost < outcome.cost * (1.0 - 1e-9) {
+            let again = self.minimizer.minimize(&cautious, &mut fitter, &mut self.x)?;
+            let iterations = outcome.iterations + again.iterations;
+            if again.cost < outcome.cost * (1.0 - 1e-9) {
                 (is_determined, outcome) =
-                    (conclude(&mut fitter, &self.minimizer, &self.x, second.cost)?, second);
+                    (conclude(&mut fitter, &self.minimizer, &self.x, again.cost)?, again);
             }
             outcome.iterations = iterations;
         }

@@ -199,7 +199,9 @@ impl<'a> Fitter<'a> {
             let square = |i: usize| {
                 Some(reduced.gram[i * (n + 2)]).filter(|&square| square > 0.0).unwrap_or(1.0)
             };
-            damped.set_damped(&reduced.triangle, |i| 1e-27 * square(i), None, scratch);
+            // Just above the noise of the derivatives, which would otherwise act as one more column.
+            let ridge = if self.setup.kernel.is_some() { 1e-27 } else { 1e-17 };
+            damped.set_damped(&reduced.triangle, |i| ridge * square(i), None, scratch);
             (0..n).for_each(|i| {
                 (0..=i).for_each(|j| {
                     factor[i * n + j] =

@@ -20,6 +20,7 @@ choice! {
 
 /// The coordinates that a block's covariance is expressed in. They differ only on a manifold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Space {
     /// Those of its values.
     Ambient,

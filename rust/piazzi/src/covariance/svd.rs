@@ -61,6 +61,12 @@ pub(super) fn invert(
     }) {
         pairs = unscaled;
     } else {
+        // Rounding errors in the null vectors would be blown up by the units of their columns.
+        let noise = 100.0 * f64::EPSILON * pairs[0].0 / pairs[n - dropped - 1].0;
+        null.iter_mut()
+            .flatten()
+            .filter(|entry| entry.abs() < noise)
+            .for_each(|entry| *entry = 0.0);
         let vectors = pairs.iter_mut().map(|(_, vector)| vector).chain(&mut null);
         vectors.for_each(|vector| {
             vector.iter_mut().zip(norms).for_each(|(entry, norm)| *entry /= norm)

@@ -90,6 +90,26 @@ impl Recorder {
         }
     }
 
+    /// Whether two nodes are the same formula, as far as `budget` comparisons can tell.
+    fn same(&self, a: u32, b: u32, budget: &mut u32) -> bool {
+        if a == b || *budget == 0 {
+            return a == b;
+        }
+        *budget -= 1;
+        let mut same = |a, b| self.same(a, b, budget);
+        match (self.trace.nodes[a as usize], self.trace.nodes[b as usize]) {
+            (Node::Constant(a), Node::Constant(b)) => {
+                self.constants[a as usize] == self.constants[b as usize]
+            }
+            (Node::Unary(f, a), Node::Unary(g, b)) => f == g && same(a, b),
+            (Node::Binary(f, a, c), Node::Binary(g, b, d)) => f == g && same(a, b) && same(c, d),
+            (Node::Select(a, c, e), Node::Select(b, d, f)) => {
+                same(a, b) && same(c, d) && same(e, f)
+            }
+            _ => false,
+        }
+    }
+
     fn expr(&self, node: u32) -> Expr {
         Expr(Value::Recorded { recording: self.stamp, node })
     }
@@ -176,6 +196,22 @@ impl Recording {
             recorders
                 .last()
                 .is_some_and(|recorder| recorder.varies.get(node as usize) == Some(&true))
+        })
+    }
+
+    /// Whether two values of the innermost recording are known to be the same formula.
+    pub fn same(a: Expr, b: Expr) -> bool {
+        RECORDERS.with_borrow(|recorders| match (recorders.last(), a.0, b.0) {
+            (
+                Some(recorder),
+                Value::Recorded { recording, node },
+                Value::Recorded { recording: other, node: twin },
+            ) => {
+                [recording, other] == [recorder.stamp; 2]
+                    && recorder.failure.is_none()
+                    && recorder.same(node, twin, &mut 500)
+            }
+            _ => false,
         })
     }
 

@@ -35,7 +35,8 @@ pub struct Edges {
 }
 
 impl Edges {
-    /// For each edge, a row-major square root `R` of its information `RᵀR`.
+    /// For the Python bindings: for each validated edge, a row-major square root `R` of its information `RᵀR`.
+    #[doc(hidden)]
     pub fn information_roots(&self) -> Vec<f64> {
         let size = self.information.len().checked_div(self.first.len()).unwrap_or(1);
         self.information

@@ -74,7 +74,7 @@ choice! {
         Auto = "AUTO",
         /// Approximate minimum degree.
         Amd = "AMD",
-        /// Nested dissection, by METIS.
+        /// Multilevel nested dissection (Karypis and Kumar, 1998).
         Nesdis = "NESDIS",
     }
 }

@@ -132,11 +132,13 @@ impl SparseQr {
         jacobian.for_entries(|_, column, value| {
             self.values[places.next().copied().unwrap_or_default()] = value * self.scale[column]
         })?;
-        // faer skips a column that it finds dependent, which misaligns R. The floor rules that out.
+        // faer skips a column whose remainder is below 16 ε times the rows of its front, which
+        // misaligns R. The floor rules that out.
+        let floor = (20.0 * f64::EPSILON * m as f64).max(1e-11);
         let diagonal = self.values[self.places.len()..].iter_mut();
         diagonal
             .zip(damping.iter().zip(&self.scale))
-            .for_each(|(entry, (damping, scale))| *entry = (damping.sqrt() * scale).max(1e-11));
+            .for_each(|(entry, (damping, scale))| *entry = (damping.sqrt() * scale).max(floor));
 
         let transposed =
             SymbolicSparseRowMatRef::new_checked(m, n, &self.row_starts, None, &self.columns)

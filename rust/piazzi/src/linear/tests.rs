@@ -32,7 +32,22 @@ impl Case {
                 .push(random.usize(1..=7), &owner.into_iter().chain(blocks).collect::<Vec<_>>())
                 .unwrap();
         }
-        let structure = builder.finish();
+        Self::filled(builder.finish(), random)
+    }
+
+    /// Points seen by cameras of one width. A few rows have no camera, and a few repeat one.
+    fn scene(width: usize, parts: usize) -> Self {
+        let (mut random, points) = (fastrand::Rng::with_seed(width as u64), 60);
+        let widths = vec![3; points].into_iter().chain([width; 9]);
+        let mut builder = StructureBuilder::new(widths, points, 0, 0, parts).unwrap();
+        for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 4]) {
+            let blocks = [point, points as u32 + random.u32(0..9)];
+            builder.push(2, &blocks[..if random.f64() < 0.1 { 1 } else { 2 }]).unwrap();
+        }
+        Self::filled(builder.finish(), random)
+    }
+
+    fn filled(structure: Structure, mut random: fastrand::Rng) -> Self {
         let mut draw =
             |len: usize, low: f64| -> Vec<f64> { (0..len).map(|_| low + random.f64()).collect() };
         let (values, residuals, damping) = (
@@ -91,14 +106,15 @@ impl Case {
 
 fn cases() -> impl Iterator<Item = Case> {
     let shapes = [(0, 1), (5, 0), (12, 4), (0, 25), (40, 12), (10, 45)];
-    (0..18).map(move |seed| {
+    let scenes = [1, 6, 7, 9, 16, 17].map(|width| Case::scene(width, 1 + width % 3));
+    scenes.into_iter().chain((0..18).map(move |seed| {
         Case::random(
             seed,
             shapes[seed as usize / 3].0,
             shapes[seed as usize / 3].1,
             1 + seed as usize % 4,
         )
-    })
+    }))
 }
 
 #[test]

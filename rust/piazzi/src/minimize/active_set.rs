@@ -1,8 +1,10 @@
 //! Steps that respect bounds.
 //!
 //! Projecting a step onto the box can spoil it: the other coordinates still count on a move that was
-//! cut short. Here a coordinate that would leave the box is held on its bound and the rest are solved
-//! for again, until the held ones are exactly those that press outward.
+//! cut short. Here a feasible step moves toward the unconstrained one along its projection, as far as
+//! the model falls. The coordinates that then lie on a bound are held there and the rest are solved for
+//! again, until the held ones are exactly those that press outward. The model never rises, so this
+//! cannot cycle (Moré and Toraldo, 1991).
 
 use super::model::{Model, Proposal, Slope, Strategy};
 use crate::error::Result;
@@ -16,7 +18,10 @@ pub(super) struct ActiveSet {
     shift: Vec<f64>,
     gradient: Vec<f64>,
     scale: Vec<f64>,
+    /// The feasible step so far, the step that the held coordinates call for, and one between them.
+    current: Vec<f64>,
     trial: Vec<f64>,
+    between: Vec<f64>,
     product: Vec<f64>,
 }
 
@@ -27,12 +32,12 @@ impl ActiveSet {
         strategy: &mut impl Strategy,
         model: &mut impl Model,
         slope: Slope,
-        [low, high]: &Bounds,
+        limits @ [low, high]: &Bounds,
         step: &mut [f64],
     ) -> Result<Option<Proposal>> {
-        /// Each round is a factorization. The next iteration carries on where these leave off.
-        const MAX_ROUNDS: usize = 12;
         let (n, g) = (step.len(), slope.gradient);
+        // Each round is a factorization. The next iteration carries on where these leave off.
+        let max_rounds = if n <= 300 { 20 + 3 * n } else { 20 };
         self.held.clear();
         self.held.extend((0..n).map(|i| {
             ((low[i] >= 0.0 && g[i] > 0.0) || (high[i] <= 0.0 && g[i] < 0.0) || low[i] >= high[i])
@@ -42,57 +47,34 @@ impl ActiveSet {
             &mut self.shift,
             &mut self.gradient,
             &mut self.scale,
+            &mut self.current,
             &mut self.trial,
+            &mut self.between,
             &mut self.product,
         ] {
+            vector.clear();
             vector.resize(n, 0.0);
         }
-        let (mut best, mut linear_iterations) =
-            (Proposal { decrease: 0.0, restraint: 1.0, linear_iterations: 0 }, 0);
-        for _ in 0..MAX_ROUNDS {
+        let mut best =
+            Proposal { decrease: 0.0, restraint: 1.0, linear_iterations: 0, is_partial: true };
+        let (mut value, mut linear_iterations) = (0.0, 0);
+        for _ in 0..max_rounds {
             let Some(proposal) = self.solve_for_the_free(strategy, model, slope)? else {
                 return Ok(None);
             };
             linear_iterations += proposal.linear_iterations;
-            let mut changed = false;
-            for (i, trial) in self
-                .trial
-                .iter_mut()
-                .enumerate()
-                .filter(|(i, trial)| **trial < low[*i] || **trial > high[*i])
-            {
-                *trial = trial.clamp(low[i], high[i]);
-                (self.held[i], changed) = (Some(*trial), true);
+            let damping = strategy.damping_factor();
+            let (decrease, is_blocked) = self.advance(model, slope, damping, limits, &mut value)?;
+            let is_partial = is_blocked || self.release(slope, damping, limits);
+            if decrease > best.decrease || (!is_partial && decrease > 0.0) {
+                let restraint =
+                    proposal.restraint.min(1.0) * (proposal.decrease / decrease).min(1.0);
+                let restraint = if restraint.is_nan() { 0.0 } else { restraint };
+                best = Proposal { decrease, restraint, linear_iterations, is_partial };
+                step.copy_from_slice(&self.current);
             }
-            let decrease =
-                -dot(g, &self.trial) - model.normal_product(&self.trial, &mut self.product)? / 2.0;
-            if !changed {
-                // Let go of those that the model's gradient pulls back inside.
-                for i in 0..n {
-                    let pull = -(g[i]
-                        + self.product[i]
-                        + strategy.damping_factor() * slope.metric[i] * self.trial[i]);
-                    let room =
-                        if pull > 0.0 { high[i] - self.trial[i] } else { self.trial[i] - low[i] };
-                    if self.held[i].is_some() && room > 0.0 && pull.abs() > 1e-12 * g[i].abs() {
-                        (self.held[i], changed) = (None, true);
-                    }
-                }
-            }
-            if decrease > best.decrease || (!changed && decrease > 0.0) {
-                let restraint = if changed {
-                    1.0
-                } else {
-                    proposal.restraint.min(1.0) * (proposal.decrease / decrease).min(1.0)
-                };
-                best = Proposal {
-                    decrease,
-                    restraint: if restraint.is_nan() { 0.0 } else { restraint },
-                    linear_iterations,
-                };
-                step.copy_from_slice(&self.trial);
-            }
-            if !changed {
+            if !is_partial {
+                best.is_partial = false;
                 break;
             }
         }
@@ -113,6 +95,61 @@ impl ActiveSet {
             best.decrease = length * (descent - length * curvature / 2.0);
         }
         Ok(Some(Proposal { linear_iterations, ..best }))
+    }
+
+    /// Moves `current` toward `trial`, and holds the coordinates that it takes to a bound. `value` is
+    /// the damped model there. Returns the undamped decrease, and whether a bound was in the way.
+    fn advance(
+        &mut self,
+        model: &mut impl Model,
+        slope: Slope,
+        damping: f64,
+        [low, high]: &Bounds,
+        value: &mut f64,
+    ) -> Result<(f64, bool)> {
+        let Self { current, trial, between, product, held, .. } = self;
+        let bound = |i: usize| trial[i].clamp(low[i], high[i]);
+        let reach = |i: usize| match bound(i) == trial[i] {
+            true => f64::INFINITY,
+            false => (bound(i) - current[i]) / (trial[i] - current[i]),
+        };
+        // Up to the first bound the model is sure to fall.
+        let (first, mut length) = ((0..trial.len()).map(reach).fold(f64::INFINITY, f64::min), 1.0);
+        loop {
+            for (i, between) in between.iter_mut().enumerate() {
+                let free = current[i] + length * (trial[i] - current[i]);
+                *between = if length >= reach(i).min(1.0) {
+                    bound(i)
+                } else {
+                    free.clamp(low[i], high[i])
+                };
+            }
+            let decrease =
+                -dot(slope.gradient, between) - model.normal_product(between, product)? / 2.0;
+            let damped = damping * slope.inner(between, between) / 2.0 - decrease;
+            if damped < *value || length <= first {
+                (0..held.len())
+                    .filter(|&i| length >= reach(i))
+                    .for_each(|i| held[i] = Some(bound(i)));
+                *value = damped;
+                std::mem::swap(current, between);
+                return Ok((decrease, first <= 1.0));
+            }
+            length = if length < 0.01 { first } else { (length / 4.0).max(first) };
+        }
+    }
+
+    /// Lets go of the coordinates that the model's gradient pulls back inside, if there are any.
+    fn release(&mut self, slope: Slope, damping: f64, [low, high]: &Bounds) -> bool {
+        let mut has_released = false;
+        for (i, (held, &step)) in self.held.iter_mut().zip(&self.current).enumerate() {
+            let pull = -(slope.gradient[i] + self.product[i] + damping * slope.metric[i] * step);
+            let room = if pull > 0.0 { high[i] - step } else { step - low[i] };
+            if held.is_some() && room > 0.0 && pull.abs() > 1e-12 * slope.gradient[i].abs() {
+                (*held, has_released) = (None, true);
+            }
+        }
+        has_released
     }
 
     /// Sets `trial` to the held steps, and the strategy's step for the other coordinates.

@@ -163,8 +163,12 @@ impl Strategy for Dogleg {
             .enumerate()
             .for_each(|(i, step)| *step = a * self.basis[0][i] + b * self.basis[1][i]);
         (self.plane, self.last_length) = (Some(plane), a.hypot(b) / self.unit);
-        let restraint = if self.last_was_newton { plane.restraint } else { 1.0 };
-        Ok(Some(Proposal { decrease: plane.decrease([a, b]), restraint, linear_iterations }))
+        // The damped normal equations give the Gauss-Newton step's decrease without cancellation.
+        let (decrease, restraint) = match self.last_was_newton {
+            true => (plane.slope * a * (1.0 + plane.restraint) / 2.0, plane.restraint),
+            false => (plane.decrease([a, b]), 1.0),
+        };
+        Ok(Some(Proposal { decrease, restraint, linear_iterations, is_partial: false }))
     }
 
     fn accepted(&mut self, quality: f64) {
@@ -197,11 +201,22 @@ impl Strategy for Dogleg {
         }
     }
 
+    fn reopen(&mut self, initial_radius: f64) {
+        self.radius = self.radius.max(initial_radius);
+    }
+
     fn can_grow(&self) -> bool {
         if self.last_was_newton {
             self.regularization > self.min_regularization
         } else {
             self.radius < self.max_radius
+        }
+    }
+
+    fn lift_cap(&mut self) {
+        if self.min_regularization <= 1e-16 {
+            self.min_regularization = (self.min_regularization / 1e4).max(1e-32);
+            self.regularization = self.min_regularization;
         }
     }
 

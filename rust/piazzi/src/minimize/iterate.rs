@@ -5,9 +5,13 @@ use super::options::SolverOptions;
 use crate::error::Result;
 use crate::program::Bounds;
 use crate::runtime::simd::all_finite;
+use std::collections::BTreeSet;
 
 /// The number of heavily damped, mediocre steps in a row that make a crawl.
 const CRAWL: usize = 20;
+
+/// The share of the way to a bound that a coordinate may go if it must not reach it.
+const SHORT_OF_BOUND: f64 = 0.999;
 
 /// The current point and its linearization.
 #[derive(Default)]
@@ -29,6 +33,8 @@ pub(super) struct Iterate {
     metric: Vec<f64>,
     is_bounded: bool,
     limits: Bounds,
+    /// The coordinates that must stay off their bounds, where the derivatives are not finite.
+    shy: BTreeSet<usize>,
 }
 
 /// Unlike `f64::max` this is one instruction. NaN in `b` is passed over.
@@ -41,7 +47,7 @@ fn larger(a: f64, b: f64) -> f64 {
 #[derive(Default)]
 pub(super) struct Candidate {
     pub x: Vec<f64>,
-    gradient: Vec<f64>,
+    pub gradient: Vec<f64>,
     squares: Vec<f64>,
 }
 
@@ -75,11 +81,34 @@ impl Iterate {
         x.clone_into(&mut self.x);
         x.clone_into(&mut candidate.x);
         self.crawled = 0;
+        self.shy.clear();
     }
 
     /// Hears whether an accepted step was held back and still fell short of its promise.
     pub fn note_crawling(&mut self, crawls: bool) {
         self.crawled = if crawls || self.crawled >= CRAWL { self.crawled + 1 } else { 0 };
+    }
+
+    /// Keeps the coordinates that a failed step took to a bound a little short of it from now on.
+    pub fn shun_bounds(&mut self, step: &[f64]) {
+        for i in (0..step.len()).filter(|_| self.is_bounded) {
+            if step[i] != 0.0
+                && self.limits.iter().any(|side| side[i] == step[i])
+                && self.shy.insert(i)
+            {
+                self.limits.iter_mut().for_each(|side| side[i] *= SHORT_OF_BOUND);
+            }
+        }
+    }
+
+    /// Whether the solve ended with a parameter on a plateau: its column has all but vanished, and even
+    /// doubling it would not show in the residuals.
+    pub fn has_lost_a_parameter(&self) -> bool {
+        self.x.len() == self.squares.len()
+            && (0..self.x.len()).any(|i| {
+                self.squares[i] < 1e-12 * self.largest_squares[i]
+                    && self.squares[i] * self.x[i] * self.x[i] < 1e-12 * self.cost
+            })
     }
 
     pub fn slope(&self) -> Slope<'_> {
@@ -105,6 +134,9 @@ impl Iterate {
         std::mem::swap(&mut self.squares, &mut to.squares);
         self.cost = cost;
         self.is_bounded = model.step_limits(&self.x, &mut self.limits);
+        self.shy
+            .iter()
+            .for_each(|&i| self.limits.iter_mut().for_each(|side| side[i] *= SHORT_OF_BOUND));
         let (mut largest, mut sum) = (0.0, 0.0);
         for i in 0..self.gradient.len() {
             let square = self.squares[i];
@@ -149,7 +181,6 @@ impl Iterate {
         let helps = options.jacobi_scaling
             && options.min_lm_diagonal <= 1.0
             && self.units.iter().zip(&self.squares).any(is_floored);
-        let helps = helps || std::mem::take(&mut self.crawled) >= CRAWL;
         if helps {
             self.units.copy_from_slice(&self.squares);
             self.rescale(options);

@@ -11,8 +11,10 @@ const SLIGHT: f64 = 1e4;
 #[derive(Default)]
 pub(super) struct LevenbergMarquardt {
     radius: f64,
-    /// The largest radius allowed, which drops below one at which the factorization failed.
+    /// The largest radius for now, and the largest ever. Both drop below one at which the
+    /// factorization failed.
     ceiling: f64,
+    limit: f64,
     /// What the next rejection divides the radius by.
     shrink: f64,
     /// The most that the next acceptance multiplies it by.
@@ -27,8 +29,9 @@ pub(super) struct LevenbergMarquardt {
 
 impl LevenbergMarquardt {
     pub fn reset(&mut self, options: &SolverOptions, has_points: bool) {
-        (self.radius, self.ceiling) =
+        (self.radius, self.limit) =
             (options.initial_trust_region_radius, options.max_trust_region_radius.min(1e300));
+        self.ceiling = self.limit.min(self.radius.max(1e16));
         (self.shrink, self.growth, self.retreat) = (2.0, 3.0, None);
         self.is_leaping = false;
         self.leap_quality = match has_points {
@@ -63,6 +66,7 @@ impl Strategy for LevenbergMarquardt {
             decrease: descent - curvature / 2.0,
             restraint: damped / descent,
             linear_iterations: solved.iterations,
+            is_partial: false,
         }))
     }
 
@@ -94,7 +98,7 @@ impl Strategy for LevenbergMarquardt {
     }
 
     fn failed(&mut self) {
-        self.ceiling = self.radius / 10.0;
+        (self.ceiling, self.limit) = (self.radius / 10.0, self.radius / 10.0);
         self.shrink = self.shrink.max(10.0) * 2.0;
         self.rejected();
         self.radius = self.radius.min(self.ceiling);
@@ -104,12 +108,20 @@ impl Strategy for LevenbergMarquardt {
         self.radius = (self.radius * 1e3).min(self.ceiling);
     }
 
+    fn reopen(&mut self, initial_radius: f64) {
+        (self.radius, self.shrink) = (self.radius.max(initial_radius).min(self.ceiling), 2.0);
+    }
+
     fn is_leaping(&self) -> bool {
         self.is_leaping
     }
 
     fn can_grow(&self) -> bool {
         self.radius < self.ceiling
+    }
+
+    fn lift_cap(&mut self) {
+        self.ceiling = (self.ceiling * 1e4).min(self.limit);
     }
 
     fn radius(&self) -> f64 {

@@ -70,17 +70,20 @@ pub(super) fn minimize(
     };
 
     let (mut report, mut converged, mut restarts) = (IterationSummary::default(), None, 0);
+    // A short step may only mean that the direction has yet to learn of a stiff coordinate.
+    let (patience, mut quiet_steps) = (n.min(5), 0);
     loop {
         search.update_yardstick();
         (report.cost, report.gradient_max_norm, report.gradient_norm) =
             (search.at.cost, max_norm(&search.at.gradient), norm(&search.at.gradient));
         let interruption = search.objective.observe(&report, best)?;
-        if let Some(stop) = Stop::first(
-            options,
-            report.iteration,
-            interruption,
-            converged.or_else(|| search.converged(&report)),
-        ) {
+        let verdict = search.converged(&report);
+        quiet_steps = if verdict.is_some() { quiet_steps + 1 } else { 0 };
+        let verdict =
+            verdict.filter(|stop| quiet_steps > patience || matches!(stop, Stop::Gradient(..)));
+        if let Some(stop) =
+            Stop::first(options, report.iteration, interruption, converged.or(verdict))
+        {
             return Ok(Outcome { stop, cost: search.at.cost, iterations: report.iteration });
         }
 
@@ -229,6 +232,16 @@ impl<O: Objective> LineSearch<'_, O> {
             && (self.is_least_squares || self.steepness() <= 1e-4)
     }
 
+    /// Whether scaling the point would change the value by at most this fraction, to first order.
+    /// After a steep start, a gradient far below its peak can still be large.
+    fn is_level(&self, fraction: f64) -> bool {
+        let mut sizes = vec![0.0; self.scale.len()];
+        self.objective.magnitudes(|i| self.at.x[i], &mut sizes);
+        let change = |(g, size): (&f64, f64)| (g * size).abs();
+        self.at.gradient.iter().zip(sizes).map(change).fold(0.0, f64::max)
+            <= fraction * self.at.cost.abs()
+    }
+
     /// Whether the last step was short in each coordinate, so that no large one hides a small one.
     fn has_settled(&self, tolerance: f64) -> bool {
         let is_short = |(new, old): (&f64, &f64)| (new - old).abs() <= tolerance * new.abs();
@@ -252,6 +265,7 @@ impl<O: Objective> LineSearch<'_, O> {
             && change <= function
             && self.steepness() <= function
             && report.cost_change <= function * (self.initial_cost - self.at.cost)
+            && (self.is_least_squares || self.is_level(function.sqrt()))
         {
             Some(Stop::Function(change, function))
         } else if report.step_is_successful
@@ -271,7 +285,8 @@ impl<O: Objective> LineSearch<'_, O> {
         self.objective.magnitudes(|i| self.at.x[i], &mut sizes);
         // A relative change of 1e-8 in any parameter would be lost in rounding, or overshoot.
         let is_lost = |i: usize| {
-            self.at.gradient[i].abs() * sizes[i] <= 1e-7 * self.at.cost.abs() && sizes[i] > 0.0
+            let size = if sizes[i] > 0.0 || self.is_least_squares { sizes[i] } else { 1.0 };
+            self.at.gradient[i].abs() * size <= 1e-7 * self.at.cost.abs() && size > 0.0
                 || self.at.gradient[i].abs() <= 1e-8 * self.at.squares[i] * sizes[i]
         };
         let is_stationary = self.steepness() <= self.options.function_tolerance.max(1e-8)

@@ -125,6 +125,8 @@ pub(super) struct Proposal {
     /// From 0 to 1, how much of its shortness is due to the trust region and not the model.
     pub restraint: f64,
     pub linear_iterations: usize,
+    /// Whether the search for the coordinates to hold on their bounds was cut short.
+    pub is_partial: bool,
 }
 
 /// A way to find a step within a trust region, and to resize that.
@@ -143,6 +145,8 @@ pub(super) trait Strategy {
     fn failed(&mut self);
     /// Lets the next step be much longer.
     fn loosen(&mut self);
+    /// Makes the region at least as large as it was at first, since its units have changed.
+    fn reopen(&mut self, initial_radius: f64);
     /// Whether the next step is a gamble, however well the last one went.
     fn is_leaping(&self) -> bool {
         false
@@ -150,6 +154,8 @@ pub(super) trait Strategy {
 
     /// Whether a good step would make the next one longer.
     fn can_grow(&self) -> bool;
+    /// Lifts the cap that keeps rounding errors from driving the steps, since it holds back a real one.
+    fn lift_cap(&mut self);
     fn radius(&self) -> f64;
     /// The multiple of the metric that the last step was damped with.
     fn damping_factor(&self) -> f64;

@@ -108,7 +108,8 @@ choice! {
 
 macro_rules! options {
     ($($(#[$doc:meta])* $name:ident: $type:ty = $default:expr,)+) => {
-        /// How to solve. The names and defaults are those of Ceres unless stated.
+        /// How to solve. The names and defaults are those of Ceres unless stated. An option of a method
+        /// that is not chosen, such as `dogleg_type` with Levenberg-Marquardt, has no effect.
         ///
         /// ```
         /// let mut options = piazzi::SolverOptions::default();
@@ -161,7 +162,8 @@ options! {
     /// The first radius, which for Levenberg-Marquardt is the reciprocal damping. Default 1e4.
     initial_trust_region_radius: f64 = 1e4,
     /// The largest radius. Default 1e16.
-    max_trust_region_radius: f64 = 1e16,
+    /// Growth stops at 1e16, which is Ceres's default, unless that holds a well-predicted step back.
+    max_trust_region_radius: f64 = 1e32,
     /// The radius below which the solve ends. Default 1e-32.
     min_trust_region_radius: f64 = 1e-32,
     /// The share of its predicted decrease that a step must achieve. Default 1e-3.

@@ -159,6 +159,7 @@ impl ProblemModel<'_> {
                 return Ok((bad_start, format!("In {}.", fixed.explain_failure(&[], false)?)));
             }
         }
+        let mut trust_region = TrustRegion::default();
         let outcome = match self.options.minimizer_type {
             _ if x.is_empty() => {
                 let stop = self
@@ -166,7 +167,7 @@ impl ProblemModel<'_> {
                     .filter(|stop| !matches!(stop, Stop::Time(_)));
                 Outcome { stop: stop.unwrap_or(Stop::NothingToOptimize), cost: 0.0, iterations: 0 }
             }
-            MinimizerType::TrustRegion => TrustRegion::default().minimize(self.options, self, x)?,
+            MinimizerType::TrustRegion => trust_region.minimize(self.options, self, x)?,
             MinimizerType::LineSearch => line_search::minimize(self.options, self, true, x)?,
         };
         let program = &self.plan.program;
@@ -187,6 +188,9 @@ impl ProblemModel<'_> {
                 "In {}.",
                 evaluator(self.problem, program, self.team).explain_failure(x, true)?
             ),
+            _ if self.mismatch.is_none() && trust_region.has_lost_a_parameter() => {
+                "A parameter has moved to where it has no effect, so a better start may reach a lower cost.".into()
+            }
             _ => self.mismatch.take().unwrap_or_default(),
         };
         Ok((outcome, detail))

@@ -1,7 +1,7 @@
 //! The trust-region loop.
 
 use super::active_set::ActiveSet;
-use super::convergence::{Convergence, Trial};
+use super::convergence::{Convergence, LEAST_TRAVEL, Trial};
 use super::dogleg::Dogleg;
 use super::iterate::{Candidate, Iterate};
 use super::levenberg_marquardt::LevenbergMarquardt;
@@ -10,7 +10,7 @@ use super::options::{SolverOptions, TrustRegionStrategyType};
 use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::runtime::simd::all_finite;
+use crate::runtime::simd::{all_finite, dot, norm};
 
 /// Judges a step against an earlier iterate too, so that the cost may rise for a few steps (Conn,
 /// Gould and Toint, "Trust-region methods", algorithm 10.1.2).
@@ -91,14 +91,9 @@ impl TrustRegion {
         }
     }
 
-    /// Whether the last solve, which had no manifolds, ended with a parameter on a plateau: its column
-    /// has all but vanished, and even doubling it would not show in the residuals.
+    /// [`Iterate::has_lost_a_parameter`] for the last solve.
     pub fn has_lost_a_parameter(&self) -> bool {
-        let at = &self.search.at;
-        (0..at.x.len()).any(|i| {
-            at.squares[i] < 1e-12 * at.largest_squares[i]
-                && at.squares[i] * at.x[i] * at.x[i] < 1e-12 * at.cost
-        })
+        self.search.at.has_lost_a_parameter()
     }
 }
 
@@ -147,9 +142,9 @@ impl Search {
                 break stop;
             }
             let proposal = self.propose(strategy, model)?;
-            if let Some(stop) =
-                proposal.and_then(|step| self.convergence.before_step(options, &self.at, &step))
-            {
+            if let Some(stop) = proposal.and_then(|proposal| {
+                self.convergence.before_step(options, &self.at, &self.step, &proposal)
+            }) {
                 break stop;
             }
 
@@ -207,50 +202,86 @@ impl Search {
         proposal: Proposal,
         report: &mut IterationSummary,
     ) -> Result<Option<Stop>> {
-        let looks_ahead = self.rejections == 0 && !strategy.is_leaping() && model.looks_ahead();
-        let [plain_cost, cost] = self.evaluate_step(model, looks_ahead)?;
-        let (decrease, predicted) = (self.at.cost - cost, proposal.decrease + (plain_cost - cost));
+        let is_likely = self.rejections == 0 && !strategy.is_leaping();
+        let trial = self.judge(options, model, proposal, is_likely, report)?;
+        let is_held_back = self.resize(options, strategy, &trial, report.relative_decrease);
+        let mut stop = self.convergence.after_step(
+            options,
+            model,
+            &self.at,
+            &self.step,
+            &trial,
+            is_held_back,
+        )?;
+        let has_stalled = (trial.is_unresolved && !trial.is_accepted && !is_held_back)
+            || strategy.radius() < options.min_trust_region_radius;
+        if stop.is_none() && has_stalled {
+            stop = Some(self.convergence.after_stall(options, model, &self.at)?);
+        }
+        // Units from earlier iterates may be all that keeps a parameter from moving.
+        let is_doubtful = stop.is_some()
+            && (trial.is_unresolved || self.at.squared_cosine(&self.at.squares) > 1e-4);
+        if is_doubtful
+            && !matches!(stop, Some(Stop::Parameter(..)))
+            && self.at.forget_units(options)
+        {
+            (stop, self.is_new, self.rejections) = (None, true, 0);
+            strategy.reopen(options.initial_trust_region_radius);
+        }
+        Ok(stop)
+    }
+
+    /// Evaluates the step, and moves if it is good enough.
+    #[inline]
+    fn judge(
+        &mut self,
+        options: &SolverOptions,
+        model: &mut impl Model,
+        proposal: Proposal,
+        is_likely: bool,
+        report: &mut IterationSummary,
+    ) -> Result<Trial> {
+        // A step that is lost in the cost's rounding can still be judged by the gradients at its ends.
+        let is_faint = proposal.decrease <= 1e-14 * self.at.cost.abs();
+        let by_gradients = is_faint
+            && self.convergence.is_travelling(
+                &self.at,
+                &self.step,
+                proposal.decrease,
+                LEAST_TRAVEL,
+            );
+        let linearizes = by_gradients || (is_likely && model.looks_ahead());
+        let [plain_cost, mut cost] = self.evaluate_step(model, linearizes)?;
+        let (mut decrease, mut predicted) =
+            (self.at.cost - cost, proposal.decrease + (plain_cost - cost));
+        let by_gradients = by_gradients && decrease.abs() <= 1e-14 * cost.abs();
+        if by_gradients {
+            let slopes = [&self.at.gradient, &self.candidate.gradient].map(|g| dot(g, &self.step));
+            (decrease, predicted) = (-(slopes[0] + slopes[1]) / 2.0, proposal.decrease);
+            cost = cost.min(self.at.cost);
+        }
         let own_quality = decrease / predicted;
-        let quality = if options.use_nonmonotonic_steps {
-            own_quality.max(self.history.quality(cost, predicted))
-        } else {
-            own_quality
+        let quality = match options.use_nonmonotonic_steps {
+            true => own_quality.max(self.history.quality(cost, predicted)),
+            false => own_quality,
         };
         let moves = self.at.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
         let distance = moves.fold(0.0, |sum, change| sum + change * change).sqrt();
         let has_moved = self.at.x != self.candidate.x;
-        // Close to a minimum the cost no longer resolves a step, which the gradient still does.
-        let is_unresolved = proposal.decrease <= 1e-14 * self.at.cost.abs() || !has_moved;
         let is_worthy = has_moved
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
-        let is_accepted = is_worthy && (looks_ahead || !self.candidate.linearize(model)?.is_nan());
+        let is_accepted = is_worthy && (linearizes || !self.candidate.linearize(model)?.is_nan());
         if is_accepted {
             self.at.move_to(options, model, &mut self.candidate, cost);
+            self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
             self.is_new = true;
-        } else if is_worthy || looks_ahead {
+        } else if is_worthy || linearizes {
             self.at.x.clone_into(&mut self.candidate.x);
             self.candidate.linearize(model)?;
         }
-
-        let is_foretold = is_accepted && own_quality > 0.9;
-        let is_held_back = proposal.restraint > 0.5
-            && (is_foretold || (is_unresolved && self.rejections == 0))
-            && (strategy.can_grow() || self.at.forget_units(options));
-        if is_held_back && is_unresolved {
-            strategy.loosen();
-            self.is_new = true;
-        } else if is_accepted {
-            strategy.accepted(quality);
-        } else {
-            strategy.rejected();
-            self.rejections += 1;
+        if !is_accepted && (is_worthy || cost.is_nan()) {
+            self.at.shun_bounds(&self.step);
         }
-        if is_accepted {
-            self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
-            self.rejections = 0;
-            self.at.note_crawling(proposal.restraint > 0.5 && quality < 0.9);
-        }
-        self.failures = 0;
         *report = IterationSummary {
             step_is_valid: true,
             step_is_successful: is_accepted,
@@ -259,31 +290,52 @@ impl Search {
                 && own_quality <= options.min_relative_decrease,
             cost_change: if cost.is_nan() { f64::NEG_INFINITY } else { decrease },
             relative_decrease: if cost.is_nan() { f64::NEG_INFINITY } else { quality },
-            step_norm: if distance.is_nan() {
-                crate::runtime::simd::norm(&self.step)
-            } else {
-                distance
-            },
+            step_norm: if distance.is_nan() { norm(&self.step) } else { distance },
             linear_solver_iterations: proposal.linear_iterations,
             ..*report
         };
-
-        let trial = Trial {
-            step: &self.step,
+        Ok(Trial {
             proposal,
             distance,
             decrease,
             is_accepted,
-            is_held_back,
-            is_foretold,
-        };
-        let converged = self.convergence.after_step(options, model, &self.at, &trial)?;
-        let has_stalled = (is_unresolved && !is_accepted && !is_held_back)
-            || strategy.radius() < options.min_trust_region_radius;
-        if converged.is_none() && has_stalled {
-            return self.convergence.after_stall(options, model, &self.at).map(Some);
+            is_foretold: is_accepted && own_quality > 0.9,
+            is_unresolved: (is_faint && !(by_gradients && is_accepted)) || !has_moved,
+        })
+    }
+
+    /// Resizes the region. Returns whether it held the step back, so that the next should gain more.
+    #[inline]
+    fn resize(
+        &mut self,
+        options: &SolverOptions,
+        strategy: &mut impl Strategy,
+        trial: &Trial,
+        quality: f64,
+    ) -> bool {
+        let is_restrained = trial.proposal.restraint > 0.5;
+        let mut is_held_back = is_restrained
+            && (trial.is_foretold || (trial.is_unresolved && self.rejections == 0))
+            && (strategy.can_grow() || self.at.forget_units(options));
+        if is_restrained && !is_held_back && trial.is_foretold && !trial.is_unresolved {
+            strategy.lift_cap();
+            is_held_back = true;
         }
-        Ok(converged)
+        if is_held_back && trial.is_unresolved {
+            strategy.loosen();
+            self.is_new = true;
+        } else if trial.is_accepted {
+            strategy.accepted(quality);
+        } else {
+            strategy.rejected();
+            self.rejections += 1;
+        }
+        if trial.is_accepted {
+            self.rejections = 0;
+            self.at.note_crawling(is_restrained && quality < 0.9);
+        }
+        self.failures = 0;
+        is_held_back
     }
 
     /// The cost after the step, and after any improvement of that candidate.

@@ -83,6 +83,10 @@ impl SolverOptions {
             "use_explicit_schur_complement needs preconditioner_type SCHUR_JACOBI, not {preconditioner}"
         );
         require!(
+            !self.use_explicit_schur_complement || solver == IterativeSchur,
+            "use_explicit_schur_complement needs linear_solver_type ITERATIVE_SCHUR, not {solver}"
+        );
+        require!(
             !self.use_spse_initialization || solver == IterativeSchur,
             "use_spse_initialization needs linear_solver_type ITERATIVE_SCHUR, not {solver}"
         );
@@ -103,6 +107,14 @@ impl SolverOptions {
     }
 
     pub(super) fn validate_line_search(&self) -> Result<()> {
+        for (name, is_set) in [
+            ("use_inner_iterations", self.use_inner_iterations),
+            ("use_nonmonotonic_steps", self.use_nonmonotonic_steps),
+            ("use_mixed_precision_solves", self.use_mixed_precision_solves),
+            ("dynamic_sparsity", self.dynamic_sparsity),
+        ] {
+            require!(!is_set, "{name} needs minimizer_type TRUST_REGION");
+        }
         let direction = self.line_search_direction_type;
         require!(
             self.line_search_type == LineSearchType::Wolfe

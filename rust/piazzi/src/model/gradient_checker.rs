@@ -14,8 +14,9 @@ use std::sync::Arc;
 /// An entry passes if it differs from Ridders's estimate by at most the relative precision. Only the
 /// part of the difference that exceeds the estimate's own uncertainty counts.
 pub struct GradientChecker {
-    /// The cost itself, Ridders's estimate, and the central difference that shows its uncertainty.
-    costs: [Cost; 3],
+    /// The cost itself and Ridders's estimate. Then, to show the uncertainty of that, a central
+    /// difference and Ridders's estimate from other steps.
+    costs: [Cost; 4],
 }
 
 /// What a [`GradientChecker`] found. Each Jacobian is row-major, one for each parameter block.
@@ -43,14 +44,17 @@ pub struct GradientCheckResults {
 impl GradientChecker {
     /// A checker for `cost`. The `method` of `options` plays no part.
     pub fn new(cost: &Cost, options: &NumericDiffOptions) -> Result<Self> {
-        let numeric = |method| {
-            cost.with_numeric_derivatives(&NumericDiffOptions { method, ..options.clone() })
+        let numeric = |method, stretch: f64| {
+            let mut options = NumericDiffOptions { method, ..options.clone() };
+            options.ridders_relative_initial_step_size *= stretch;
+            cost.with_numeric_derivatives(&options)
         };
         Ok(Self {
             costs: [
                 cost.clone(),
-                numeric(NumericDiffMethod::Ridders)?,
-                numeric(NumericDiffMethod::Central)?,
+                numeric(NumericDiffMethod::Ridders, 1.0)?,
+                numeric(NumericDiffMethod::Central, 1.0)?,
+                numeric(NumericDiffMethod::Ridders, std::f64::consts::E)?,
             ],
         })
     }
@@ -112,7 +116,7 @@ impl GradientChecker {
             let rows = results.residuals.len();
             for slot in 0..batch.parameters.len() {
                 let Some(manifold) = manifold(block, slot) else { continue };
-                let ambient = [0, 1, 2].map(|source| share(&values[source].jacobians[slot]));
+                let ambient = [0, 1, 2, 3].map(|source| share(&values[source].jacobians[slot]));
                 let mut local = ambient.clone();
                 if let Some(manifold) = manifold {
                     for (local, ambient) in local.iter_mut().zip(&ambient) {
@@ -125,7 +129,7 @@ impl GradientChecker {
                     }
                 }
                 results.compare(slot, &local, relative_precision);
-                let ([given, numeric, _], [local_given, local_numeric, _]) = (ambient, local);
+                let ([given, numeric, ..], [local_given, local_numeric, ..]) = (ambient, local);
                 results.jacobians.push(given);
                 results.numeric_jacobians.push(numeric);
                 results.local_jacobians.push(local_given);
@@ -148,7 +152,7 @@ impl GradientCheckResults {
     fn compare(
         &mut self,
         slot: usize,
-        [given, ridders, central]: &[Vec<f64>; 3],
+        [given, ridders, central, second]: &[Vec<f64>; 4],
         relative_precision: f64,
     ) {
         const LOGGED_BYTES: usize = 2000;
@@ -157,7 +161,10 @@ impl GradientCheckResults {
             let (row, column) = (entry / width, entry % width);
             let floor =
                 1e-11 * max_norm(&ridders[row * width..][..width]).max(self.residuals[row].abs());
-            let excess = (given - numeric).abs() - (numeric - central[entry]).abs() - floor;
+            // Longer steps may leave the function's domain, and then say nothing.
+            let spread = (numeric - second[entry]).abs().max(0.0);
+            let uncertainty = (numeric - central[entry]).abs() + 4.0 * spread + floor;
+            let excess = (given - numeric).abs() - uncertainty;
             let error = match excess {
                 ..=0.0 => 0.0,
                 _ if excess.is_finite() => excess / given.abs().max(numeric.abs()),

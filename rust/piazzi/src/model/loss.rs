@@ -28,6 +28,12 @@ pub trait LossFunction: Send + Sync + 'static {
     fn is_parallel(&self) -> bool {
         true
     }
+
+    /// Whether evaluating it evaluates `wrapper`.
+    #[doc(hidden)]
+    fn contains(&self, _wrapper: &LossFunctionWrapper) -> bool {
+        false
+    }
 }
 
 /// `ρ(s) = s`, the same as no loss.
@@ -161,6 +167,10 @@ impl LossFunction for ComposedLoss {
     fn is_parallel(&self) -> bool {
         self.f.is_parallel() && self.g.is_parallel()
     }
+
+    fn contains(&self, wrapper: &LossFunctionWrapper) -> bool {
+        self.f.contains(wrapper) || self.g.contains(wrapper)
+    }
 }
 
 fn or_trivial(loss: Option<Arc<dyn LossFunction>>) -> Arc<dyn LossFunction> {
@@ -190,6 +200,10 @@ impl LossFunction for ScaledLoss {
     fn is_parallel(&self) -> bool {
         self.loss.is_parallel()
     }
+
+    fn contains(&self, wrapper: &LossFunctionWrapper) -> bool {
+        self.loss.contains(wrapper)
+    }
 }
 
 /// A loss that can be exchanged between solves, without touching the problem.
@@ -201,9 +215,12 @@ impl LossFunctionWrapper {
         Self(RwLock::new(or_trivial(loss)))
     }
 
-    /// Replaces the wrapped loss, which must not contain this wrapper.
-    pub fn reset(&self, loss: Option<Arc<dyn LossFunction>>) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = or_trivial(loss);
+    /// Replaces the wrapped loss. One that contains this wrapper is refused.
+    pub fn reset(&self, loss: Option<Arc<dyn LossFunction>>) -> Result<()> {
+        let loss = or_trivial(loss);
+        require!(!loss.contains(self), "loss contains this wrapper, which would then wrap itself");
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = loss;
+        Ok(())
     }
 
     fn current(&self) -> Arc<dyn LossFunction> {
@@ -218,6 +235,10 @@ impl LossFunction for LossFunctionWrapper {
 
     fn is_parallel(&self) -> bool {
         self.current().is_parallel()
+    }
+
+    fn contains(&self, wrapper: &LossFunctionWrapper) -> bool {
+        std::ptr::eq(self, wrapper) || self.current().contains(wrapper)
     }
 }
 

@@ -11,6 +11,7 @@ mod ordering;
 mod parameters;
 mod problem;
 mod residuals;
+mod step_search;
 mod stock_costs;
 
 pub(crate) use batch_buffers::BatchBuffers;

@@ -461,9 +461,9 @@ impl Problem {
     }
 
     /// The residual blocks that use a parameter block, in the order of adding. The first call
-    /// indexes the problem, which is why it needs `&mut`.
+    /// indexes the problem.
     pub fn residual_blocks_for_parameter_block(
-        &mut self,
+        &self,
         block: ParameterBlockId,
     ) -> Result<Vec<ResidualBlockId>> {
         self.parameters.get(block)?;

@@ -7,7 +7,7 @@ use crate::id::{ResidualBlockId, ResidualBlocks, fresh_stamp};
 use crate::runtime::memory::reserve;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// Consecutive members of a group with consecutive serial numbers and one cost and loss.
 #[derive(Clone)]
@@ -121,7 +121,7 @@ pub(crate) struct Residuals {
     next_serial: u64,
     /// For each parameter slot, the blocks that use it and some that did, with the number that do.
     /// Only removals and queries need it, so the first of them builds it.
-    users: Option<Vec<(Vec<ResidualBlockId>, usize)>>,
+    users: OnceLock<Vec<(Vec<ResidualBlockId>, usize)>>,
     pub num_blocks: usize,
     pub num_residuals: usize,
 }
@@ -134,7 +134,7 @@ impl Default for Residuals {
             groups_by_hash: FxHashMap::default(),
             next_group: 0,
             next_serial: 0,
-            users: None,
+            users: OnceLock::new(),
             num_blocks: 0,
             num_residuals: 0,
         }
@@ -204,7 +204,7 @@ impl Residuals {
         if known.is_some() {
             reserve(&mut group.blocks, blocks.len(), "the residual blocks")?;
         }
-        if let Some(users) = &mut self.users {
+        if let Some(users) = self.users.get_mut() {
             for (id, slots) in added.iter().zip(blocks.chunks(blocks.len() / len)) {
                 note_user(users, id, slots);
             }
@@ -232,7 +232,7 @@ impl Residuals {
     pub fn remove(&mut self, id: ResidualBlockId) {
         let Some((group, member)) = self.find(id) else { return };
         let slots =
-            if self.users.is_some() { group.blocks_of(member).to_vec() } else { Vec::new() };
+            if self.users.get().is_some() { group.blocks_of(member).to_vec() } else { Vec::new() };
         let group = self.groups.get_mut(&id.group).expect("found above");
         group.alive[member] = false;
         group.num_alive -= 1;
@@ -257,13 +257,13 @@ impl Residuals {
                     list.retain(|&user| self.find(user).is_some());
                 }
             }
-            self.users = Some(users);
+            self.users = users.into();
         }
     }
 
     /// The blocks that use the parameter block in `slot`, in the order of adding.
-    pub fn users_of(&mut self, slot: u32) -> Vec<ResidualBlockId> {
-        let users = self.users.take().unwrap_or_else(|| {
+    pub fn users_of(&self, slot: u32) -> Vec<ResidualBlockId> {
+        let users = self.users.get_or_init(|| {
             let mut users = Vec::new();
             for (&key, group) in &self.groups {
                 group.members().for_each(|member| {
@@ -274,7 +274,6 @@ impl Residuals {
         });
         let listed = users.get(slot as usize).into_iter().flat_map(|(list, _)| list);
         let mut found: Vec<_> = listed.copied().filter(|&user| self.find(user).is_some()).collect();
-        self.users = Some(users);
         found.sort();
         found
     }

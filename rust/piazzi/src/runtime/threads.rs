@@ -6,7 +6,7 @@
 use std::any::Any;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, Ordering::*};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -29,25 +29,6 @@ pub(crate) fn available_cores() -> usize {
 /// Locks a mutex whose contents stay valid across a panic.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// A lock for a `static` that stays usable in a child forked while some thread held it.
-pub(crate) struct Exclusive(AtomicU32);
-
-impl Exclusive {
-    pub const fn new() -> Self {
-        Self(AtomicU32::new(0))
-    }
-
-    /// Runs `task`, which must not panic, while no other thread of this process does.
-    pub fn with<R>(&self, task: impl FnOnce() -> R) -> R {
-        while self.0.swap(std::process::id(), Acquire) == std::process::id() {
-            std::thread::sleep(Duration::from_micros(200));
-        }
-        let result = task();
-        self.0.store(0, Release);
-        result
-    }
 }
 
 fn pool_size() -> usize {

@@ -2,10 +2,10 @@
 
 use crate::error::{Error, Result};
 use crate::linear::symmetric::Pattern;
-use crate::runtime::threads::Exclusive;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
+use feral_metis::{CscPattern, MetisOptions, metis_order_full};
 
 /// Each block's neighbours, and its size.
 pub(super) struct Graph {
@@ -80,35 +80,28 @@ impl Graph {
         Ok(order)
     }
 
-    /// The blocks in an order of nested dissection.
+    /// The blocks in an order of nested dissection. METIS itself orders a little better, but takes
+    /// over the process's SIGTERM handler and its random generator while it runs.
     pub fn nested_dissection(&self) -> Result<Vec<u32>> {
-        // METIS draws from the C library's one random generator, which it seeds on entry.
-        static METIS: Exclusive = Exclusive::new();
-        let n = self.sizes.len();
-        if self.neighbours.is_empty() {
-            return Ok((0..n as u32).collect());
+        // Blocks with very many neighbours go last in any case, and those that have no others first.
+        // Both would only slow the partitioning down.
+        let n = self.sizes.len() as u32;
+        let is_hub = |block: u32| self.neighbours(block).len() > 40.max(10 * n.isqrt() as usize);
+        let others =
+            |block: u32| self.neighbours(block).iter().filter(move |&&other| !is_hub(other));
+        let (hubs, rest): (Vec<u32>, Vec<u32>) = (0..n).partition(|&block| is_hub(block));
+        let (mut order, inner): (Vec<u32>, Vec<u32>) =
+            rest.into_iter().partition(|&block| others(block).next().is_none());
+        let (mut starts, mut neighbours) = (vec![0], Vec::new());
+        for &block in &inner {
+            neighbours
+                .extend(others(block).map(|other| inner.partition_point(|b| b < other) as i32));
+            starts.push(neighbours.len() as i32);
         }
-        let signed =
-            |list: &[u32]| -> Vec<i32> { list.iter().map(|&entry| entry as i32).collect() };
-        let (mut count, mut starts, mut neighbours) =
-            (n as i32, signed(&self.starts), signed(&self.neighbours));
-        let (mut order, mut inverse, none) = (vec![0i32; n], vec![0i32; n], std::ptr::null_mut());
-        // SAFETY: the arrays are a symmetric graph without loops in METIS's format, with 32-bit
-        // indices that `Graph::new` keeps in range. Null means no weights and default options.
-        let status = METIS.with(|| unsafe {
-            metis_sys::METIS_NodeND(
-                &mut count,
-                starts.as_mut_ptr(),
-                neighbours.as_mut_ptr(),
-                none,
-                none,
-                order.as_mut_ptr(),
-                inverse.as_mut_ptr(),
-            )
-        });
-        if status != metis_sys::rstatus_et_METIS_OK {
-            return Err(too_large());
-        }
-        Ok(order.into_iter().map(|block| block as u32).collect())
+        let graph = CscPattern::new(inner.len(), &starts, &neighbours).ok_or_else(too_large)?;
+        let options = MetisOptions { niparts: 2, fm_passes: 4, ..Default::default() };
+        let (places, ..) = metis_order_full(&graph, &options).map_err(|_| too_large())?;
+        order.extend(places.into_iter().map(|place| inner[place as usize]).chain(hubs));
+        Ok(order)
     }
 }

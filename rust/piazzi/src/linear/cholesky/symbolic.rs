@@ -188,8 +188,8 @@ impl Symbolic {
             if used == Nesdis { graph.nested_dissection()? } else { graph.minimum_degree()? },
             groups,
         );
-        // Dissection saves perhaps a third of each of some six factorizations.
-        if method == Auto && 2.0 * tree.work > graph.dissection_cost() {
+        // Dissection saves perhaps a sixth of each of some six factorizations.
+        if method == Auto && tree.work > graph.dissection_cost() {
             let dissected = Tree::new(&graph, graph.nested_dissection()?, groups);
             if dissected.work < tree.work {
                 (tree, used) = (dissected, Nesdis);

@@ -67,8 +67,8 @@ pub trait Manifold: Send + Sync + 'static {
     /// The tangent × ambient derivative of `minus(y, x)` by `y`, at `x`.
     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()>;
 
-    /// Sets `tangent_matrix` to `ambient_matrix` times the plus Jacobian at `x`. The solver keeps
-    /// plus Jacobians and does not call this.
+    /// Sets `tangent_matrix` to `ambient_matrix` times the plus Jacobian at `x`. Only `minimize`
+    /// and the gradient checker call it, since a problem keeps its plus Jacobians.
     fn right_multiply_by_plus_jacobian(
         &self,
         x: &[f64],
@@ -112,6 +112,12 @@ pub(crate) fn to_tangent(matrix: &[f64], plus_jacobian: &[f64], product: &mut [f
             crate::runtime::simd::add_scaled(target, factor, basis);
         }
     }
+}
+
+/// From zero no step leads anywhere, which would pass for a minimum.
+fn check_not_zero(x: &[f64], what: &str) -> Result<()> {
+    require!(x.iter().any(|&value| value != 0.0), "{what} is all zeros; start it at length 1");
+    Ok(())
 }
 
 /// Checks `(given, wanted)` lengths.

@@ -1,6 +1,6 @@
 //! Rotations as unit quaternions.
 
-use super::{Manifold, check_step, clear_jacobian, invert_plus_jacobian};
+use super::{Manifold, check_not_zero, check_step, clear_jacobian, invert_plus_jacobian};
 use crate::error::Result;
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
@@ -39,6 +39,7 @@ macro_rules! quaternions {
 
             fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 clear_jacobian(self, x, jacobian)?;
+                check_not_zero(x, "a quaternion")?;
                 for direction in 0..3 {
                     let unit = [0, 1, 2, 3].map(|k| f64::from(k == direction + 1));
                     let column = quaternion_product(unit, $places.map(|place| x[place]));

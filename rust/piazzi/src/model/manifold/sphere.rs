@@ -1,6 +1,6 @@
 //! Directions, and lines through space.
 
-use super::{Manifold, check_step, clear_jacobian, invert_plus_jacobian};
+use super::{Manifold, check_not_zero, check_step, clear_jacobian, invert_plus_jacobian};
 use crate::error::{Result, require};
 use crate::runtime::simd::{add_scaled, dot, norm};
 
@@ -100,6 +100,7 @@ impl Manifold for SphereManifold {
     }
 
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
+        check_not_zero(x, "a point on a sphere")?;
         clear_jacobian(self, x, jacobian)
             .map(|()| Frame::new(x).write_basis(norm(x), jacobian, self.size - 1))
     }
@@ -153,6 +154,7 @@ impl Manifold for LineManifold {
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
         let (n, stride) = (self.dimension, self.tangent_size());
+        check_not_zero(&x[n..], "the direction of a line")?;
         let frame = Frame::new(&x[n..]);
         frame.write_basis(1.0, jacobian, stride);
         frame.write_basis(frame.length, &mut jacobian[n * stride + n - 1..], stride);

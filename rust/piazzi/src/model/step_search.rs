@@ -1,0 +1,190 @@
+//! The choice of a finite-difference step.
+//!
+//! The first step is relative to the parameter. It grows when the difference is lost in rounding (a
+//! parameter near zero, a model computed in single precision), shrinks when the slopes on the two
+//! sides disagree (a parameter with a large offset), and turns one-sided at a bound or where the
+//! function cannot be evaluated.
+
+use crate::runtime::simd::all_finite;
+
+/// The search for one coordinate's step in one residual block.
+pub(super) struct StepSearch {
+    pub x: f64,
+    /// The bounds, narrowed where the function turns out to fail.
+    pub limits: [f64; 2],
+    relative_step: f64,
+    step: f64,
+    pub pending: bool,
+    /// The step behind the current slopes, or 0 if there are none yet.
+    pub kept_step: f64,
+    /// The rounding error of the differences at that step, which is 0 if they all were.
+    kept_noise: f64,
+    /// Whether the step is a second opinion on the first, to measure its noise.
+    is_probing: bool,
+}
+
+impl StepSearch {
+    pub fn new(x: f64, limits: [f64; 2], relative_step: f64) -> Self {
+        let limits = [limits[0].min(x), limits[1].max(x)];
+        let step = relative_step * if x.abs() < 1e-290 { 1.0 } else { x.abs() };
+        Self {
+            x,
+            limits,
+            relative_step,
+            step,
+            pending: limits[0] < limits[1],
+            kept_step: 0.0,
+            kept_noise: 0.0,
+            is_probing: false,
+        }
+    }
+
+    pub fn inside(&self, offset: f64) -> f64 {
+        (self.x + offset).max(self.limits[0]).min(self.limits[1])
+    }
+
+    /// Where to sample: on both sides if there is room, else toward the side with more.
+    pub fn places(&self, two_points: bool) -> [f64; 2] {
+        let (below, above) = (self.x - self.limits[0], self.limits[1] - self.x);
+        let step = if self.pending { self.step } else { self.kept_step };
+        if above >= step && (below >= step || !two_points) {
+            return [self.inside(step), self.inside(-step)];
+        }
+        let step = step.min(above.max(below) / 2.0).copysign(above - below);
+        [self.inside(step), self.inside(2.0 * step)]
+    }
+
+    /// Whether no ordinary step made any difference.
+    pub fn is_flat(&self) -> bool {
+        !self.pending
+            && self.kept_noise == 0.0
+            && self.kept_step >= self.largest_step()
+            && self.kept_step == self.step
+    }
+
+    /// A parameter says little about its scale, which may be huge.
+    pub fn explore(&mut self) {
+        if self.step < 1e15 {
+            (self.step, self.pending) = (self.step * 1e7, true);
+        }
+    }
+
+    fn largest_step(&self) -> f64 {
+        self.relative_step.max(1e-3) * self.x.abs().max(1.0)
+    }
+
+    /// Takes the samples at the current step into `slopes` if they improve on it, and picks the next
+    /// step. `sides` holds `(offset, residuals)` twice, the same twice for a forward difference.
+    pub fn judge(&mut self, centre: &[f64], sides: [(f64, &[f64]); 2], slopes: &mut [f64]) {
+        let [(a, at_a), (b, at_b)] = sides;
+        let probing = std::mem::take(&mut self.is_probing);
+        let growing = !probing && self.kept_step != 0.0 && self.step > self.kept_step;
+        let failures = [!all_finite(at_a) || a == 0.0, !all_finite(at_b) || b == 0.0];
+        if failures.contains(&true) {
+            if self.kept_step != 0.0 {
+                self.pending = false;
+            } else if failures == [true; 2] && a != b || self.limits.contains(&self.x) {
+                self.step *= 1e-3;
+            } else {
+                self.limits[usize::from(if failures[0] { a } else { b } > 0.0)] = self.x;
+            }
+            if self.kept_step == 0.0 {
+                slopes.fill(f64::NAN);
+            }
+            return;
+        }
+
+        let slope = |row: usize| {
+            let (slope_a, slope_b) = ((at_a[row] - centre[row]) / a, (at_b[row] - centre[row]) / b);
+            (if a == b { slope_a } else { (b * slope_a - a * slope_b) / (b - a) }, slope_a, slope_b)
+        };
+        let (mut signal, mut noise, mut bend, mut change, mut reverses) =
+            (0.0, 0.0, 0.0, 0.0, false);
+        let mut hidden = 0.0;
+        for row in 0..centre.len() {
+            let (estimate, slope_a, slope_b) = slope(row);
+            signal += (slope_a.abs() + slope_b.abs()) * a.abs() / 2.0;
+            bend += (slope_a - slope_b).abs() * a.abs();
+            reverses |= slope_a * slope_b < 0.0;
+            change += (estimate - slopes[row]).abs();
+            let grains = [at_a[row], at_b[row]].map(|moved| grain(centre[row], moved));
+            hidden += if grains == [0.0; 2] { f64::EPSILON * centre[row].abs() } else { 0.0 };
+            noise += if grains.contains(&0.0) {
+                grains[0].max(grains[1])
+            } else {
+                grains[0].min(grains[1])
+            };
+        }
+        // A row that did not change may have lost its change in rounding.
+        noise += if signal > 0.0 { hidden } else { 0.0 };
+        noise += if probing { change * self.kept_step } else { 0.0 };
+        let shrinking = self.step < self.kept_step;
+        if shrinking && signal == 0.0 {
+            self.pending = false;
+            return;
+        }
+        // A longer step must agree with the shorter one to within its noise, or roughly if the function
+        // is straight along it. If not, it has reached into where the function bends, and one in
+        // between may still do better.
+        let was_lost = self.kept_step != 0.0 && self.kept_noise == 0.0;
+        let is_plausible = if a == b {
+            was_lost && self.kept_step < 100.0 * f64::EPSILON
+        } else {
+            bend <= 100.0 * self.relative_step * signal
+                && (was_lost || change * a.abs() <= 0.7 * signal)
+        };
+        if growing && !is_plausible && change * self.kept_step > 8.0 * self.kept_noise.max(noise) {
+            self.pending = self.kept_noise > 0.0 && self.step > 100.0 * self.kept_step;
+            self.step = (self.step * self.kept_step).sqrt();
+            return;
+        }
+        (0..centre.len()).for_each(|row| slopes[row] = slope(row).0);
+        let tried = std::mem::replace(&mut self.kept_step, self.step);
+        self.kept_noise = noise;
+
+        let (absolute_step, acceptable_noise) =
+            (self.relative_step * self.x.abs().max(1.0), 100.0 * f64::EPSILON / self.relative_step);
+        if tried == 0.0 && a != b && signal > 0.0 && self.step < 1e-4 * absolute_step {
+            // A tiny parameter may be rounded inside the function, as in 1 + x, with no trace in the
+            // result. A step of similar length, in no simple ratio to this one, shows that.
+            (self.step, self.is_probing) = (self.step * std::f64::consts::E, true);
+        } else if !growing
+            && bend > 1e3 * self.relative_step * signal
+            && (bend > 8.0 * noise
+                || reverses && signal > 1e-9 * centre.iter().map(|f| f.abs()).sum::<f64>())
+        {
+            let shortest = if self.x == 0.0 {
+                1e-9 * absolute_step
+            } else {
+                1e3 * f64::EPSILON * self.x.abs()
+            };
+            self.step = (self.step * (10.0 * self.relative_step * signal / bend).max(1e-3))
+                .max(shortest)
+                .min(self.step);
+        } else if !shrinking && signal == 0.0 {
+            self.step = if self.step < absolute_step {
+                absolute_step
+            } else {
+                self.largest_step().max(self.step)
+            };
+        } else if !shrinking && noise > acceptable_noise * signal && (!growing || was_lost) {
+            let longest =
+                if self.step > self.largest_step() { f64::INFINITY } else { self.largest_step() };
+            self.step = (self.step * 10.0 * noise / (acceptable_noise * signal)).min(longest);
+        }
+        self.pending = self.step != self.kept_step;
+    }
+}
+
+/// The rounding error in `moved - centre`, or 0 if they are equal. A difference that is a multiple
+/// of a large power of two betrays coarser arithmetic inside the function: single precision, or
+/// cancellation between a large model value and its observation.
+fn grain(centre: f64, moved: f64) -> f64 {
+    if moved == centre {
+        return 0.0;
+    }
+    let magnitude = centre.abs().max(moved.abs()).max(1e-290);
+    let unit = f64::from_bits(magnitude.to_bits() & (0x7ff << 52)) * 2.0 * f64::EPSILON;
+    let units = ((moved - centre).abs() / unit).round() as u64;
+    unit * (1u64 << units.max(1).trailing_zeros()) as f64
+}
