@@ -138,7 +138,8 @@ def record(
         inputs = np.fromiter(session.recording.inputs, object, len(sample))
 
         def run() -> list[Any] | None:
-            arguments, start = [], 0
+            arguments: list[Any] = []
+            start = 0
             for shape in shapes:
                 end = start + math.prod(shape)
                 value = wrap(inputs[start:end].reshape(shape).copy()) if shape else inputs[start]
@@ -176,8 +177,8 @@ def trace(
     num_varying: int,
     others: Sequence[Sequence[AnyArray]] = (),
 ) -> tuple[_core.Function, list[object]]:
-    """Traces `function` and checks it at `samples`, and at `others` where it can be called. The first
-    `num_varying` arguments vary.
+    """Traces `function` and checks it at `samples`, and at `others` where it can be called. The
+    first `num_varying` arguments vary.
 
     Returns the compiled function, and the objects that must live as long as it does. An error that
     the function also raises on `samples` comes back as itself.
@@ -236,8 +237,8 @@ def _remedy(error: Exception) -> str:
         return INDEX_REMEDY
     if isinstance(error, TypeError | AttributeError):
         return (
-            "If a list or an array of objects went into that operation, build it with np.array([...]) "
-            "or np.stack; if not, the operation is not supported"
+            "If a list or an array of objects went into that operation, build it with "
+            "np.array([...]) or np.stack; if not, the operation is not supported"
         )
     return "Every branch is traced, so where that is deliberate, return None instead"
 

@@ -28,8 +28,8 @@ WRITE_REMEDY = (
 )
 
 INDEX_REMEDY = (
-    "Traced values, which data are too, cannot be integers or indices. Look the value up beforehand "
-    "and pass it as data, or use np.where or an interpolator"
+    "Traced values, which data are too, cannot be integers or indices. Look the value up "
+    "beforehand and pass it as data, or use np.where or an interpolator"
 )
 
 _select = np.frompyfunc(_core.select, 3, 1)
