@@ -27,7 +27,7 @@ def line(row: Row, ratio: float, ours: Result, theirs: Result) -> str:
         )
 
     times = ours[row.field], row.factor * theirs[row.their_field or row.field]
-    cells = [row.name, *map(duration, times), f"{ratio:.3g}", f"{row.target:.2g}"]
+    cells = [row.name, *map(duration, times), f"{ratio:.3g}", f"{row.target:.3g}"]
     cells += [both("cost", ".7g"), both("iterations", "d"), both("megabytes", ".0f")]
     return f"| {' | '.join(cells)} |"
 

@@ -234,10 +234,10 @@ def scipy_bal(path: str, tolerance: float) -> Result:
 
 
 @case
-def fit_batch(count: int) -> Result:
+def fit_batch(count: int, threads: int = 2) -> Result:
     x, y, starts = inputs.peaks(count)
     start = perf_counter()
-    fits = pz.fit_batch(models.peak, x, y, starts, num_threads=2)
+    fits = pz.fit_batch(models.peak, x, y, starts, num_threads=threads)
     seconds = perf_counter() - start
     return {"seconds": seconds, "seconds_per_fit": seconds / count, "cost": fits.cost.sum()}
 

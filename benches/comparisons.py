@@ -87,6 +87,8 @@ def scaling() -> Iterator[Row]:
     for name, path in (SCENES | {"ring road": ring}).items():
         two, one = (python("bal", path, "bal", {"num_threads": n}) for n in (2, 1))
         yield Row(f"{name}, two threads against one", two, one, 1.7)
+    two, one = (python("fit_batch", 100_000, n) for n in (2, 1))
+    yield Row("independent fits, likewise: what the machine allows", two, one, 1)
     few = {"max_num_iterations": 3}
     large, small = (python("bal", generated("write_ring_road", n), "bal", few) for n in (10, 1))
     yield Row(
