@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import piazzi as pz
 
@@ -55,6 +56,21 @@ def linearize(cost, *blocks, data=()):
     """The residuals and the dense Jacobian of one residual block."""
     found = single(cost, *blocks, data=data)[0].evaluate()
     return found.residuals, found.jacobian.toarray()
+
+
+def holds_on_rows(function, table, tolerance=1e-5):
+    """Traces at the first row alone, and compares with direct calls and differences at all rows."""
+    blocks, problem = np.tile(table[0], (len(table), 1)), pz.Problem()
+    problem.add_residual_blocks(pz.autodiff(function), None, [blocks])
+    blocks[:] = table
+    found = problem.evaluate()
+    residuals = found.residuals.reshape(len(table), -1)
+    jacobian = found.jacobian.toarray().reshape(len(table), -1, *table.shape)
+    for k, x in enumerate(table):
+        assert_allclose(residuals[k], np.ravel(function(x.copy())), rtol=1e-11, atol=1e-12)
+        assert_allclose(
+            jacobian[k, :, k], differences(function, x, 1e-5), rtol=tolerance, atol=1e-7
+        )
 
 
 def run_python(code, *, megabytes=None, timeout=120, **environment):

@@ -17,7 +17,7 @@ def decay(x, amplitude, rate):
 
 
 def untraceable(x, amplitude, rate):
-    return decay(x, float(amplitude), rate)
+    return decay(x, float.fromhex(amplitude.hex()), rate)
 
 
 def curves(*shape):
@@ -75,9 +75,9 @@ def test_a_bad_member_affects_no_other(random):
 
 def test_a_model_that_raises_for_one_curve_fails_only_that_one():
     def picky(x, amplitude, rate):
-        if float(amplitude) < 0:
+        if amplitude < 0:
             raise ArithmeticError("negative")
-        return decay(x, amplitude, rate)
+        return untraceable(x, amplitude, rate)
 
     with pytest.warns(pz.PiazziWarning, match="1 of 3.*negative"):
         fits = pz.fit_batch(picky, X, curves(3), [[-1, 1], [1, 1], [1, 1]])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit, least_squares
-from scipy.special import j0
+from scipy.special import struve
 from support import STRATEGIES
 
 import piazzi as pz
@@ -70,7 +70,7 @@ def test_all_of_nist_with_default_tolerances(data, strategy):
         lambda x, a, b: a * np.arange(len(x)) + b,
         lambda x, a, b: np.cumsum(a * np.exp(-b * x)),
         lambda x, a, b: np.convolve(a * np.exp(-b * x), [0.25, 0.5, 0.25], "same"),
-        lambda x, a, b: a * j0(b * x),
+        lambda x, a, b: a * struve(0, b * x),
         lambda x, a, b: a * x[::-1] + b,
         lambda x, a, b: np.where(np.arange(len(x)) == 7, 5 * a, a) * x + b,
         lambda x, a, b: a * x + b * (np.arange(len(x)) == 30) + b,

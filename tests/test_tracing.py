@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import queue
 import threading
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
-from support import differences, linearize, single
+from support import differences, holds_on_rows, linearize, single
 
 import piazzi as pz
 
@@ -162,55 +163,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_numpy_idioms_hold_away_from_the_traced_point(name, random):
-    function, table = PROGRAMS[name], random.normal(0, 1, (8, 6))
-    problem = pz.Problem()
-    problem.add_residual_blocks(pz.autodiff(function), None, [table])
-    found = problem.evaluate()
-    residuals = found.residuals.reshape(8, -1)
-    jacobian = found.jacobian.toarray().reshape(8, -1, 8, 6)
-    for k, x in enumerate(table):
-        assert_allclose(residuals[k], np.ravel(function(x.copy())), rtol=1e-11, atol=1e-12)
-        assert_allclose(jacobian[k, :, k], differences(function, x), rtol=1e-5, atol=1e-7)
-
-
-STEPS = [
-    lambda a, b: a + b,
-    lambda a, b: a - 0.7 * b,
-    lambda a, b: a * b,
-    lambda a, b: a / (1 + b * b),
-    lambda a, b: np.sin(a) * np.cos(b),
-    lambda a, b: np.tanh(a) ** 3 - b,
-    lambda a, b: np.exp(-a * a) + np.log(2 + b**2),
-    lambda a, b: np.sqrt(1 + a**2) - np.arctan2(a, 1 + b**2),
-    lambda a, b: np.where(a > b + 0.1, a, b * 2),
-    lambda a, b: np.maximum(a, 0.3 + b) - np.abs(b + 0.2),
-    lambda a, b: np.cross(a, b),
-    lambda a, b: MATRIX @ a * np.tanh(a @ b),
-    lambda a, b: a[::-1] - b[[1, 2, 0]],
-    lambda a, b: a if a[0] + 0.1 < b[1] else -b,
-    lambda a, b: a / np.linalg.norm(np.append(b, 1)),
-    lambda a, b: np.array([a[0] * 0, 1 * b[1], -(-a[2])]) + (b - b),  # noqa: B002
-]
-
-
-@pytest.mark.parametrize("seed", range(150))
-def test_random_programs(seed):
-    random = np.random.default_rng(seed)
-    steps = [
-        (STEPS[random.integers(len(STEPS))], *random.integers(2 + k, size=2)) for k in range(9)
-    ]
-
-    def program(x):
-        values = [x[:3], x[3:]]
-        for step, i, j in steps:
-            values.append(step(values[i], values[j]))
-        return np.concatenate(values[-3:])
-
-    problem, x = single(program, random.normal(0, 1, 6))
-    x[:] = random.normal(0, 1, 6)
-    found = problem.evaluate()
-    assert_allclose(found.residuals, program(x), rtol=1e-10, atol=1e-12)
-    assert_allclose(found.jacobian.toarray(), differences(program, x, 1e-6), rtol=1e-6, atol=1e-7)
+    holds_on_rows(PROGRAMS[name], random.normal(0, 1, (8, 6)))
 
 
 def test_a_wide_function_with_few_results_is_differentiated(random):
@@ -259,69 +212,47 @@ def test_branches_on_data_are_taken_for_each_block():
     assert problem.evaluate().residuals.tolist() == [9, 3, -3, 9]
 
 
-def uses_math(x):
-    y = x + 1
-    return math.sin(y[0])
-
-
-def uses_float(x):
-    y = x + 1
-    return float(y[0])
-
-
-def writes_floats(x):
-    out = np.zeros(2)
-    out[0] = x[0]
-    return out
-
-
-def adds_into_floats(x):
-    out = np.zeros(1)
-    out += x
-    return out
-
-
-def loops_until(x):
-    y = x[0]
-    while y > 0.1:
-        y = y / 2
-    return y
-
-
-def looks_up(x):
-    table = [1.0, 2.0, 3.0]
-    return table[int(x[0])]
-
-
-def indexes_by_value(x):
-    index = x[0] * 0 if x.dtype == object else 0
-    return x[index]
-
-
-def swallows_the_error(x):
-    try:
-        return x if x[0] > 0 else math.sqrt(-x[0])
-    except Exception:
-        return x
+def decomposes(x):
+    y = np.outer(x, x)
+    return np.linalg.eigvals(y + 1).real
 
 
 def calls_scipy(x):
     y = x + 1
-    return special.gamma(y)
+    return special.zetac(y + 1)
+
+
+def varies_an_order(x):
+    y = x + 1
+    return special.jv(y, 2.0)
+
+
+def needs_single_precision(x):
+    y = x + 1
+    return y.astype(np.float32)
+
+
+def uses_a_float_as_a_key(x):
+    y = x + 1
+    return {2.0: 5.0}.get(y[0], 1.0)
+
+
+def swallows_the_error(x):
+    try:
+        return x if x[0] > 0 else special.zetac(-x)
+    except Exception:
+        return x
 
 
 @pytest.mark.parametrize(
     ("function", "remedy"),
     [
-        (uses_math, "np.sin for math.sin"),
-        (uses_float, "np.sin for math.sin"),
-        (writes_floats, "zeros_like"),
-        (adds_into_floats, "zeros_like"),
-        (loops_until, "fixed number of times"),
-        (looks_up, "pass it as data"),
-        (indexes_by_value, "pass it as data"),
-        (swallows_the_error, "np.sin for math.sin"),
-        (calls_scipy, "numeric_diff"),
+        (decomposes, "wrap that part alone in pz.numeric_diff"),
+        (calls_scipy, "zetac cannot be traced"),
+        (varies_an_order, "no derivative by its argument 0"),
+        (needs_single_precision, "float32"),
+        (uses_a_float_as_a_key, "key of a dict"),
+        (swallows_the_error, "zetac cannot be traced"),
     ],
 )
 def test_what_cannot_be_traced_is_refused_at_its_line_with_a_remedy(function, remedy):
@@ -337,11 +268,11 @@ def test_an_impure_function_is_caught():
     with pytest.raises(pz.TraceError, match="pure function"):
         single(lambda x: x + next(counter), 1)
     with pytest.raises(pz.TraceError, match="pure function"):
-        single(lambda x: x if x.dtype == float else 2 * x, 1)
+        single(lambda x: x if x.__class__ is np.ndarray else 2 * x, 1)
 
 
 def test_a_trace_is_checked_on_several_blocks():
-    cost = pz.autodiff(lambda x: np.abs(x) if x.dtype == float else x)
+    cost = pz.autodiff(lambda x: np.abs(x) if x.__class__ is np.ndarray else x)
     with pytest.raises(pz.TraceError, match="pure function"):
         pz.Problem().add_residual_blocks(cost, None, [np.array([[1.0], [2], [-3]])])
 
@@ -354,15 +285,6 @@ def test_boolean_data_stay_booleans_and_huge_integers_are_refused():
     assert problem.evaluate().residuals.tolist() == [1, 0, 1]
     with pytest.raises(ValueError, match="subtract an origin"):
         single(np.multiply, 1, data=[1_700_000_000_000_000_001])
-
-
-def test_branch_paths_are_limited_at_256():
-    def signs(x):
-        return [value if value > 0 else -value for value in x]
-
-    assert linearize(signs, [-1.0] * 8)[0].tolist() == [1] * 8
-    with pytest.raises(pz.TraceError, match="256 paths"):
-        single(signs, np.ones(9))
 
 
 def test_the_size_of_a_trace_is_limited():
@@ -388,10 +310,11 @@ def test_complex_residuals_are_refused(kind):
 
 
 def test_a_value_kept_from_an_earlier_trace_is_refused():
-    kept = []
-    single(lambda x: kept.append(x[0]) or x, 1)
+    kept = queue.SimpleQueue()
+    single(lambda x: kept.put(x[0]) or x, 1)
+    *_, last = (kept.get() for _ in range(kept.qsize()))
     with pytest.raises(pz.TraceError):
-        single(lambda x: x * kept[-1], 1)
+        single(lambda x: x * last, 1)
 
 
 def test_objects_added_in_a_loop_form_one_group(random):

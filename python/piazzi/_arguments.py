@@ -11,6 +11,10 @@ from ._conversion import float_array, real_array
 from ._costs.base import Binding, Cost, Layout
 from ._typing import AnyArray, Array
 
+_SURVEYED_ROWS = 1024
+_MAX_KINDS = 16
+"""A column with at most this many values in the surveyed rows is taken to tell kinds apart."""
+
 
 def as_index(index: Any, rows: int, name: str) -> AnyArray:
     """Row numbers, from integers, whole floats, a slice or a boolean mask."""
@@ -48,27 +52,32 @@ def refuse_loss(loss: Any) -> NoReturn:
     raise TypeError(f"loss must be None or a loss such as pz.HuberLoss(1.0), not {loss!r}")
 
 
-def check_cost(cost: Any, name: str = "cost") -> Cost:
-    if not isinstance(cost, Cost):
-        raise TypeError(
-            f"{name} must come from pz.autodiff, pz.numeric_diff or pz.analytic, or be a "
-            f"pz.CostFunction, not {cost!r}"
-        )
-    return cost
+def _telling_rows(data: Sequence[AnyArray], count: int) -> list[int]:
+    """The residual blocks to try a cost on: a few spread among them, and those with unusual data.
+
+    A function may treat a missing value, or each kind of observation, in a way that no trace shows.
+    """
+    rows = {k * (count - 1) // 3 for k in range(4)}
+    for entry in data:
+        if entry.ndim == 1:
+            stride = -(-count // _SURVEYED_ROWS)
+            _, firsts = np.unique(entry[::stride], return_index=True)
+            rows.update(stride * firsts if len(firsts) <= _MAX_KINDS else ())
+            rows.update(map(int, [entry.argmin(), entry.argmax()]))
+        elif entry.size:
+            rows.add(np.isfinite(entry).argmin() // entry[0].size)
+    return sorted(rows)
 
 
-def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int | None) -> Binding:
+def bind(cost: Cost, parameters: Sequence[Any], data: Sequence[Any], count: int | None) -> Binding:
     """Readies a cost for checked arguments. `count` is `None` for a single residual block."""
-    checked = check_cost(cost)
     if not parameters:
         raise ValueError("parameters is empty, but a residual block needs a parameter block")
-    # A vectorized cost is tried on all blocks, and any other on a few spread among them.
-    total = count or 1
-    rows = (
-        np.arange(total)
-        if checked._is_vectorized
-        else sorted({k * (total - 1) // 3 for k in range(4)})
-    )
+    arrays = [real_array(entry, "data") for entry in data]
+    if cost._is_vectorized or not count:
+        rows: Any = np.arange(count or 1)
+    else:
+        rows = _telling_rows(arrays, count)
 
     def leading(array: AnyArray, has_axis: bool) -> AnyArray:
         if has_axis and count == 0:
@@ -82,5 +91,5 @@ def bind(cost: Any, parameters: Sequence[Any], data: Sequence[Any], count: int |
         return table[index[rows]] if index.ndim and count else leading(table[index], index.ndim > 0)
 
     samples = [blocks(entry) for entry in parameters]
-    samples += [leading(real_array(entry, "data"), count is not None) for entry in data]
-    return checked._bind(Layout.of(samples, len(parameters)), samples)
+    samples += [leading(array, count is not None) for array in arrays]
+    return cost._bind(Layout.of(samples, len(parameters)), samples)

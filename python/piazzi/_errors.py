@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -68,3 +70,11 @@ def rank_deficient(
     """Builds the error for the native module."""
     found = [UnconstrainedBlock(name, *source, tuple(moving)) for name, source, moving in blocks]
     return RankDeficientError(message, size, found)
+
+
+def warn(message: str) -> None:
+    """Gives a `PiazziWarning` at the line that called into the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "piazzi":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, PiazziWarning, stacklevel=level)

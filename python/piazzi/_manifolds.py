@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, update_wrapper
 from typing import Any
 
 import numpy as np
 
 from . import _core
 from ._conversion import float_array
-from ._trace import trace
+from ._trace import is_traced, objects, wrap
+from ._trace.session import active_session, refuse
+from ._tracer import Signature, trace
 from ._typing import Array, Function, Shape
 
 
@@ -74,7 +76,9 @@ class Manifold:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: value for name, value in vars(self).items() if name not in ("_native", "_own")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_native", "_own", "_kept")
         }
 
 
@@ -112,18 +116,32 @@ class _BuiltIn(Manifold):
         )
         return _core.Manifold.callback(self, *self._own.sizes) if is_overridden else self._own
 
+    def _called_back(self) -> list[object]:
+        """The Python objects that its traced operations call."""
+        return [
+            kept
+            for part in self._parts
+            if isinstance(part, _BuiltIn)
+            for kept in part._called_back()
+        ]
+
     def _apply(self, method: str, **arguments: Any) -> Array:
+        is_in_trace = is_traced(list(arguments.values()))
         values = []
         for name, value in arguments.items():
-            array, size = (
-                float_array(value, name),
-                self.tangent_size if name == "delta" else self.ambient_size,
-            )
+            array = objects(value) if is_in_trace else float_array(value, name)
+            size = self.tangent_size if name == "delta" else self.ambient_size
             if array.shape != (size,):
                 raise ValueError(f"{name} has shape {array.shape}, but must have ({size},)")
             values.append(array.tolist())
         shape = self._shape(method)
-        return np.array(self._own.apply(method, values, math.prod(shape))).reshape(shape)
+        if not is_in_trace:
+            return np.array(self._own.apply(method, values, math.prod(shape))).reshape(shape)
+        if method not in ("plus", "minus"):
+            raise refuse(f"a manifold's {method} cannot be traced")
+        result: Array = wrap(objects(self._own.apply_traced(method, *values)))
+        active_session().kept += self._called_back()
+        return result
 
     def plus(self, x: Array, delta: Array) -> Array:
         return self._apply("plus", x=x, delta=delta)
@@ -205,7 +223,7 @@ class AutoDiffManifold(_BuiltIn):
     """A manifold from `plus(x, delta)` and `minus(y, x)` in plain NumPy, which are traced.
 
     Their derivatives are taken at `delta = 0` and `y = x`, so a formula that divides by a norm
-    needs a branch with a series there.
+    needs a guard that gives its value there.
     """
 
     def __init__(
@@ -222,9 +240,18 @@ class AutoDiffManifold(_BuiltIn):
             v / np.linalg.norm(v)
             for v in (np.linspace(1, 2, ambient), np.linspace(1.1, 2, ambient))
         )
-        moved, first = trace(
-            lambda delta, x: plus(x, delta), [np.linspace(0.01, 0.02, tangent), x], 1
+        delta = np.linspace(0.01, 0.02, tangent)
+        step_first = update_wrapper(partial(_with_step_first, plus), plus, updated=())
+        moved = trace(step_first, Signature([delta.shape, x.shape], "ff", 1), np.r_[delta, x][None])
+        step = trace(minus, Signature([y.shape, x.shape], "ff", 1), np.r_[y, x][None])
+        self._kept = moved.recorded.kept + step.recorded.kept
+        return _core.Manifold.traced(
+            ambient, tangent, moved.recorded.function, step.recorded.function
         )
-        step, second = trace(minus, [y, x], 1)
-        self._kept = first, second
-        return _core.Manifold.traced(ambient, tangent, moved, step)
+
+    def _called_back(self) -> list[object]:
+        return self._kept
+
+
+def _with_step_first(plus: Function, delta: Array, x: Array) -> Any:
+    return plus(x, delta)

@@ -12,11 +12,12 @@ import numpy as np
 from . import _core
 from ._conversion import broadcast, float_array
 from ._costs.base import Cost
+from ._costs.plain import as_cost
 from ._display import html_table
 from ._handles import ResidualBlock, ResidualBlocks, ids_of, single_id
 from ._losses import LossFunction
 from ._manifolds import Manifold, check_manifold
-from ._typing import Array, Block
+from ._typing import Array, Block, Function
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -82,18 +83,22 @@ class Problem:
 
     def add_residual_block(
         self,
-        cost: Cost,
+        cost: Cost | Function,
         loss: LossFunction | None,
         parameters: Sequence[Block],
         data: Sequence[Any] = (),
     ) -> ResidualBlock:
-        """Adds the term `½ loss(‖cost(*parameters, *data)‖²)`. The data is copied."""
-        native = self._native
+        """Adds the term `½ loss(‖cost(*parameters, *data)‖²)`. The data is copied.
+
+        A plain function is traced if it can be. If not, it is differentiated numerically, with a
+        warning that says why.
+        """
+        native, cost = self._native, as_cost(cost)
         return ResidualBlock(native, native.add_residuals(cost, loss, parameters, data, False))
 
     def add_residual_blocks(
         self,
-        cost: Cost,
+        cost: Cost | Function,
         loss: LossFunction | None,
         parameters: Sequence[Block],
         data: Sequence[Any] = (),
@@ -101,14 +106,14 @@ class Problem:
         """Adds `n` terms with no Python loop.
 
         Args:
-            cost: The residual function of one term.
+            cost: The residual function of one term, as for `add_residual_block`.
             loss: The loss of each, or `None`.
             parameters: For each parameter block of `cost`: `(table, index)` with `n` indices, a
                 table of `n` rows, or one block that all terms share.
             data: Array-likes with a leading axis of `n`, of which each term sees one slice. They
                 are copied.
         """
-        native = self._native
+        native, cost = self._native, as_cost(cost)
         return ResidualBlocks(native, native.add_residuals(cost, loss, parameters, data, True))
 
     def remove_residual_block(

@@ -9,9 +9,8 @@ import numpy as np
 
 from . import _core
 from ._conversion import float_array
-from ._costs.base import Cost
 from ._costs.callbacks import analytic
-from ._costs.traced import autodiff
+from ._costs.plain import as_cost
 from ._handles import ids_of
 from ._manifolds import Manifold, check_manifold
 from ._observer import observing
@@ -81,7 +80,7 @@ def minimize(
 
     Args:
         f: Takes a vector and returns a number, or `None` where it cannot be evaluated. Without
-            `gradient` it is traced; pass `pz.numeric_diff(f)` for one that cannot be.
+            `gradient` it is traced, or if it cannot be, differentiated numerically with a warning.
         x0: The start. It is left unchanged, unless `update_state_every_iteration` is set.
         gradient: The gradient in ambient space, or `True` if `f` returns `(value, gradient)`.
         manifold: What the vector moves on.
@@ -107,13 +106,7 @@ def minimize(
             "update_state_every_iteration writes into x0, which must be a float64 array"
         )
 
-    cost = (
-        analytic(f, gradient, num_residuals=1)
-        if gradient is not None
-        else f
-        if isinstance(f, Cost)
-        else autodiff(f)
-    )
+    cost = as_cost(f, "f") if gradient is None else analytic(f, gradient, num_residuals=1)
     binding, _, _ = cost._bind_to([start], [])
     if binding.native.num_residuals != 1:
         raise ValueError(f"f must return one number, not {binding.native.num_residuals}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from .. import _core
 from .._conversion import float_array, real_array
 from .._errors import PiazziError
 from .._trace import active_session, is_traced, objects, wrap
+from .._trace.session import suspended
+from .._trace.values import plain
+from .._tracer import Signature
 from .._typing import AnyArray, Array, Shape
 
 
@@ -34,6 +37,10 @@ class Layout(NamedTuple):
         return [math.prod(shape) for shape in self.shapes[: self.num_blocks]]
 
     @property
+    def signature(self) -> Signature:
+        return Signature(self.shapes, self.kinds, self.num_blocks)
+
+    @property
     def data_size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes[self.num_blocks :])
 
@@ -41,12 +48,14 @@ class Layout(NamedTuple):
 class Binding:
     """A cost made ready for one layout. It keeps alive whatever its native cost calls back."""
 
-    __slots__ = ("cost", "kept", "layout", "native")
+    __slots__ = ("cost", "is_current", "kept", "layout", "native")
 
     def __init__(
         self, cost: Cost | None, layout: Layout, native: _core.Cost, kept: object = None
     ) -> None:
         self.cost, self.layout, self.native, self.kept = cost, layout, native, kept
+        self.is_current: Callable[[], bool] | None = None
+        """Says whether further blocks may use it as it is, unless they always may."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Sending the trace itself keeps what a closure held when it was added.
@@ -118,18 +127,21 @@ class Cost:
         """
         if not is_traced(arguments):
             count = self._num_blocks([np.asarray(value) for value in arguments])
-            binding, blocks, data = self._bind_to(arguments[:count], arguments[count:])
-            found = binding.native.evaluate(blocks, data, False)
+            with suspended():
+                binding, blocks, data = self._bind_to(arguments[:count], arguments[count:])
+                found = binding.native.evaluate(blocks, data, False)
             return np.array(found[0]) if found else np.full(binding.native.num_residuals, np.nan)
         session, values = active_session(), [objects(value) for value in arguments]
         count = self._num_blocks(values)
+        at_point = np.vectorize(session.at_point, [float])
         samples = [
-            (session.at_sample(value) if is_traced(value) else real_array(given, "an argument"))[
-                None
-            ]
+            np.asarray(
+                at_point(value) if is_traced(value) else real_array(plain(given), "an argument")
+            )[None]
             for value, given in zip(values, arguments)
         ]
-        binding = self._bind(Layout.of(samples, count), samples)
+        with suspended():
+            binding = self._bind(Layout.of(samples, count), samples)
         session.kept.append(binding)
         rows = [list(value.flat) for value in values]
         return wrap(

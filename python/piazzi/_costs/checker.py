@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import check_cost
 from .._conversion import check_names
 from .._manifolds import Manifold, check_manifold
 from .._typing import Array
 from .base import Cost
 from .callbacks import NUMERIC_DIFF_OPTIONS
+from .plain import as_cost
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +54,7 @@ class GradientChecker:
         self, cost: Cost, manifolds: Sequence[Manifold | None] | None = None, **options: Any
     ) -> None:
         check_names(options, NUMERIC_DIFF_OPTIONS)
-        self._cost, self._options = check_cost(cost), options
+        self._cost, self._options = as_cost(cost), options
         self._manifolds = [check_manifold(manifold) for manifold in manifolds or ()]
 
     def probe(

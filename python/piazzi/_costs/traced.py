@@ -10,8 +10,7 @@ import numpy as np
 
 from .. import _core
 from .._conversion import float_array
-from .._trace import trace
-from .._trace.session import name_of
+from .._tracer import Trace, name_of, trace
 from .._typing import AnyArray, Function
 from .base import Binding, Cost, Layout
 
@@ -23,7 +22,7 @@ class FunctionCost(Cost):
         if not callable(function):
             raise TypeError(f"the residual function must be callable, not {function!r}")
         functools.update_wrapper(self, function, updated=())
-        self._function = function
+        self._function = self.__wrapped__ = function
 
     def __get__(self, instance: Any, owner: Any = None) -> Cost:
         """As a decorator in a class, gives each instance a cost of its own."""
@@ -31,26 +30,50 @@ class FunctionCost(Cost):
             return self
         import copy
 
+        # Copying goes through `__getstate__`, which leaves out what was made ready.
         bound = copy.copy(self)
-        bound._function = self._function.__get__(instance, owner)
+        bound._function = bound.__wrapped__ = self._function.__get__(instance, owner)
         return bound
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {name_of(self._function)}>"
 
 
+def _never() -> bool:
+    return False
+
+
 class AutoDiffCost(FunctionCost):
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self._traces: dict[Layout, tuple[Trace, Binding]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_traces": {}}
+
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
-        first, *others = ([np.array(value) for value in row] for row in zip(*samples))
-        function, kept = trace(self._function, first, layout.num_blocks, others[:3])
+        points = np.hstack([sample.reshape(len(sample), -1) for sample in samples], dtype=float)
+        if layout in self._traces:
+            known, binding = self._traces[layout]
+            if known.holds_at(points):
+                return binding
+        traced = trace(self._function, layout.signature, points)
+        function, kept = traced.recorded.function, traced.recorded.kept
         if not function.num_outputs:
             raise ValueError(f"{name_of(self._function)} returns no residuals")
         native = _core.Cost.traced(function, layout.block_sizes)
-        return Binding(
-            self, layout, native, ([value[None] for value in first], kept) if kept else None
+        binding = Binding(
+            self, layout, native, ([np.array(sample[:1]) for sample in samples], kept)
         )
+        if traced.recorded.has_formatted:
+            # Data may act through their text, as the key of a dict, so all are tried.
+            binding.is_current = _never
+        elif traced.can_go_stale:
+            binding.is_current = traced.is_current
+        self._traces[layout] = traced, binding
+        return binding
 
     def _sample(self, binding: Binding) -> list[AnyArray]:
         return list(binding.kept[0]) if isinstance(binding.kept, tuple) else []
@@ -65,8 +88,12 @@ def autodiff(function: Function) -> Cost:
     `function` receives one residual block's parameter blocks and then its data. It returns a
     number, a sequence or an array of residuals, or `None` where it cannot be evaluated.
 
-    It is traced when it is first added to a problem, and from then on runs natively on all threads.
-    Whatever else it reads, such as a global variable, is a constant from then on.
+    It is traced when it is added to a problem, and from then on runs natively on all threads. Each
+    residual block keeps whatever else the function reads, such as a global variable, as it was when
+    that block was added.
+
+    A plain function is accepted as a cost too. Where `autodiff` raises an error, that falls back to
+    numeric derivatives with a warning.
 
     Raises:
         TraceError: When it is added, if it does something that cannot be traced.
@@ -129,9 +156,13 @@ class ConditionedCostFunction(Cost):
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
         inner = self._cost._bind(layout, samples, num_residuals)
-        parts = [part and part._bind_to([[1.0]], [])[0] for part in self._conditioners]
+        parts = [part._bind_to([[1.0]], [])[0] if part else None for part in self._conditioners]
         native = inner.native.conditioned([part.native if part else None for part in parts])
-        return Binding(self, layout, native, [inner, *parts])
+        bindings = [inner, *(part for part in parts if part is not None)]
+        binding = Binding(self, layout, native, bindings)
+        tests = [part.is_current for part in bindings if part.is_current]
+        binding.is_current = (lambda: all(test() for test in tests)) if tests else None
+        return binding
 
     def _sample(self, binding: Binding) -> list[AnyArray]:
         assert isinstance(binding.kept, list)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from .. import _core
 from .._conversion import float_array
-from .._errors import PiazziWarning
+from .._errors import TraceError, warn
 from .._executor import count_workers, run_all
 from .._losses import LossFunction
 from .._observer import progress_bar
@@ -20,7 +19,7 @@ from .._options import native_options
 from .._typing import AnyArray, Array, Function, Shape
 from . import arguments
 from .arguments import Settings, is_lazy
-from .model import check_point, through_callbacks, trace_pointwise
+from .model import Samples, check_point, check_solution, through_callbacks, trace_pointwise
 from .results import ARRAYS, Fits, FitStatus, empty_arrays
 
 if TYPE_CHECKING:
@@ -34,8 +33,10 @@ class Job(NamedTuple):
     """What all chunks of a batch share."""
 
     model: Function
+    fallback_reason: str | None
+    """Why the model is called back, or `None` if it is traced."""
     words: Array | None
-    """The model's encoded trace, or `None` to call it back."""
+    """Its encoded trace. One that calls SciPy has none, and is traced again for each chunk."""
     has_axis: bool
     """Whether the model's `x` has a leading axis of predictors."""
     settings: Settings
@@ -59,8 +60,18 @@ class Job(NamedTuple):
         if self.words is None or self.settings.loss is not None or report is not None:
             # The user's code may run meanwhile, and change or free what is being read.
             arrays = [array.copy() for array in arrays]
-        if self.words is not None:
-            return _core.fit_batch(_core.Function(self.words), arrays, self.settings, report)
+        if self.fallback_reason is None:
+            function = (
+                _trace(self.model, inputs, (len(y),), self.has_axis, self.settings.fixed)
+                if self.words is None
+                else _core.Function(self.words)
+            )
+            found = _core.fit_batch(function, arrays, self.settings, report)
+            solutions = found[0].reshape(len(y), -1)
+            for k in _telling_curves(solutions, np.isfinite(found[2])):
+                samples = _samples(x[k % len(x)], self.has_axis)
+                check_solution(function, self.model, samples, solutions[k])
+            return found
         binding = through_callbacks(
             self.model,
             lambda k: x[k % len(x)] if self.has_axis else x[k % len(x), 0],
@@ -70,6 +81,20 @@ class Job(NamedTuple):
         return _core.fit_batch(
             binding.native, [np.arange(len(y), dtype=float), *arrays[1:]], self.settings, report
         )
+
+
+def _samples(predictors: Array, has_axis: bool) -> Samples:
+    x, axis = (predictors, 0) if has_axis else (predictors[0], None)
+    return Samples(x, predictors, axis, predictors.shape[1:])
+
+
+def _telling_curves(solutions: Array, is_fitted: AnyArray) -> set[int]:
+    """The curves to check a trace on: those on which each parameter is least and greatest."""
+    fitted = np.flatnonzero(is_fitted)
+    if not fitted.size:
+        return set()
+    columns = solutions[fitted].T if fitted.size < len(solutions) else solutions.T
+    return {int(fitted[k]) for column in columns for k in (column.argmin(), column.argmax())}
 
 
 def fit_batch(
@@ -128,10 +153,14 @@ def fit_batch(
         None if value is None else _aligned(_unconverted(value, name), shape, width, name)
         for name, value, width in named
     ]
-    words = _trace(model, inputs, shape, has_axis, held) if math.prod(shape) else None
+    words, reason = None, None
+    try:
+        words = _trace(model, inputs, shape, has_axis, held).encode()
+    except TraceError as error:
+        reason = str(error)
     if executor is not None or is_lazy(y):
         settings = settings._replace(options={"num_threads": 1} | given)
-    job, method = Job(model, words, has_axis, settings), "callback" if words is None else "traced"
+    job = Job(model, reason, words, has_axis, settings)
 
     if is_lazy(y):
         if executor is not None or progress:
@@ -141,15 +170,20 @@ def fit_batch(
             )
         from .lazy import fit_lazily
 
-        results = fit_lazily(lambda blocks: _fit_all(job, blocks, None, False), inputs, size)
+        results = fit_lazily(lambda blocks: _fit_checked(job, blocks, None, False)[0], inputs, size)
     else:
-        results = _fit_all(
+        results, reason = _fit_checked(
             job,
             [np.asarray(value) if is_lazy(value) else value for value in inputs],
             executor,
             progress,
         )
-    return Fits(names=names, method=method, **dict(zip(ARRAYS, results)))  # type: ignore[arg-type]
+    return Fits(
+        names=names,
+        method="traced" if reason is None else "callback",
+        fallback_reason=reason,
+        **dict(zip(ARRAYS, results)),
+    )
 
 
 def _unconverted(value: Any, name: str) -> Any:
@@ -209,8 +243,8 @@ def _rows(array: Any, shape: Shape, start: int, stop: int) -> Any:
 
 def _trace(
     model: Function, inputs: list[Any], shape: Shape, has_axis: bool, fixed: list[int]
-) -> Array | None:
-    """The model's encoded trace, checked on the first curve whose start and `x` it accepts."""
+) -> _core.Function:
+    """The model's trace, checked on the first curve whose start and `x` it accepts."""
     count = math.prod(shape)
     for curve in range(min(count, 8)):
         rows = [_rows(array, shape, curve, curve + 1) for array in (inputs[1], *inputs[3:])]
@@ -218,20 +252,24 @@ def _trace(
             np.empty(0) if row is None else float_array(arguments.samples(row, "x"), "x")[0]
             for row in rows
         )
-        x, point = (
-            np.stack(predictors),
-            check_point(np.nan_to_num(start, nan=1.0), lower, upper, fixed),
-        )
+        point = check_point(np.nan_to_num(start, nan=1.0), lower, upper, fixed)
         try:
-            traced = trace_pointwise(
-                model, x if has_axis else x[0], x, 0 if has_axis else None, x.shape[1:], point
-            )
-        except Exception:
-            if curve + 1 == min(count, 8):
+            return trace_pointwise(model, _samples(np.stack(predictors), has_axis), point)
+        except Exception as error:
+            if isinstance(error, TraceError) or curve + 1 == min(count, 8):
                 raise
-        else:
-            return traced.encode() if traced else None
-    return None
+    raise TraceError("there are no curves to trace the model on")
+
+
+def _fit_checked(
+    job: Job, inputs: list[Any], executor: Executor | None, progress: bool
+) -> tuple[list[AnyArray], str | None]:
+    """The results, and why the model was called back, which it is if its trace proves wrong."""
+    try:
+        return _fit_all(job, inputs, executor, progress), job.fallback_reason
+    except TraceError as error:
+        job = job._replace(fallback_reason=str(error), words=None)
+    return _fit_all(job, inputs, executor, progress), job.fallback_reason
 
 
 def _fit_all(
@@ -270,9 +308,5 @@ def _fit_all(
                 bar.update(finished - bar.n)
     if first_error is not None:
         failures = np.count_nonzero(results[3] == FitStatus.FAILURE)
-        warnings.warn(
-            f"{failures} of {count} fits failed; the model or loss raised {first_error!r}",
-            PiazziWarning,
-            stacklevel=3,
-        )
+        warn(f"{failures} of {count} fits failed; the model or loss raised {first_error!r}")
     return [array.reshape(shape + array.shape[1:]) for array in results]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,19 @@ from .. import _core
 from .._conversion import float_array, real_array
 from .._costs.base import Binding
 from .._costs.callbacks import numeric_diff
-from .._trace.session import check, record
+from .._errors import TraceError
+from .._tracer import Signature, Snapshot
+from .._tracer.attempts import (
+    Call,
+    Mismatch,
+    check_slopes,
+    check_values,
+    first_that_holds,
+    general_point,
+)
+from .._tracer.errors import located
+from .._tracer.paths import Recorded
+from .._tracer.runs import Runner
 from .._typing import AnyArray, Array, Function, Shape
 
 
@@ -26,51 +39,88 @@ def predict(model: Function, x: Any, parameters: Array, shape: Shape) -> AnyArra
     return result.ravel()
 
 
-def trace_pointwise(
-    model: Function, x: Any, predictors: Array, axis: int | None, shape: Shape, point: Array
-) -> _core.Function | None:
-    """The model as a function of one sample, or `None` if it is not one or cannot be traced.
+class Samples(NamedTuple):
+    """The predictors of one curve."""
+
+    x: Any
+    """What the model takes."""
+    predictors: Array
+    """The same with shape (predictors, samples)."""
+    axis: int | None
+    """The axis of `x` that counts the predictors, if any."""
+    shape: Shape
+    """That of the observations."""
+
+    def predict(self, model: Function, parameters: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = predict(model, self.x.copy(), parameters, self.shape)
+        return float_array(values, "the result of the model")
+
+
+_NOT_POINTWISE = "its value at a sample depends on other samples, or on the sample's position"
+
+
+def _on_two_samples(model: Function, axis: int | None, parameters: AnyArray, pair: AnyArray) -> Any:
+    result = model(pair[:, 0] if axis is None else pair.T if axis == 0 else pair, *parameters)
+    return result if np.ndim(result) else [result, result]
+
+
+def _compare(function: _core.Function, samples: Samples, point: Array, expected: Array) -> None:
+    worst = function.worst_columns(point.tolist(), samples.predictors, expected)
+    calls = [Call(np.r_[point, samples.predictors[:, k]], expected[k : k + 1]) for k in worst]
+    try:
+        if calls:
+            check_values(function, calls)
+    except Mismatch:
+        raise Mismatch(f"{_NOT_POINTWISE}, or it is no pure function of its arguments") from None
+
+
+def trace_pointwise(model: Function, samples: Samples, point: Array) -> _core.Function:
+    """The model as a function of one sample.
 
     It is traced on two samples, which shows whether either result depends on the other's `x`. Then
     it is compared with a direct call on all samples at `point`.
 
-    Args:
-        x: What the model takes.
-        predictors: The same with shape (predictors, samples).
-        axis: The axis of `x` that counts the predictors, if any.
+    Raises:
+        TraceError: If it is no such function, or cannot be traced.
     """
-    count, size = len(predictors), len(point)
-    with np.errstate(all="ignore"):
-        expected = predict(model, x.copy(), point, shape)
+    size, expected = len(point), samples.predict(model, point)
+    pair = samples.predictors[:, [0, -1]].T
+    on_pair = functools.partial(_on_two_samples, model, samples.axis)
+    runner = Runner(on_pair, Signature([(size,), pair.shape], "ff", 1), Snapshot(on_pair))
 
-    def on_two_samples(parameters: AnyArray, pair: AnyArray) -> Any:
-        result = model(pair[:, 0] if axis is None else pair.T if axis == 0 else pair, *parameters)
-        return result if np.size(result) == 2 else [result, result]
+    def accept(recorded: Recorded) -> _core.Function:
+        if recorded.kept:
+            raise TraceError("it calls a cost back, or has too many branches to trace them all")
+        is_pair = recorded.function.num_outputs == 2 and not recorded.has_clipped_slice
+        function = recorded.function.elementwise(size) if is_pair else None
+        if function is None:
+            raise TraceError(_NOT_POINTWISE)
+        _compare(function, samples, point, expected)
+        check_slopes(function, size, np.hstack([[point, point], pair]))
+        return function
 
-    parameters = point.tolist()
-    sample = parameters + predictors[:, [0, -1]].T.ravel().tolist()
     try:
-        both, kept = record(on_two_samples, [(size,), (2, count)], size, sample)
-        function = None if kept else both.elementwise(size)
-        if function is not None:
-            expected = float_array(expected, "the result of the model")
-            for k in function.worst_columns(parameters, predictors, expected):
-                check(function, parameters + predictors[:, k].tolist(), expected[k : k + 1])
-    except Exception:
-        return None
-    return function
+        return first_that_holds(runner, np.append(point, pair), accept)
+    except Exception as error:
+        raise located(error, model) from None
+
+
+def check_solution(
+    function: _core.Function, model: Function, samples: Samples, solution: Array
+) -> None:
+    """Raises `TraceError` unless the trace is the model at a fit's solution too."""
+    try:
+        _compare(function, samples, solution, samples.predict(model, solution))
+    except Exception as error:
+        raise located(error, model) from None
 
 
 def check_point(start: Array, lower: Array, upper: Array, fixed: list[int]) -> Array:
     """A point near the start and within the bounds, where no zero or one hides a term of the
     model."""
-    values = start.tolist()
-    point = np.array(
-        [
-            value if k in fixed else (value or 0.01) * (1 + 0.003 * math.sqrt(k + 2))
-            for k, value in enumerate(values)
-        ]
-    )
+    point = general_point(start, len(start))
+    point[fixed] = start[fixed]
     point = np.fmax(point, lower) if lower.size else point
     return np.fmin(point, upper) if upper.size else point
 

@@ -36,6 +36,11 @@ class _Fitted:
     """The parameters, along the last axis. `result["a"]` gives one by name."""
     covariance: Array
     """Their covariance: zero for fixed parameters and infinite for undetermined ones."""
+    fallback_reason: str | None = None
+    """Why the model was called back and not traced, if it was."""
+
+    def _with_reason(self, title: str) -> str:
+        return f"{title}\n{self.fallback_reason}" if self.fallback_reason else title
 
     @property
     def standard_errors(self) -> Array:
@@ -106,7 +111,7 @@ class Fit(_Fitted):
         columns = zip(self.names, self.parameters, self.standard_errors)
         rows = [[name, f"{value:.8g}", f"{error:.3g}"] for name, value, error in columns]
         return (
-            title if self.success else f"{title}\n{self.message}",
+            self._with_reason(title if self.success else f"{title}\n{self.message}"),
             rows,
             ["parameter", "value", "standard error"],
         )
@@ -154,6 +159,7 @@ class Fits(_Fitted):
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
         title = f"Fits of {', '.join(self.names)} with shape {self.cost.shape} ({self.method})"
+        title = self._with_reason(title)
         if not isinstance(self.cost, np.ndarray):
             return title, [["not computed yet", str(self.cost.size)]], ["status", "fits"]
         counts = np.bincount(self.status.ravel(), minlength=len(FitStatus))

@@ -9,12 +9,13 @@ import numpy as np
 
 from .. import _core
 from .._conversion import broadcast, float_array
+from .._errors import TraceError
 from .._losses import LossFunction
 from .._observer import observing
 from .._options import native_options
 from .._typing import Array, Function, Shape
 from . import arguments
-from .model import check_point, through_callbacks, trace_pointwise
+from .model import Samples, check_point, check_solution, through_callbacks, trace_pointwise
 from .results import Fit, FitStatus
 
 _NONE = np.empty(0)
@@ -37,7 +38,8 @@ def fit(
     """Fits `model(x, a, b, ...)` to `y`.
 
     A model whose value at a sample depends on that sample alone is traced, and runs natively with
-    exact derivatives. Any other is called back and differentiated numerically. `Fit.method` tells.
+    exact derivatives. Any other is called back and differentiated numerically. `Fit.method` tells
+    which, and `Fit.fallback_reason` why.
 
     Args:
         model: Takes all of `x`, and then each parameter as a number.
@@ -90,27 +92,34 @@ def fit(
     )
 
     x, predictors, axis = _read_x(x, shape)
-    point = check_point(start, lower, upper, held)
-    traced = (
-        None if predictors is None else trace_pointwise(model, x, predictors, axis, shape, point)
-    )
-    if traced is not None and predictors is not None:
-        native: _core.Function | _core.Cost = traced
-        inputs, targets, weights = predictors, observed.ravel(), sigma
-    else:
-        visible, targets, weights = _without_gaps(x, predictors, axis, observed, sigma, nan_policy_)
-        binding = through_callbacks(model, lambda _: visible, targets.shape, len(start))
-        native, inputs, targets = binding.native, np.zeros(1), targets.ravel()
-
     settings = arguments.Settings(
         loss, bool(absolute_sigma), held, nan_policy_, native_options(given)
     )
-    with observing(given, 5000) as observer:
-        arrays = [inputs, targets, start, weights, lower, upper]
-        if traced is None or loss is not None or observer is not None:
-            # The user's code may run meanwhile, and change or free what is being read.
-            arrays = [array.copy() for array in arrays]
-        found = _core.fit(native, arrays, settings, observer)
+
+    def run(
+        native: _core.Function | _core.Cost, inputs: Array, targets: Array, weights: Array
+    ) -> Any:
+        with observing(given, 5000) as observer:
+            arrays = [inputs, targets.ravel(), start, weights, lower, upper]
+            if isinstance(native, _core.Cost) or loss is not None or observer is not None:
+                # The user's code may run meanwhile, and change or free what is being read.
+                arrays = [array.copy() for array in arrays]
+            return _core.fit(native, arrays, settings, observer)
+
+    reason: str | None = "x is no array with one entry for each sample"
+    if predictors is not None:
+        samples = Samples(x, predictors, axis, shape)
+        try:
+            traced = trace_pointwise(model, samples, check_point(start, lower, upper, held))
+            found, reason = run(traced, predictors, observed, sigma), None
+            if np.isfinite(found[2]):
+                check_solution(traced, model, samples, found[0])
+        except TraceError as error:
+            reason = str(error)
+    if reason is not None:
+        visible, targets, weights = _without_gaps(x, predictors, axis, observed, sigma, nan_policy_)
+        binding = through_callbacks(model, lambda _: visible, targets.shape, len(start))
+        found = run(binding.native, np.zeros(1), targets, weights)
     parameters, covariance, cost, status, iterations, freedom, message = found
     return Fit(
         names=names,
@@ -121,7 +130,8 @@ def fit(
         message=message,
         num_iterations=iterations,
         degrees_of_freedom=freedom,
-        method="callback" if traced is None else "traced",
+        method="traced" if reason is None else "callback",
+        fallback_reason=reason,
         _inputs=(model, x, observed, sigma),
     )
 

@@ -1,124 +1,276 @@
 """Arrays of traced values.
 
-A traced array is a NumPy array of objects, each an `Expr` or a plain number. NumPy then does all
-the indexing, broadcasting and reshaping, and only the arithmetic is ours.
+A traced array is a NumPy array of objects, each an `Expr`, a `Complex` or a plain number. NumPy
+then does all the indexing, broadcasting and reshaping, and only the arithmetic is ours.
 """
 
 from __future__ import annotations
 
+import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .. import _core
 from .._core import Expr
 from .._errors import TraceError
 from .._typing import AnyArray, Function
-
-UFUNCS: dict[str, Any] = {}
-"""For each ufunc's name, one that does the same on objects."""
+from . import elementwise, lookup
+from .complex import Complex, is_complex_number, select
+from .scalar import NATIVE, UNARY, is_boolean, truth
+from .session import current_session, is_adapting, refuse, sees_numbers
 
 FUNCTIONS: dict[Any, Function] = {}
 """The NumPy functions that do not work on objects as they are, and what to do instead."""
 
 WRITE_REMEDY = (
-    "a traced value cannot be stored in an array of floats. Build the array with np.array([...]) "
-    "or np.stack, or start from np.zeros_like(x), np.zeros(n, like=x) or np.eye(n, like=x)"
+    "a traced value cannot be stored in an array of floats that outlives the call or that compiled "
+    "code made. Copy that array first, or build the result with np.array([...])"
 )
 
-INDEX_REMEDY = (
-    "Traced values, which data are too, cannot be integers or indices. Look the value up "
-    "beforehand and pass it as data, or use np.where or an interpolator"
-)
+_SCALARS = frozenset({Expr, Complex})
+_OBJECT = np.dtype(object)
+_PRODUCTS: dict[str, Function] = {
+    "matmul": np.matmul,
+    "vecdot": lambda a, b, axis=-1: np.sum(np.conj(wrap(a)) * b, axis=axis),
+    "matvec": lambda a, b: np.matmul(a, b[..., None])[..., 0],
+    "vecmat": lambda a, b: np.matmul(a[..., None, :], b)[..., 0, :],
+}
+_true_dtype: Callable[[AnyArray], np.dtype[Any]] = vars(np.ndarray)["dtype"].__get__
 
-_select = np.frompyfunc(_core.select, 3, 1)
+
+def replaces(*functions: Any) -> Callable[[Function], Function]:
+    """Registers what to do instead of NumPy's `functions`."""
+
+    def register(replacement: Function) -> Function:
+        FUNCTIONS.update(dict.fromkeys(functions, replacement))
+        return replacement
+
+    return register
+
+
+def holds_objects(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and _true_dtype(value) == _OBJECT
 
 
 def objects(value: Any) -> AnyArray:
     """`value` as a plain array of objects."""
-    array = np.asarray(value).view(np.ndarray)
-    if array.dtype.kind == "c":
-        raise TraceError("complex numbers cannot be traced; split real and imaginary parts")
-    return array if array.dtype == object else array.astype(object)
+    array = np.asarray(value)
+    return array if array.dtype == _OBJECT else array.astype(object)
+
+
+def traced_array(value: Any) -> Any:
+    """`value` as a traced array, even if it is a scalar or constant."""
+    return objects(value).view(TracedArray)
 
 
 def wrap(value: Any) -> Any:
     """Makes the arrays of objects in a result traced arrays again."""
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return value.view(TracedArray) if value.ndim else value.item()
+    if holds_objects(value):
+        return value.view(TracedArray) if value.ndim else _as_numpy(value.item())
     if type(value) in (tuple, list):
         return type(value)(wrap(entry) for entry in value)
     return value
 
 
+def _as_numpy(entry: Any) -> Any:
+    return np.float64(entry) if type(entry) is float else entry
+
+
 def is_traced(value: Any) -> bool:
+    if type(value) in _SCALARS:
+        return True
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(type(entry) is Expr for entry in value.flat)
-    if isinstance(value, (tuple, list)):
-        return any(is_traced(entry) for entry in value)
-    return type(value) is Expr
+        return holds_objects(value) and not _SCALARS.isdisjoint(map(type, value.flat))
+    return isinstance(value, (tuple, list)) and any(map(is_traced, value))
+
+
+def is_complex(value: Any) -> bool:
+    return any(map(is_complex_number, objects(value).flat))
+
+
+def plain(value: Any) -> Any:
+    """Turns the traced arrays in `value` that hold only constants into arrays of numbers."""
+    if type(value) is TracedArray and not is_traced(value):
+        return np.array(value.tolist()).reshape(value.shape)
+    if type(value) in (tuple, list):
+        return type(value)(plain(entry) for entry in value)
+    return value
+
+
+def is_promotable(value: Any) -> bool:
+    """Whether a traced array can take the place of `value`, so as to accept traced entries."""
+    return type(value) in (np.ndarray, Table) and value.ndim and value.dtype.char in "dD"
+
+
+def promoted(value: Any) -> Any:
+    """A new array of numbers, made ready for traced entries if the function may store some."""
+    return traced_array(value) if is_promotable(value) and is_adapting() else value
+
+
+def each(operation: Function, *operands: Any) -> Any:
+    """Applies an operation on scalars to arrays, which are broadcast."""
+    return wrap(np.frompyfunc(operation, len(operands), 1)(*map(objects, operands)))
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    return wrap(_select(objects(condition), objects(yes), objects(no)))
+    return each(select, condition, yes, no)
 
 
 def array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     """`__array_ufunc__` of traced scalars and arrays."""
     name = ufunc.__name__
-    operation = UFUNCS.get(name)
-    if operation is None or method == "at":
-        raise TraceError(f"the NumPy or SciPy function {name} cannot be traced")
-    arguments = [objects(value) for value in inputs]
-    if not options and method == "__call__":
-        return wrap(operation(*arguments))
+    if name in NATIVE and method == "__call__" and not options:
+        result = NATIVE[name].if_simple(*inputs)
+        if result is not None:
+            return result
+    if name.endswith("(vectorized)"):
+        # One of `np.vectorize` or `np.frompyfunc`, which calls Python on each entry anyway.
+        return wrap(getattr(ufunc, method)(*map(objects, inputs), **options))
+    if not options and method == "__call__" and is_traced(inputs):
+        return wrap(apply_ufunc(name, method, [objects(value) for value in inputs], options))
+    if method == "at":
+        return _apply_at(ufunc, *inputs)
 
     (out,), mask = options.pop("out", (None,)), options.pop("where", True)
-    if out is not None and out.dtype != object:
-        raise TraceError(WRITE_REMEDY)
-    if options.pop("dtype", None) not in (None, float, np.float64, object, bool, "f8"):
-        raise TraceError(f"np.{name} with a dtype other than float64 cannot be traced")
-    options.pop("casting", None)
-    if method != "__call__" and name == "add":
-        # A sum of comparisons counts them.
-        arguments[0] = objects(_as_number(arguments[0]))
     if mask is not True and (method != "__call__" or out is None):
-        raise TraceError(f"np.{name} with where= needs out= to be traced; use np.where")
-    result = getattr(operation, method)(*arguments, **options)
+        raise refuse(f"np.{name} with where= needs out= to be traced; use np.where")
+    if is_traced(inputs):
+        dtype = options.pop("dtype", None)
+        options.pop("casting", None)
+        arguments = [objects(value) for value in inputs]
+        if method != "__call__" and name == "add":
+            # A sum of comparisons counts them.
+            arguments[0] = objects(each(_as_number, arguments[0]))
+        result = apply_ufunc(name, method, arguments, options)
+        result = wrap(result) if dtype is None else convert(result, dtype)
+    else:
+        result = promoted(getattr(ufunc, method)(*plain(inputs), **options))
     if out is None:
-        return wrap(result)
-    out[...] = result if mask is True else where(mask, result, out)
+        return result
+    if mask is not True:
+        result = (
+            where(mask, result, out)
+            if is_traced([mask, result, out])
+            else np.where(plain(mask), plain(result), plain(out))
+        )
+    if not holds_objects(out) and is_traced(result):
+        raise refuse(WRITE_REMEDY)
+    out[...] = result
     return wrap(out)
 
 
-def _number(value: Any) -> Any:
-    return value * 1.0 if type(value) is Expr and value.is_boolean else value
+def apply_ufunc(name: str, method: str, arguments: list[AnyArray], options: dict[str, Any]) -> Any:
+    """A method of the ufunc of this name, on arrays of objects."""
+    if name in _PRODUCTS:
+        return _PRODUCTS[name](*arguments, **options)
+    if name not in elementwise.NAMES:
+        raise refuse(f"the NumPy or SciPy function {name} cannot be traced")
+    arity = len(arguments) if method == "__call__" else 2
+    is_real = not any(
+        Complex in types or complex in types or np.complex128 in types
+        for types in (set(map(type, argument.flat)) for argument in arguments)
+    )
+    return getattr(elementwise.ufunc(name, arity, is_real), method)(*arguments, **options)
 
 
-_as_number = np.frompyfunc(_number, 1, 1)
+def _apply_at(ufunc: np.ufunc, target: Any, key: Any, *operands: Any) -> None:
+    if not holds_objects(target):
+        raise refuse(WRITE_REMEDY)
+    operation = elementwise.ufunc(ufunc.__name__, ufunc.nin, False)
+    operation.at(objects(target), _concrete(key), *map(objects, operands))
+
+
+def _as_number(value: Any) -> Any:
+    return value.as_integer() if type(value) is Expr and value.kind == "b" else value
 
 
 def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
     """`__array_function__` of traced scalars and arrays."""
+    is_constant = not is_traced(args) and not is_traced(list(kwargs.values()))
     replacement = FUNCTIONS.get(function)
-    if replacement is not None:
-        return wrap(replacement(*args, **kwargs))
+    if is_constant and function.__module__.startswith(("numpy.linalg", "numpy.fft")):
+        return _on_numbers(function, args, kwargs)
+    try:
+        if replacement is not None and not (is_constant and function not in CREATORS):
+            return wrap(replacement(*args, **kwargs))
+        if replacement is not None:
+            return _on_numbers(function, args, kwargs)
+        return _on_objects(function, args, kwargs)
+    except TraceError:
+        raise
+    except (TypeError, ValueError):
+        if not is_constant:
+            raise
+    return _on_numbers(function, args, kwargs)
+
+
+CREATORS = frozenset(
+    {
+        np.zeros,
+        np.ones,
+        np.empty,
+        np.full,
+        np.eye,
+        np.identity,
+        np.array,
+        np.asarray,
+        np.asanyarray,
+        np.ascontiguousarray,
+    }
+    | {np.zeros_like, np.ones_like, np.empty_like, np.full_like}
+)
+"""The functions whose result must accept traced entries, or may be their argument itself."""
+
+
+def _on_objects(function: Any, args: Any, kwargs: Any) -> Any:
     if function.__name__.startswith("nan"):
+        if not is_traced(args):
+            return _on_numbers(function, args, kwargs)
         # On objects these take for granted that there is no NaN.
-        raise TraceError(f"np.{function.__name__} cannot be traced; use np.where with np.isnan")
-    args = [objects(value).view(TracedArray) if type(value) is Expr else value for value in args]
-    plain = np.empty(0)
-    return wrap(plain.__array_function__(function, (np.ndarray,), tuple(args), kwargs))
+        raise refuse(f"np.{function.__name__} cannot be traced; use np.where with np.isnan")
+    args = [traced_array(value) if type(value) in _SCALARS else value for value in args]
+    if "dtype" in kwargs and kwargs["dtype"] is not None and np.dtype(kwargs["dtype"]).char in "dD":
+        kwargs = kwargs | {"dtype": object}
+    return wrap(np.empty(0).__array_function__(function, (np.ndarray,), tuple(args), kwargs))
+
+
+def _on_numbers(function: Any, args: Any, kwargs: Any) -> Any:
+    named = {name: plain(value) for name, value in kwargs.items()}
+    return promoted(function(*plain(tuple(args)), **named))
 
 
 def _is_mask(key: Any) -> bool:
-    if type(key) is not TracedArray and type(key) is not Expr:
-        return False
-    return all(
-        isinstance(entry, bool) or getattr(entry, "is_boolean", False)
-        for entry in objects(key).flat
-    )
+    return (type(key) is Expr or holds_objects(key)) and all(map(is_boolean, objects(key).flat))
+
+
+def _concrete(key: Any) -> Any:
+    """A key that NumPy accepts. Each traced comparison or integer in it is a decision."""
+    if type(key) is tuple:
+        return tuple(map(_concrete, key))
+    if _is_mask(key):
+        return objects(key).astype(bool)
+    if holds_objects(key) or (type(key) is list and is_traced(key)):
+        return np.array(np.frompyfunc(operator.index, 1, 1)(objects(key)), int)
+    return key
+
+
+def _get_item(array: AnyArray, key: Any) -> Any:
+    """`array[key]` for a key that may be traced."""
+    parts = key if type(key) is tuple else (key,)
+    if any(map(lookup.is_traced_index, parts)):
+        rest = [part if lookup.is_traced_index(part) else _concrete(part) for part in parts]
+        return wrap(lookup.look_up(array, tuple(rest)))
+    return np.ndarray.__getitem__(array, _concrete(key))
+
+
+def _note_clipping(array: AnyArray, key: Any) -> None:
+    for part in key if type(key) is tuple else (key,):
+        for end in (part.start, part.stop) if type(part) is slice else ():
+            is_number = end is not None and type(end) is not Expr
+            if is_number and abs(end) > max(array.shape) and (session := current_session()):
+                session.has_clipped_slice = True
 
 
 def _delegate(name: str) -> Callable[..., Any]:
@@ -136,34 +288,98 @@ class TracedArray(np.ndarray[Any, Any]):
     __array_ufunc__ = array_ufunc
     __array_function__ = array_function  # type: ignore[assignment]
     clip, dot, round = _delegate("clip"), _delegate("dot"), _delegate("round")
-    var, std = _delegate("var"), _delegate("std")
+    var, std, take = _delegate("var"), _delegate("std"), _delegate("take")
+    argmin, argmax = _delegate("argmin"), _delegate("argmax")
+    searchsorted = _delegate("searchsorted")
+    conj = conjugate = _delegate("conjugate")
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is not int and _is_mask(key):
-            # The result's length depends on each comparison, so each is a branch.
-            key = objects(key).astype(bool)
-        return super().__getitem__(key)
+        if type(key) is int:
+            return _as_numpy(super().__getitem__(key))
+        _note_clipping(self, key)
+        return super().__getitem__(key) if type(key) is slice else _as_numpy(_get_item(self, key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if _is_mask(key):
-            if np.ndim(value) == 0 and np.shape(key) == self.shape:
-                key, value = ..., where(key, value, self)
-            else:
-                key = objects(key).astype(bool)
-        super().__setitem__(key, value)
+        _note_clipping(self, key)
+        if _is_mask(key) and np.ndim(value) == 0 and np.shape(key) == self.shape:
+            key, value = ..., where(key, value, self)
+        if isinstance(value, np.ndarray) and value.size == 1:
+            # An array of objects would take the array itself for an entry.
+            value = value.item()
+        super().__setitem__(_concrete(key), value)
 
     def __pow__(self, exponent: Any) -> Any:  # type: ignore[override]
         return np.power(self, exponent)
 
+    def __repr__(self) -> str:
+        return str(self.tolist())
+
+    __str__ = __repr__
+
+    @property
+    def dtype(self) -> Any:
+        """To the traced function, the type that the array has in a direct call."""
+        if not sees_numbers(sys._getframe(1)):
+            return _true_dtype(self)
+        if is_complex(self):
+            return np.dtype(complex)
+        kinds = {getattr(entry, "kind", "f") for entry in self.flat}
+        return np.dtype(bool if kinds == {"b"} else int if kinds == {"i"} else float)
+
+    @property  # type: ignore[misc]
+    def real(self) -> Any:
+        return each(lambda z: z.real, self) if is_complex(self) else self
+
+    @property  # type: ignore[misc]
+    def imag(self) -> Any:
+        return each(lambda z: z.imag if is_complex_number(z) else 0.0, self)
+
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
+        if not is_traced(self):
+            return promoted(plain(self).astype(dtype))
         return convert(self, dtype)
+
+    def tobytes(self, order: Any = None) -> bytes:
+        if is_traced(self):
+            raise refuse("a traced array has no bytes, as a key of a cache would need")
+        return bytes(plain(self).tobytes(order))
+
+
+class Table(np.ndarray[Any, Any]):
+    """An array of plain numbers that also takes traced indices."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return _get_item(self, key)
+
+    def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
+        return array.view(Table) if array.ndim else array[()]
+
+
+def _as_float(value: Any) -> Any:
+    if type(value) is Expr:
+        return value if value.kind == "f" else value.as_float()
+    return value.real if type(value) is Complex else float(value)
+
+
+def as_integer(value: Any) -> Any:
+    """`int(value)`."""
+    if type(value) is not Expr:
+        return int(value)
+    return (UNARY["trunc"](value) if value.kind == "f" else value).as_integer()
+
+
+_CONVERSIONS: dict[str, Function] = {
+    "b": lambda value: truth(value) if type(value) is Expr else bool(value),
+    "i": as_integer,
+    "f": _as_float,
+    "c": lambda value: Complex.of(value) if is_traced(value) else complex(value),
+    "O": lambda value: value,
+}
 
 
 def convert(value: Any, dtype: Any) -> Any:
     """`astype`, for the types that keep a value traceable."""
     target = np.dtype(dtype)
-    if target.kind == "b":
-        return np.not_equal(value, 0)
-    if target not in (np.dtype(np.float64), np.dtype(object)):
-        raise TraceError(f"a traced value cannot be converted to {target}; it is a float64")
-    return wrap(_as_number(objects(value)))
+    if target.kind not in _CONVERSIONS or target.char in "efgFGbh":
+        raise refuse(f"a traced value cannot be converted to {target}; it is a float64")
+    return each(_CONVERSIONS[target.kind], value)

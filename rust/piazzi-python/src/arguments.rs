@@ -14,13 +14,12 @@ pyo3::import_exception!(piazzi._errors, BlockIndexError);
 pub fn helper<'py>(
     py: Python<'py>,
     name: &str,
-    arguments: impl pyo3::call::PyCallArgs<'py>,
+    arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
 ) -> PyResult<Bound<'py, PyAny>> {
     static MODULE: pyo3::sync::PyOnceLock<Py<PyModule>> = pyo3::sync::PyOnceLock::new();
-    MODULE
-        .get_or_try_init(py, || py.import("piazzi._arguments").map(Bound::unbind))?
-        .bind(py)
-        .call_method1(name, arguments)
+    let module =
+        MODULE.get_or_try_init(py, || py.import("piazzi._arguments").map(Bound::unbind))?;
+    crate::interpreter::call_method(module.bind(py), name, arguments)
 }
 
 /// The entries of a list or tuple.

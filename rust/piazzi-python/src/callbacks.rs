@@ -5,6 +5,7 @@
 
 use crate::arrays::{copy_out, table};
 use crate::errors::{PiazziError, attached};
+use crate::interpreter::{call, call_method};
 use numpy::PyArray1;
 use piazzi::{Batch, BatchCostFunction, CostShape, LossFunction, Manifold, Result, Schedule};
 use pyo3::prelude::*;
@@ -61,7 +62,7 @@ impl BatchCostFunction for PythonCost {
                 .then(|| PyList::new(py, jacobians.iter().map(Option::is_some)))
                 .transpose()?;
             let (values, derivatives): (Bound<PyAny>, Bound<PyAny>) =
-                self.adapter.get(py)?.call1((parameters, data, wanted))?.extract()?;
+                call(&self.adapter.get(py)?, (parameters, data, wanted))?.extract()?;
             copy_out(&values, residuals)?;
             for (argument, jacobian) in jacobians.iter_mut().enumerate() {
                 jacobian
@@ -79,7 +80,7 @@ pub struct PythonLoss(pub Weak);
 impl LossFunction for PythonLoss {
     fn evaluate(&self, s: f64) -> Result<[f64; 3]> {
         attached(|py| {
-            self.0.get(py)?.call_method1(pyo3::intern!(py, "_evaluate_checked"), (s,))?.extract()
+            call_method(&self.0.get(py)?, pyo3::intern!(py, "_evaluate_checked"), (s,))?.extract()
         })
     }
 
@@ -100,7 +101,7 @@ impl PythonManifold {
             let arguments =
                 PyTuple::new(py, arguments.iter().map(|values| PyArray1::from_slice(py, values)))?;
             copy_out(
-                &self.object.get(py)?.call_method1("_call_checked", (method, arguments))?,
+                &call_method(&self.object.get(py)?, "_call_checked", (method, arguments))?,
                 result,
             )
         })

@@ -3,9 +3,10 @@
 use crate::arrays::slices;
 use crate::callbacks::{PythonCost, Weak};
 use crate::errors::OrRaise;
+use crate::function::Function;
 use crate::manifold::Manifold;
 use crate::options::numeric_diff_options;
-use crate::trace::{Expr, Function, values};
+use crate::trace::{Expr, values};
 use piazzi::{CostShape, GradientChecker, Schedule};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;

@@ -3,10 +3,10 @@
 use crate::arrays::{Array, flat};
 use crate::cost::Cost;
 use crate::errors::{OrRaise, detached, to_python};
+use crate::function::Function;
 use crate::options::solver_options;
 use crate::residuals::native_loss;
 use crate::solve::Watch;
-use crate::trace::Function;
 use numpy::{IntoPyArray, PyUntypedArrayMethods};
 use piazzi::{CurveModel, Curves, FitOptions, FitStatus, MinimizerType};
 use pyo3::prelude::*;

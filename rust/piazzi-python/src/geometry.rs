@@ -3,7 +3,7 @@
 
 use crate::arrays::{Array, flat};
 use crate::errors::OrRaise;
-use crate::trace::Function;
+use crate::function::Function;
 use numpy::PyUntypedArrayMethods;
 use piazzi::__private as core;
 use piazzi::rotation::*;

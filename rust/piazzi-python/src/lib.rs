@@ -9,12 +9,15 @@ mod covariance;
 mod errors;
 mod fit;
 mod formats;
+mod function;
 mod geometry;
+mod interpreter;
 mod loss;
 mod manifold;
 mod options;
 mod parameters;
 mod problem;
+mod recording;
 mod registry;
 mod residuals;
 mod solve;
@@ -33,16 +36,18 @@ mod _core {
         covariance::Covariance,
         fit::{fit, fit_batch},
         formats::{dataset_cost, describe_graph, read_dataset, write_dataset},
+        function::Function,
         geometry::{interpolator, rotation},
         loss::Loss,
         manifold::Manifold,
         options::validate_options,
         parameters::Selection,
         problem::Problem,
+        recording::{Recording, call_paths},
         residuals::Ids,
         solve::{minimize, solve_batch},
         summary::Summary,
-        trace::{Expr, Function, Recording, binary, select, unary},
+        trace::{Expr, Table, binary, select, unary},
     };
 
     #[pymodule_export]

@@ -2,7 +2,8 @@
 
 use crate::callbacks::{PythonManifold, Weak};
 use crate::errors::OrRaise;
-use crate::trace::Function;
+use crate::function::Function;
+use crate::trace::{Expr, values};
 use piazzi::{
     AutoDiffManifold, EigenQuaternionManifold, Error, EuclideanManifold, LineManifold,
     ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold,
@@ -63,6 +64,26 @@ impl Manifold {
     #[getter]
     fn sizes(&self) -> (usize, usize) {
         (self.0.ambient_size(), self.0.tangent_size())
+    }
+
+    /// `plus` or `minus` on traced values.
+    fn apply_traced(
+        &self,
+        method: &str,
+        a: Vec<Bound<PyAny>>,
+        b: Vec<Bound<PyAny>>,
+    ) -> PyResult<Vec<Expr>> {
+        let (ambient, tangent) = self.sizes();
+        let result = match method {
+            "plus" if (a.len(), b.len()) == (ambient, tangent) => {
+                self.0.traced_plus(&values(&a)?, &values(&b)?)
+            }
+            "minus" if (a.len(), b.len()) == (ambient, ambient) => {
+                self.0.traced_minus(&values(&a)?, &values(&b)?)
+            }
+            _ => Err(Error::InvalidArgument(format!("no operation {method} with these arguments"))),
+        };
+        Expr::all_checked(result.or_raise()?)
     }
 
     /// The `len` values of one of the four operations.

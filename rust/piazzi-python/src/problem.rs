@@ -4,6 +4,7 @@ use crate::arguments::{Data, Reference};
 use crate::arrays::{Array, Vector, flat};
 use crate::callbacks::Weak;
 use crate::errors::{OrRaise, PiazziError, attached, detached, to_python_with};
+use crate::interpreter::call_method;
 use crate::parameters::Selection;
 use crate::registry::Registry;
 use crate::residuals::{Ids, Terms};
@@ -78,10 +79,8 @@ impl EvaluationCallback for Announcer {
     ) -> piazzi::Result<()> {
         attached(|py| {
             lock(&self.registry).store(py, parameters)?;
-            self.callback
-                .get(py)?
-                .call_method1("prepare_for_evaluation", (with_jacobians, is_new))
-                .map(drop)
+            let callback = self.callback.get(py)?;
+            call_method(&callback, "prepare_for_evaluation", (with_jacobians, is_new)).map(drop)
         })
     }
 }

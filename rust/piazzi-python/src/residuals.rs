@@ -3,6 +3,7 @@
 use crate::arguments::{Data, Reference, entries, helper};
 use crate::cost::Cost;
 use crate::errors::OrRaise;
+use crate::interpreter::call;
 use crate::loss::Loss;
 use crate::problem::State;
 use piazzi::{ResidualBlockId, ResidualBlocks};
@@ -46,32 +47,55 @@ impl Ids {
 /// A Python cost's address, the sizes of its blocks, a separator, and the layout of its data.
 type Key = Arc<[usize]>;
 
+/// The address of a `piazzi._costs.base.Binding`.
+type Address = usize;
+
 /// A Python cost made ready for one shape of arguments.
 struct Binding {
     object: Py<PyAny>,
     cost: piazzi::Cost,
+    key: Key,
+    /// For a trace that can go out of date, a callable that says whether it still serves.
+    is_current: Option<Py<PyAny>>,
     num_blocks: usize,
+}
+
+impl Binding {
+    fn new(object: Bound<PyAny>, key: &[usize]) -> PyResult<Self> {
+        Ok(Self {
+            cost: native_cost(&object)?,
+            key: key.into(),
+            is_current: object.getattr(intern!(object.py(), "is_current"))?.extract()?,
+            object: object.unbind(),
+            num_blocks: 0,
+        })
+    }
 }
 
 /// Residual blocks with consecutive numbers, one binding and one loss.
 struct Record {
     end: u64,
     num_alive: usize,
-    key: Key,
+    binding: Address,
     loss: Option<Py<PyAny>>,
 }
 
 /// The Python objects behind a problem's residual blocks.
 #[derive(Default)]
 pub struct Terms {
-    bindings: FxHashMap<Key, Binding>,
+    bindings: FxHashMap<Address, Binding>,
+    /// The binding that each cost and shape was last added with.
+    latest: FxHashMap<Key, Address>,
     /// By the number of their first block.
     records: BTreeMap<u64, Record>,
 }
 
 impl Terms {
     pub fn traverse(&self, visit: &PyVisit) -> Result<(), PyTraverseError> {
-        self.bindings.values().try_for_each(|binding| visit.call(&binding.object))?;
+        for binding in self.bindings.values() {
+            visit.call(&binding.object)?;
+            visit.call(&binding.is_current)?;
+        }
         self.records.values().try_for_each(|record| visit.call(&record.loss))
     }
 
@@ -84,26 +108,34 @@ impl Terms {
         let (&first, record) = self.records.range(..=id.number()).next_back()?;
         Some((
             first,
-            self.bindings[&record.key].object.bind(py).clone(),
+            self.bindings[&record.binding].object.bind(py).clone(),
             record.loss.as_ref().map(|loss| loss.bind(py).clone()),
         ))
     }
 
+    fn latest(&self, key: &[usize]) -> Option<&Binding> {
+        self.bindings.get(self.latest.get(key)?).filter(|binding| *binding.key == *key)
+    }
+
+    /// Notes new blocks of the binding at `address`, which is given if it may be new too.
     fn note(
         &mut self,
         blocks: ResidualBlocks,
-        key: Key,
+        address: Address,
         binding: Option<Binding>,
         loss: Option<&Bound<PyAny>>,
     ) {
         let Some(first) = blocks.get(0).map(ResidualBlockId::number) else { return };
-        self.bindings.extend(binding.map(|binding| (key.clone(), binding)));
-        self.bindings.entry(key.clone()).and_modify(|binding| binding.num_blocks += blocks.len());
+        if let Some(binding) = binding {
+            self.latest.insert(binding.key.clone(), address);
+            self.bindings.entry(address).or_insert(binding);
+        }
+        self.bindings.entry(address).and_modify(|binding| binding.num_blocks += blocks.len());
         let end = first + blocks.len() as u64;
         match self.records.values_mut().next_back() {
             Some(last)
                 if last.end == first
-                    && last.key == key
+                    && last.binding == address
                     && last.loss.as_ref().map(Py::as_ptr) == loss.map(Bound::as_ptr) =>
             {
                 (last.end, last.num_alive) = (end, last.num_alive + blocks.len());
@@ -114,7 +146,7 @@ impl Terms {
                     Record {
                         end,
                         num_alive: blocks.len(),
-                        key,
+                        binding: address,
                         loss: loss.cloned().map(Bound::unbind),
                     },
                 )
@@ -128,9 +160,14 @@ impl Terms {
             return;
         };
         record.num_alive -= 1;
-        self.bindings.entry(record.key.clone()).and_modify(|binding| binding.num_blocks -= 1);
-        if self.bindings[&record.key].num_blocks == 0 {
-            self.bindings.remove(&record.key);
+        let address = record.binding;
+        self.bindings.entry(address).and_modify(|binding| binding.num_blocks -= 1);
+        if self.bindings[&address].num_blocks == 0 {
+            let key = self.bindings[&address].key.clone();
+            self.bindings.remove(&address);
+            if self.latest.get(&key) == Some(&address) {
+                self.latest.remove(&key);
+            }
         }
         if record.num_alive == 0 {
             self.records.remove(&first);
@@ -154,7 +191,7 @@ pub fn native_loss(loss: Option<&Bound<PyAny>>) -> PyResult<Option<Arc<dyn piazz
     loss.map(native).transpose()
 }
 
-/// The solver's cost in a `piazzi._binding.Binding`.
+/// The solver's cost in a `piazzi._costs.base.Binding`.
 pub fn native_cost(binding: &Bound<PyAny>) -> PyResult<piazzi::Cost> {
     Ok(binding.getattr(intern!(binding.py(), "native"))?.cast::<Cost>()?.get().0.clone())
 }
@@ -172,28 +209,28 @@ impl State {
         let (mut key, mut len) = (vec![cost.as_ptr() as usize], None);
         let (mut references, mut values) =
             read_arguments(parameters, data, is_bulk, &mut key, &mut len)?;
-        let mut binding = None;
-        if !self.terms.bindings.contains_key(&key[..]) {
-            // Binding runs the user's code, which could change the arrays. So read them again.
-            drop((references, values));
-            let object = helper(
-                cost.py(),
-                "bind",
-                (cost, parameters, data, is_bulk.then_some(len.unwrap_or(1))),
-            )?;
-            binding = Some(Binding {
-                cost: native_cost(&object)?,
-                object: object.unbind(),
-                num_blocks: 0,
-            });
-            (references, values) =
-                read_arguments(parameters, data, is_bulk, &mut Vec::new(), &mut len)?;
+        let mut known = self.terms.latest(&key);
+        if let Some(binding) = known {
+            // Missing data take a function down paths that no trace shows, so it is tried on them.
+            let is_new_case = binding.cost.function().is_some()
+                && values.values()?.iter().any(|value| !value.is_finite());
+            let is_current = |test: &Py<PyAny>| call(test.bind(cost.py()), ())?.is_truthy();
+            if is_new_case || !binding.is_current.as_ref().map_or(Ok(true), is_current)? {
+                known = None;
+            }
         }
-        let (key, native) = match (&binding, self.terms.bindings.get_key_value(&key[..])) {
-            (Some(binding), _) => (key.into(), binding.cost.clone()),
-            (None, known) => known
-                .map(|(key, binding)| (key.clone(), binding.cost.clone()))
-                .expect("looked up above"),
+        let (address, native, binding) = match known {
+            Some(known) => (known.object.as_ptr().addr(), known.cost.clone(), None),
+            None => {
+                // Binding runs the user's code, which could change the arrays. So read them again.
+                drop((references, values));
+                let count = is_bulk.then_some(len.unwrap_or(1));
+                let object = helper(cost.py(), "bind", (cost, parameters, data, count))?;
+                let binding = Binding::new(object, &key)?;
+                (references, values) =
+                    read_arguments(parameters, data, is_bulk, &mut Vec::new(), &mut len)?;
+                (binding.object.as_ptr().addr(), binding.cost.clone(), Some(binding))
+            }
         };
         let blocks = self.atomically(|registry, problem, fresh| {
             let resolve = |(k, reference): (usize, _)| {
@@ -204,7 +241,7 @@ impl State {
             let blocks: Vec<_> = resolved.iter().map(|resolved| resolved.blocks()).collect();
             problem.add_residual_blocks(&native, native_loss, &blocks, values.values()?).or_raise()
         })?;
-        self.terms.note(blocks, key, binding, loss);
+        self.terms.note(blocks, address, binding, loss);
         Ok(Ids(blocks))
     }
 

@@ -3,6 +3,7 @@
 use crate::arrays::{Array, Vector, flat};
 use crate::cost::Cost;
 use crate::errors::{OrRaise, attached, detached};
+use crate::interpreter::call;
 use crate::manifold::Manifold;
 use crate::options::solver_options;
 use crate::problem::{Problem, State, lock};
@@ -52,16 +53,9 @@ impl Watch {
     ) -> piazzi::Result<CallbackReturnType> {
         let answer = match &self.observer {
             Some(observer) => attached(|py| {
-                observer
-                    .call1(
-                        py,
-                        (
-                            iteration_fields(py, iteration)?,
-                            iteration.progress_line(minimizer),
-                            prepare(py)?,
-                        ),
-                    )?
-                    .extract::<String>(py)
+                let fields = iteration_fields(py, iteration)?;
+                let line = iteration.progress_line(minimizer);
+                call(observer.bind(py), (fields, line, prepare(py)?))?.extract::<String>()
             })?,
             None if self.is_due() => {
                 return attached(|py| {
@@ -82,7 +76,7 @@ impl Watch {
             py.check_signals().and_then(|()| {
                 self.observer
                     .iter()
-                    .try_for_each(|observer| observer.call1(py, (finished,)).map(drop))
+                    .try_for_each(|observer| call(observer.bind(py), (finished,)).map(drop))
             })
         })
     }

@@ -1,78 +1,173 @@
 //! Traced values. Arithmetic is here for speed; `piazzi._trace` adds the rest of their behaviour.
 
-use crate::arrays::{Array, Vector, flat};
-use crate::errors::{OrRaise, TraceError, detached};
-use numpy::IntoPyArray;
+use crate::arrays::{Array, flat};
+use crate::errors::{OrRaise, TraceError};
+use crate::interpreter::call_method;
+use numpy::{IntoPyArray, PyArrayDescrMethods, PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use piazzi::__private::{self as core, Binary, Unary};
 use piazzi::Real;
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyFloat, PyInt};
-use std::sync::Arc;
+use pyo3::types::{PyComplex, PyFloat, PyInt, PyType};
 
 type Object<'py> = Bound<'py, PyAny>;
+
+/// The type that NumPy would have in a traced value's place. Each can stand in for the later ones.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Boolean,
+    Integer,
+    Float,
+}
 
 #[pyclass(frozen, module = "piazzi._core")]
 #[derive(Clone, Copy)]
 pub struct Expr {
     value: piazzi::Expr,
-    /// Whether NumPy would have a `bool` here.
-    #[pyo3(get)]
-    is_boolean: bool,
+    kind: Kind,
 }
 
 impl Expr {
     pub fn new(value: piazzi::Expr) -> Self {
-        Self { value, is_boolean: false }
+        Self { value, kind: Kind::Float }
     }
 
     /// Wraps a result, unless its recording has gone wrong.
-    fn checked(value: piazzi::Expr, is_boolean: bool) -> PyResult<Self> {
+    fn checked(value: piazzi::Expr, kind: Kind) -> PyResult<Self> {
         if core::Recording::literal(value).is_none() {
             core::Recording::check().or_raise()?;
         }
-        Ok(Self { value, is_boolean })
+        Ok(Self { value, kind })
     }
 
-    fn of(object: &Bound<PyAny>) -> PyResult<Self> {
-        match object.cast::<Self>() {
-            Ok(expr) => Ok(*expr.get()),
-            Err(_) => Ok(Self::new(object.extract::<f64>()?.into())),
+    pub fn all_checked(values: Vec<piazzi::Expr>) -> PyResult<Vec<Self>> {
+        values.into_iter().map(|value| Self::checked(value, Kind::Float)).collect()
+    }
+
+    pub fn of(object: &Bound<PyAny>) -> PyResult<Self> {
+        if let Ok(expr) = object.cast_exact::<Self>() {
+            return Ok(*expr.get());
         }
+        let kind = match object {
+            _ if object.is_exact_instance_of::<PyFloat>() => Kind::Float,
+            _ if object.is_instance_of::<PyInt>() => Kind::Integer,
+            // NumPy's complex numbers would convert, and lose their imaginary part.
+            _ if object.is_instance_of::<PyComplex>() => {
+                return Err(PyTypeError::new_err("a real number is needed, not a complex one"));
+            }
+            _ => Kind::Float,
+        };
+        Ok(Self { value: object.extract::<f64>()?.into(), kind })
     }
 
-    fn apply(op: Binary, a: Self, b: Self) -> PyResult<Self> {
-        let both = a.is_boolean && b.is_boolean;
-        if both && matches!(op, Binary::Add | Binary::Sub) {
-            return Err(TraceError::new_err(
-                "NumPy adds two comparisons as a logical or; write | for that, or multiply them by 1.0 to count",
-            ));
-        }
-        let is_boolean = matches!(op, Binary::Less | Binary::LessEqual | Binary::Equal)
-            || (both && matches!(op, Binary::Mul | Binary::Min | Binary::Max));
-        Self::checked(core::Recording::binary(op, a.value, b.value), is_boolean)
+    pub fn apply_unary(op: Unary, a: Self) -> PyResult<Self> {
+        let keeps_kind = matches!(op, Unary::Neg | Unary::Abs);
+        let kind = if keeps_kind { a.kind.max(Kind::Integer) } else { Kind::Float };
+        Self::checked(core::Recording::unary(op, a.value), kind)
     }
 
-    /// An operator: directly with a number, and through NumPy's function `name` with anything else.
+    pub fn apply(op: Binary, a: Self, b: Self) -> PyResult<Self> {
+        use Binary::*;
+        let kind = match (op, a.kind.max(b.kind)) {
+            (Add | Sub, Kind::Boolean) => {
+                return Err(TraceError::new_err(
+                    "NumPy adds two comparisons as a logical or; write | for that, or multiply them by 1.0 to count",
+                ));
+            }
+            (Less | InSeries | LessEqual | Equal, _) => Kind::Boolean,
+            (Add | Sub | Mul | Min | Max, common) => common,
+            (Fmod, common) => common.max(Kind::Integer),
+            _ => Kind::Float,
+        };
+        Self::checked(core::Recording::binary(op, a.value, b.value), kind)
+    }
+
+    /// An operator: directly where it can be, and else through NumPy's function `name`.
     fn operator<'py>(op: Binary, name: &str, operands: [&Object<'py>; 2]) -> PyResult<Object<'py>> {
         let py = operands[0].py();
-        if operands.iter().all(|x| {
-            x.is_instance_of::<Self>()
-                || x.is_instance_of::<PyFloat>()
-                || x.is_instance_of::<PyInt>()
-        }) {
-            return Ok(Bound::new(
-                py,
-                Self::apply(op, Self::of(operands[0])?, Self::of(operands[1])?)?,
-            )?
-            .into_any());
+        if let Some(result) = elementwise(operands, |[a, b]| Self::apply(op, a, b))? {
+            return Ok(result);
         }
-        py.get_type::<Self>().call_method1("_operator", (name, operands[0], operands[1]))
+        call_method(
+            &py.get_type::<Self>(),
+            intern!(py, "_operator"),
+            (name, operands[0], operands[1]),
+        )
     }
 }
 
+/// A traced or plain real number.
+fn scalar(object: &Object) -> PyResult<Option<Expr>> {
+    let is_real = object.is_exact_instance_of::<Expr>()
+        || object.is_instance_of::<PyFloat>()
+        || object.is_instance_of::<PyInt>();
+    is_real.then(|| Expr::of(object)).transpose()
+}
+
+/// The shape and the entries of a real number, or of an array of them with at least one axis.
+fn entries(object: &Object) -> PyResult<Option<(Vec<usize>, Vec<Expr>)>> {
+    if let Some(value) = scalar(object)? {
+        return Ok(Some((Vec::new(), vec![value])));
+    }
+    if let Ok(array) = object.cast::<PyArrayDyn<Py<PyAny>>>() {
+        let array = array.try_readonly()?;
+        let view = array.as_array();
+        let values = view.iter().map(|entry| scalar(entry.bind(object.py())));
+        let values = values.collect::<PyResult<Option<Vec<_>>>>()?;
+        return Ok(values
+            .filter(|_| view.ndim() > 0)
+            .map(|values| (view.shape().to_vec(), values)));
+    }
+    let Ok(array) = object.cast_exact::<PyArrayDyn<f64>>() else { return Ok(None) };
+    if array.ndim() == 0 || !array.is_aligned() {
+        return Ok(None);
+    }
+    let values = array.try_readonly()?.as_array().iter().map(|&x| Expr::new(x.into())).collect();
+    Ok(Some((array.shape().to_vec(), values)))
+}
+
+/// Applies `operation` to real operands that are scalars or of one shape, if some entry is traced.
+/// This is most of what a function does, and it takes several times as long in Python.
+fn elementwise<'py, const N: usize>(
+    operands: [&Object<'py>; N],
+    operation: impl Fn([Expr; N]) -> PyResult<Expr>,
+) -> PyResult<Option<Object<'py>>> {
+    let py = operands[0].py();
+    if let Some(values) =
+        operands.iter().map(|x| scalar(x)).collect::<PyResult<Option<Vec<_>>>>()?
+    {
+        return Ok(Some(
+            Bound::new(py, operation(std::array::from_fn(|k| values[k]))?)?.into_any(),
+        ));
+    }
+    let Some(arrays) = operands.iter().map(|x| entries(x)).collect::<PyResult<Option<Vec<_>>>>()?
+    else {
+        return Ok(None);
+    };
+    let shape = arrays.iter().map(|(shape, _)| shape).max_by_key(|shape| shape.len());
+    let shape = shape.map_or(&[][..], Vec::as_slice);
+    let mut all = arrays.iter().flat_map(|(_, values)| values);
+    if arrays.iter().any(|(own, _)| !own.is_empty() && own != shape)
+        || all.all(|entry| core::Recording::literal(entry.value).is_some())
+    {
+        return Ok(None);
+    }
+    let results = (0..shape.iter().product()).map(|place: usize| {
+        let entry = |k: usize| arrays[k].1[if arrays[k].0.is_empty() { 0 } else { place }];
+        Py::new(py, operation(std::array::from_fn(entry))?).map(Py::into_any)
+    });
+    let array = results.collect::<PyResult<Vec<_>>>()?.into_pyarray(py).reshape(shape)?;
+    let traced = py.get_type::<Expr>().getattr(intern!(py, "_array_type"))?;
+    array.call_method1(intern!(py, "view"), (traced,)).map(Some)
+}
+
+pub fn value(object: &Bound<PyAny>) -> PyResult<piazzi::Expr> {
+    Ok(Expr::of(object)?.value)
+}
+
 pub fn values(objects: &[Bound<PyAny>]) -> PyResult<Vec<piazzi::Expr>> {
-    objects.iter().map(|object| Ok(Expr::of(object)?.value)).collect()
+    objects.iter().map(value).collect()
 }
 
 #[pymethods]
@@ -110,13 +205,37 @@ impl Expr {
     }
 
     fn __neg__(&self) -> PyResult<Self> {
-        Self::checked(-self.value, false)
+        Self::apply_unary(Unary::Neg, *self)
     }
 
-    /// Code that asks `isinstance` then goes the way that it does for numbers.
+    /// Code that asks `isinstance` then goes the way that it does for NumPy's numbers.
     #[getter(__class__)]
-    fn class<'py>(&self, py: Python<'py>) -> Bound<'py, pyo3::types::PyType> {
-        py.get_type::<PyFloat>()
+    fn class<'py>(&self, py: Python<'py>) -> Bound<'py, PyType> {
+        let dtype = match self.kind {
+            Kind::Boolean => numpy::dtype::<bool>(py),
+            Kind::Integer => numpy::dtype::<i64>(py),
+            Kind::Float => numpy::dtype::<f64>(py),
+        };
+        dtype.typeobj()
+    }
+
+    /// NumPy's letter for its type: `b`, `i` or `f`.
+    #[getter]
+    fn kind(&self) -> char {
+        match self.kind {
+            Kind::Boolean => 'b',
+            Kind::Integer => 'i',
+            Kind::Float => 'f',
+        }
+    }
+
+    /// The same value, which must be whole, as an integer.
+    fn as_integer(&self) -> Self {
+        Self { kind: Kind::Integer, ..*self }
+    }
+
+    fn as_float(&self) -> Self {
+        Self { kind: Kind::Float, ..*self }
     }
 
     fn is_same(&self, other: &Self) -> bool {
@@ -148,6 +267,12 @@ macro_rules! operation {
                 let ($op, $($argument),+) = (self.0, $(Expr::of($argument)?),+);
                 $body
             }
+
+            /// The result for the commonest kinds of traced scalars and arrays, and else `None`.
+            fn if_simple<'py>(&self, $($argument: &Object<'py>),+) -> PyResult<Option<Object<'py>>> {
+                let $op = self.0;
+                elementwise([$($argument),+], |[$($argument),+]| $body)
+            }
         }
 
         #[pyfunction]
@@ -158,114 +283,28 @@ macro_rules! operation {
     };
 }
 
-operation!(unary, UnaryOperation, Unary, |op, a| Expr::checked(
-    core::Recording::unary(op, a.value),
-    false
-));
+operation!(unary, UnaryOperation, Unary, |op, a| Expr::apply_unary(op, a));
 operation!(binary, BinaryOperation, Binary, |op, a, b| Expr::apply(op, a, b));
 
 #[pyfunction]
 pub fn select(condition: &Bound<PyAny>, yes: &Bound<PyAny>, no: &Bound<PyAny>) -> PyResult<Expr> {
     let (yes, no) = (Expr::of(yes)?, Expr::of(no)?);
-    Expr::checked(
-        Expr::of(condition)?.value.select(yes.value, no.value),
-        yes.is_boolean && no.is_boolean,
-    )
+    Expr::checked(Expr::of(condition)?.value.select(yes.value, no.value), yes.kind.max(no.kind))
 }
 
-#[pyclass(unsendable, module = "piazzi._core")]
-pub struct Recording {
-    recording: Option<core::Recording>,
-    #[pyo3(get)]
-    inputs: Vec<Expr>,
-}
-
-#[pymethods]
-impl Recording {
-    #[new]
-    fn new(num_variables: usize, num_inputs: usize) -> PyResult<Self> {
-        let (recording, inputs) = core::Recording::begin(num_variables, num_inputs).or_raise()?;
-        Ok(Self { recording: Some(recording), inputs: inputs.into_iter().map(Expr::new).collect() })
-    }
-
-    /// The function that gives `outputs`.
-    fn function(&self, outputs: Vec<Bound<PyAny>>) -> PyResult<Function> {
-        let recording =
-            self.recording.as_ref().ok_or_else(|| TraceError::new_err("the trace has ended"))?;
-        Ok(recording.peek(&values(&outputs)?).or_raise()?.into())
-    }
-
-    fn close(&mut self) {
-        self.recording = None;
-    }
-}
-
+/// Numbers that a trace can index at run time.
 #[pyclass(frozen, module = "piazzi._core")]
-pub struct Function(pub Arc<core::Function>);
-
-impl From<core::Function> for Function {
-    fn from(function: core::Function) -> Self {
-        Self(Arc::new(function))
-    }
-}
+pub struct Table(core::Table);
 
 #[pymethods]
-impl Function {
+impl Table {
     #[new]
-    fn decode(words: Array) -> PyResult<Self> {
-        Ok(core::Function::decode(flat(&words)?).or_raise()?.into())
+    fn new(values: Array) -> PyResult<Self> {
+        Ok(Self(core::Table::shared(flat(&values)?)))
     }
 
-    fn encode<'py>(&self, py: Python<'py>) -> Option<Vector<'py>> {
-        self.0.encode().map(|words| words.into_pyarray(py))
-    }
-
-    #[getter]
-    fn num_outputs(&self) -> usize {
-        self.0.num_outputs()
-    }
-
-    fn inline(&self, inputs: Vec<Bound<PyAny>>) -> PyResult<Vec<Expr>> {
-        self.0
-            .inline(&values(&inputs)?, 1.0.into())
-            .or_raise()?
-            .into_iter()
-            .map(|output| Expr::checked(output, false))
-            .collect()
-    }
-
-    /// The outputs of each row of `inputs`, and if asked their derivatives by all inputs.
-    fn evaluate<'py>(
-        &self,
-        py: Python<'py>,
-        inputs: Array,
-        with_jacobians: bool,
-    ) -> PyResult<(Vector<'py>, Vector<'py>)> {
-        let (inputs, width) = (flat(&inputs)?.to_vec(), self.0.num_inputs());
-        let mut outputs = vec![0.0; inputs.len() / width.max(1) * self.0.num_outputs()];
-        let mut jacobians = vec![0.0; if with_jacobians { outputs.len() * width } else { 0 }];
-        let mut run = || match with_jacobians {
-            true => self.0.differentiate(width, &inputs, &mut outputs, &mut jacobians),
-            false => self.0.evaluate(&inputs, &mut outputs),
-        };
-        if inputs.len() > 4096 { detached(py, run) } else { run() }.or_raise()?;
-        Ok((outputs.into_pyarray(py), jacobians.into_pyarray(py)))
-    }
-
-    fn probe(&self, inputs: Vec<f64>) -> PyResult<Vec<(f64, f64)>> {
-        self.0.probe(&inputs).or_raise()
-    }
-
-    fn worst_columns(
-        &self,
-        shared: Vec<f64>,
-        columns: Array,
-        expected: Array,
-    ) -> PyResult<Vec<usize>> {
-        self.0.worst_columns(&shared, flat(&columns)?, flat(&expected)?).or_raise()
-    }
-
-    fn elementwise(&self, shared: usize) -> PyResult<Option<Self>> {
-        Ok(self.0.elementwise(shared).or_raise()?.map(Self::from))
+    /// The entry at `index`, or NaN if there is none.
+    fn __call__(&self, index: &Bound<PyAny>) -> PyResult<Expr> {
+        Expr::checked(core::Recording::look_up(&self.0, Expr::of(index)?.value), Kind::Float)
     }
 }

@@ -80,7 +80,7 @@ pub use program::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluatio
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::expr::{Binary, Function, Recording, Unary};
+    pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
 }
 
 #[cfg(doctest)]

@@ -1,8 +1,9 @@
 //! What is fitted to what.
 
 use crate::error::{Result, require};
-use crate::expr::{Expr, Function, Graph, Tape};
+use crate::expr::{Expr, Function, JacobianTape, Machine};
 use crate::model::{Cost, CostShape};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// A model `y = f(x, parameters)`.
@@ -54,27 +55,47 @@ impl CurveModel {
         let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
             return Ok(None);
         };
-        let mut graph = Graph::new();
-        let (inputs, value) = function.import(&mut graph)?;
-        let seeds: Vec<_> = (0u32..)
-            .zip(free)
-            .map(|(column, &index)| (inputs[index], vec![(column, Graph::ONE)]))
-            .collect();
-        let derivatives = graph.jacobian(&value, &seeds, free.len())?;
-        let tape =
-            Tape::compile(&graph, &value, &derivatives, |input| input < self.num_parameters());
-        let mut columns = tape.outputs().to_vec();
-        columns.rotate_left(1);
-        Ok(Some(Kernel { inputs: tape.input_registers(inputs.len()), columns, tape }))
+        let is_parameter = |input| input < self.num_parameters();
+        let code = function.compile_jacobian(free.iter().copied(), is_parameter)?;
+        Ok(Some(Kernel {
+            inputs: code.tape.input_registers(function.num_inputs()),
+            columns: [code.jacobian(), code.values()].concat(),
+            free: free.to_vec(),
+            code,
+        }))
     }
 }
 
 pub(super) struct Kernel {
-    pub tape: Tape,
+    pub code: JacobianTape,
+    /// The parameter of each derivative.
+    free: Vec<usize>,
     /// The register of each parameter and then each predictor.
     pub inputs: Vec<Option<u32>>,
     /// The register of each derivative and then the value.
     pub columns: Vec<u32>,
+}
+
+impl Kernel {
+    /// Leaves the values and derivatives at `samples` in the machine's registers.
+    #[inline]
+    pub fn run(
+        &self,
+        machine: &mut Machine,
+        parameters: &[f64],
+        curve: &Curves,
+        samples: Range<usize>,
+    ) -> Result<()> {
+        machine.load_columns(&self.inputs, parameters, curve.x, curve.num_samples, samples.clone());
+        machine.run(&self.code.tape, samples.len())?;
+        self.code.correct_at_guards(machine, samples.len(), &mut |lane, step, inputs| {
+            let predictors = curve.x.iter().skip(samples.start + lane).step_by(curve.num_samples);
+            let point = parameters.iter().chain(predictors);
+            inputs.iter_mut().zip(point).for_each(|(input, value)| *input = *value);
+            self.free.iter().zip(step).for_each(|(&index, step)| inputs[index] += step);
+            Ok(())
+        })
+    }
 }
 
 /// The samples of one curve or of many, and where their fits start.

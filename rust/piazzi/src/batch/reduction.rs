@@ -66,7 +66,7 @@ impl Reducer {
     pub fn new(n: usize, kernel: Option<&Kernel>, num_samples: usize) -> Result<Self> {
         let mut machine = Machine::default();
         let lanes =
-            kernel.map_or(Ok(LANES), |kernel| machine.prepare(&kernel.tape, num_samples))?;
+            kernel.map_or(Ok(LANES), |kernel| machine.prepare(&kernel.code.tape, num_samples))?;
         Ok(Self { n, machine, lanes, block: Buffer::zeroed((n + 1) * LANES, "a fit")? })
     }
 
@@ -90,15 +90,7 @@ impl Reducer {
             first = samples.end;
             let (n, len, height) = (self.n, samples.len(), samples.len().next_multiple_of(8));
             if let Predictions::Traced { kernel, parameters } = predictions {
-                let machine = &mut self.machine;
-                machine.load_columns(
-                    &kernel.inputs,
-                    parameters,
-                    curve.x,
-                    curve.num_samples,
-                    samples.clone(),
-                );
-                machine.run(&kernel.tape, len)?;
+                kernel.run(&mut self.machine, parameters, curve, samples.clone())?;
                 if curve.sigma.is_empty() && loss.is_none() && !total.has_triangle && len == height
                 {
                     self.add_registers(kernel, &curve.y[samples], &mut total.gram);

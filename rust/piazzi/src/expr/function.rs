@@ -1,20 +1,19 @@
 //! A traced function that can be called on its own, on numbers or on traced values.
 
 use super::graph::{Graph, NodeId};
-use super::machine::{LANES, Machine};
-use super::op::{Binary, Unary};
-use super::real::Primitives;
+use super::jacobian_tape::JacobianTape;
+use super::machine::Machine;
 use super::record::{Expr, Inliner, Recording};
 use super::tape::Tape;
-use super::trace::{Algebra, External, Table, Traced};
+use super::trace::Traced;
 use crate::error::{Result, require};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 /// A function from some numbers to some numbers, compiled when it is first run.
 pub struct Function {
     pub(crate) traced: Traced,
     values: OnceLock<Tape>,
-    derivatives: OnceLock<Tape>,
+    derivatives: OnceLock<JacobianTape>,
 }
 
 impl Function {
@@ -91,51 +90,42 @@ impl Function {
         .map(Some)
     }
 
-    /// For a function of `shared` inputs and then of one value from each row of `columns`: the columns
-    /// at which it is furthest from `expected`, in absolute and in relative terms, unless those agree
-    /// to rounding. Columns with inputs that are not finite are passed over.
-    pub fn worst_columns(
-        &self,
-        shared: &[f64],
-        columns: &[f64],
-        expected: &[f64],
-    ) -> Result<Vec<usize>> {
-        let len = expected.len();
-        require!(
-            self.num_outputs() == 1
-                && (shared.len() * len + columns.len()) == self.num_inputs() * len,
-            "the function does not fit these inputs"
-        );
+    /// The code for the values alone.
+    pub(super) fn compile(&self, is_uniform: impl Fn(usize) -> bool) -> Result<Tape> {
         let mut graph = Graph::new();
-        let (inputs, value) = self.import(&mut graph)?;
-        let tape = Tape::compile(&graph, &value, &[], |input| input < shared.len());
-        let (registers, mut machine) = (tape.input_registers(inputs.len()), Machine::default());
-        let (lanes, mut worst) = (machine.prepare(&tape, len)?, [(0.0, None); 2]);
-        for first in (0..len).step_by(lanes) {
-            let range = first..len.min(first + lanes);
-            machine.load_columns(&registers, shared, columns, len, range.clone());
-            machine.run(&tape, range.len())?;
-            for (column, found) in range.zip(machine.register(tape.outputs()[0])) {
-                let (gap, size) = ((found - expected[column]).abs(), expected[column].abs());
-                if gap <= 1e-14 * size
-                    || !(found.is_finite() || size.is_finite())
-                    || !columns[column..].iter().step_by(len).all(|value| value.is_finite())
-                {
-                    continue;
-                }
-                for (worst, error) in worst.iter_mut().zip([gap, gap / size]) {
-                    if error > worst.0 || error.is_nan() {
-                        *worst = (error, Some(column));
-                    }
-                }
-            }
-        }
-        Ok(worst.iter().filter_map(|(_, column)| *column).collect())
+        let (_, values) = self.import(&mut graph)?;
+        Ok(Tape::compile(&graph, &values, &[], is_uniform))
+    }
+
+    /// The code for the values and their derivatives by the inputs `variables`.
+    pub(crate) fn compile_jacobian(
+        &self,
+        variables: impl Iterator<Item = usize>,
+        is_uniform: impl Fn(usize) -> bool,
+    ) -> Result<JacobianTape> {
+        let mut graph = Graph::new();
+        let (inputs, values) = self.import(&mut graph)?;
+        let seed = |(column, input): (u32, usize)| (inputs[input], vec![(column, Graph::ONE)]);
+        let seeds: Vec<_> = (0..).zip(variables).map(seed).collect();
+        JacobianTape::compile(&mut graph, &values, &seeds, seeds.len(), is_uniform)
+    }
+
+    /// The kept code for the values.
+    pub(super) fn value_tape(&self) -> Result<&Tape> {
+        cached(&self.values, || self.compile(|_| false))
+    }
+
+    /// The kept code for derivatives by the first `num_variables` inputs.
+    pub(super) fn jacobian_tape(&self, num_variables: usize) -> Result<&JacobianTape> {
+        cached(&self.derivatives, || self.compile_jacobian(0..num_variables, |_| false))
     }
 
     /// Evaluates one point for each row of `inputs` and `outputs`.
     pub fn evaluate(&self, inputs: &[f64], outputs: &mut [f64]) -> Result<()> {
-        self.run(&self.values, 0, inputs, outputs, &mut [])
+        let len = self.count_points(inputs, outputs)?;
+        let tape = self.value_tape()?;
+        let targets = &mut [(tape.outputs(), outputs)];
+        Machine::default().run_rows(tape, inputs, len, targets, |_, _| Ok(()))
     }
 
     /// Also gives each point's row-major Jacobian by the first `num_variables` inputs, a number that
@@ -147,130 +137,49 @@ impl Function {
         outputs: &mut [f64],
         jacobians: &mut [f64],
     ) -> Result<()> {
-        self.run(&self.derivatives, num_variables, inputs, outputs, jacobians)
+        let len = self.count_points(inputs, outputs)?;
+        self.jacobian_tape(num_variables)?.run_rows(inputs, len, outputs, jacobians)
     }
 
-    fn run(
-        &self,
-        cache: &OnceLock<Tape>,
-        num_variables: usize,
-        inputs: &[f64],
-        outputs: &mut [f64],
-        jacobians: &mut [f64],
-    ) -> Result<()> {
-        let (width, height) = (self.num_inputs(), self.num_outputs());
-        let len = outputs.len().checked_div(height).unwrap_or(0);
+    /// Whether one point sits on a guard. `num_variables` is as for [`Function::differentiate`].
+    pub(crate) fn is_on_guard(&self, num_variables: usize, inputs: &[f64]) -> Result<bool> {
+        let code = self.jacobian_tape(num_variables)?;
+        let outputs = Machine::default().outputs_at(&code.tape, inputs, 1)?;
+        Ok(code.split(&outputs).num_guards > 0.0)
+    }
+
+    fn count_points(&self, inputs: &[f64], outputs: &[f64]) -> Result<usize> {
+        let len = outputs.len().checked_div(self.num_outputs()).unwrap_or(0);
         require!(
-            inputs.len() == len * width,
-            "{} values are not {len} rows of {width} inputs",
-            inputs.len()
+            inputs.len() == len * self.num_inputs(),
+            "{} values are not {len} rows of {} inputs",
+            inputs.len(),
+            self.num_inputs()
         );
-        let tape = match cache.get() {
-            Some(tape) => tape,
-            None => {
-                let mut graph = Graph::new();
-                let (inputs, values) = self.import(&mut graph)?;
-                let seeds: Vec<_> =
-                    (0..num_variables).map(|k| (inputs[k], vec![(k as u32, Graph::ONE)])).collect();
-                let derivatives = graph.jacobian(&values, &seeds, num_variables)?;
-                cache.get_or_init(|| Tape::compile(&graph, &values, &derivatives, |_| false))
-            }
-        };
-        let registers = tape.input_registers(width);
-        let (values, derivatives) = tape.outputs().split_at(height);
-        let mut machine = Machine::default();
-        let lanes = machine.prepare(tape, len)?;
-        for first in (0..len).step_by(lanes) {
-            let active = lanes.min(len - first);
-            let starts = |stride: usize| -> [usize; LANES] {
-                std::array::from_fn(|lane| (first + lane) * stride)
-            };
-            machine.gather(&registers, inputs, &starts(width)[..active]);
-            machine.run(tape, active)?;
-            machine.scatter(values, outputs, &starts(height)[..active]);
-            machine.scatter(derivatives, jacobians, &starts(derivatives.len())[..active]);
-        }
-        Ok(())
-    }
-
-    /// The outputs at one point, straight from the trace, each with a generous bound on how far
-    /// another order of rounding could move it.
-    pub fn probe(&self, inputs: &[f64]) -> Result<Vec<(f64, f64)>> {
-        let replay = |jitter: f64, seed: u64| {
-            let mut numbers = Numbers {
-                constants: &self.traced.constants,
-                jitter,
-                random: fastrand::Rng::with_seed(seed),
-            };
-            self.traced.trace.replay(&mut numbers, inputs)
-        };
-        let (exact, first, second) = (replay(0.0, 0)?, replay(1e-10, 1)?, replay(1e-10, 2)?);
-        let bound = |k: usize| {
-            10.0 * ((first[k] - exact[k]).abs() + (second[k] - exact[k]).abs())
-                + 1e-10 * exact[k].abs()
-        };
-        Ok((0..exact.len()).map(|k| (exact[k], bound(k))).collect())
+        Ok(len)
     }
 }
 
-/// Plain arithmetic, in which each result that rounds is off by up to the fraction `jitter`.
-struct Numbers<'a> {
-    constants: &'a [f64],
-    jitter: f64,
-    random: fastrand::Rng,
-}
-
-impl Numbers<'_> {
-    fn shake(&mut self, value: f64) -> f64 {
-        if value.fract() == 0.0 && value.abs() < 1e15 {
-            return value;
-        }
-        value * (1.0 + self.jitter * (2.0 * self.random.f64() - 1.0))
-    }
-}
-
-impl Algebra for Numbers<'_> {
-    type Value = f64;
-
-    fn constant(&mut self, slot: usize) -> f64 {
-        self.constants[slot]
-    }
-
-    fn unary(&mut self, op: Unary, a: f64) -> f64 {
-        self.shake(op.apply(a))
-    }
-
-    fn binary(&mut self, op: Binary, a: f64, b: f64) -> f64 {
-        self.shake(op.apply(a, b))
-    }
-
-    fn select(&mut self, condition: f64, yes: f64, no: f64) -> f64 {
-        condition.choose(yes, no)
-    }
-
-    fn look_up(&mut self, table: &Table, index: f64) -> f64 {
-        table.get(index)
-    }
-
-    fn call(&mut self, function: &Arc<dyn External>, arguments: &[f64]) -> Result<Vec<f64>> {
-        let mut outputs = vec![f64::NAN; function.num_outputs()];
-        if arguments[0] != 0.0 {
-            function.evaluate(1, &arguments[1..], &mut outputs, None)?;
-        }
-        Ok(outputs.into_iter().map(|value| self.shake(value)).collect())
+fn cached<T>(cache: &OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+    match cache.get() {
+        Some(known) => Ok(known),
+        None => make().map(|made| cache.get_or_init(|| made)),
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::expr::Real;
+    use crate::expr::numbers::Numbers;
+    use crate::expr::real::Primitives;
+    use crate::expr::{Binary, Real, Table, Unary};
 
     /// Checks values against plain arithmetic and derivatives against central differences.
     fn check(point: &[f64], body: impl Fn(&[Expr]) -> Expr) {
         let n = point.len();
         let function = Function::trace(n, n, |x| Ok(vec![body(x)])).unwrap();
-        let plain = |x: &[f64]| function.probe(x).unwrap()[0].0;
+        let Traced { trace, constants } = &function.traced;
+        let plain = |x: &[f64]| trace.replay(&mut Numbers::exact(constants), x).unwrap()[0];
         // Enough copies for a full batch and a partial one.
         let (mut values, mut jacobians) = (vec![0.0; 70], vec![0.0; 70 * n]);
         function.differentiate(n, &point.repeat(70), &mut values, &mut jacobians).unwrap();
@@ -314,6 +223,35 @@ mod tests {
                 .sum::<Expr>()
                 .sin()
         });
+    }
+
+    fn slope_at(x: f64, body: impl Fn(Expr) -> Expr) -> f64 {
+        let function = Function::trace(1, 1, |x| Ok(vec![body(x[0])])).unwrap();
+        let mut slope = [0.0];
+        function.differentiate(1, &[x], &mut [0.0], &mut slope).unwrap();
+        slope[0]
+    }
+
+    #[test]
+    fn a_guard_has_the_slope_of_the_smooth_function_and_a_kink_its_own() {
+        let guarded = |x: Expr| x.abs().less_than(1e-9).select(1.0, x.exp_m1() / x);
+        assert!((slope_at(0.0, guarded) - 0.5).abs() < 1e-7);
+        assert!((slope_at(1e-12, guarded) - 0.5).abs() < 1e-7);
+        assert_eq!(slope_at(0.0, |x| x.greater_than(0.0).select(x, x * 3.0)), 3.0);
+        assert_eq!(slope_at(0.0, |x| x.powf(1.5)), 0.0);
+        assert!((slope_at(0.0, Real::sqrt) - 5e3).abs() < 1e-6);
+    }
+
+    #[test]
+    fn rows_that_need_different_modes_share_a_small_tape() {
+        let n = 300;
+        let function = Function::trace(n, n, |u| {
+            let end = u.iter().fold(Expr::from(0.0), |state, &u| state.sin() + u);
+            Ok([end].into_iter().chain(u.iter().map(|&u| u * u)).collect())
+        })
+        .unwrap();
+        // Forward mode alone would take n² / 2 products.
+        assert!(function.jacobian_tape(n).unwrap().tape.instructions.len() < 10 * n);
     }
 
     #[test]

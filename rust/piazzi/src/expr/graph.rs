@@ -9,14 +9,24 @@ use std::sync::Arc;
 /// The index of a node. Operands always come before their users.
 pub(crate) type NodeId = u32;
 
+/// Up to this exponent, repeated squaring is quicker than `pow` and loses at most four bits.
+const MAX_EXPANDED_EXPONENT: f64 = 16.0;
+
 /// Equal subexpressions are one node, constants are folded, and signs move outward until an
-/// addition absorbs them. Apart from small integer powers and the rule `0 x = 0`, which drops
-/// structural zeros, no rewrite changes a finite result.
+/// addition absorbs them.
+///
+/// There are two sets of rules. A function's *values* are built with [`Graph::binary`], which keeps
+/// every bit, NaN and the sign of zero included; only small powers may round differently. Its
+/// *derivatives* are built with [`Graph::algebraic`], which also uses `0 x = 0` and `x + 0 = x`.
 pub(crate) struct Graph {
     pub(super) nodes: Vec<Node>,
     pub(super) constants: Vec<f64>,
     pub(super) tables: Vec<Table>,
     pub(super) calls: Vec<Call>,
+    /// The base and the exponent of each half power that was expanded into a root and products.
+    pub(super) half_powers: FxHashMap<NodeId, (NodeId, f64)>,
+    /// For nodes such as `0 x + 1`, the constant that they equal wherever they are finite.
+    finite_values: FxHashMap<NodeId, NodeId>,
     known_nodes: FxHashMap<Node, NodeId>,
     known_constants: FxHashMap<u64, NodeId>,
     known_calls: FxHashMap<Call, u32>,
@@ -32,6 +42,8 @@ impl Graph {
             constants: Vec::new(),
             tables: Vec::new(),
             calls: Vec::new(),
+            half_powers: FxHashMap::default(),
+            finite_values: FxHashMap::default(),
             known_nodes: FxHashMap::default(),
             known_constants: FxHashMap::default(),
             known_calls: FxHashMap::default(),
@@ -85,15 +97,25 @@ impl Graph {
         }
     }
 
+    /// The constant that `node` equals wherever it is finite, or else `node`.
+    pub(super) fn where_finite(&self, node: NodeId) -> NodeId {
+        self.finite_values.get(&node).copied().unwrap_or(node)
+    }
+
     pub(super) fn unary(&mut self, op: Unary, a: NodeId) -> NodeId {
         match (op, self.value(a), self.negated(a)) {
             (_, Some(value), _) => self.constant(op.apply(value)),
             (Unary::Neg, _, Some(inner)) => inner,
             (Unary::Abs | Unary::Cos, _, Some(inner)) => self.unary(op, inner),
-            _ => self.node(Node::Unary(op, a)),
+            _ => {
+                let node = self.node(Node::Unary(op, a));
+                self.note_finite_value(node, self.value(self.where_finite(a)).map(|a| op.apply(a)));
+                node
+            }
         }
     }
 
+    /// `op(a, b)`, rewritten only in ways that keep its value.
     pub(super) fn binary(&mut self, op: Binary, a: NodeId, b: NodeId) -> NodeId {
         use Binary::*;
         let (a, b) = match (self.value(a), self.value(b)) {
@@ -104,12 +126,12 @@ impl Graph {
             _ => (a, b),
         };
         match (op, self.value(b)) {
-            (Add | Sub, Some(0.0)) | (Mul | Div, Some(1.0)) => return a,
-            (Mul | Absorb, Some(0.0)) => return Self::ZERO,
-            (Mul | Div, Some(-1.0)) => return self.neg(a),
-            (Absorb, Some(factor)) if factor.is_finite() => return self.mul(a, b),
-            (Div, Some(divisor)) if divisor.is_normal() && divisor.to_bits() << 12 == 0 => {
-                return self.scale(a, 1.0 / divisor);
+            (Sub, _) if b == Self::ZERO => return a,
+            (Mul | Div, Some(1.0)) => return a,
+            (Mul | Div, Some(-1.0)) => return self.unary(Unary::Neg, a),
+            (Div, Some(divisor)) if is_power_of_two(divisor) => {
+                let factor = self.constant(1.0 / divisor);
+                return self.binary(Mul, a, factor);
             }
             (Pow, Some(exponent)) => {
                 if let Some(power) = self.small_power(a, exponent) {
@@ -118,35 +140,81 @@ impl Graph {
             }
             _ => {}
         }
-        let (negative, magnitude) = match (op, self.negated(a), self.negated(b)) {
-            (Sub, ..) if a == Self::ZERO => (true, b),
-            (Add, _, Some(b)) => (false, self.sub(a, b)),
-            (Add, Some(a), _) => (false, self.sub(b, a)),
-            (Sub, _, Some(b)) => (false, self.add(a, b)),
-            (Sub, Some(a), _) => (true, self.add(a, b)),
-            (Mul | Div | Absorb, Some(a), _) => (true, self.binary(op, a, b)),
-            (Mul | Div | Absorb, _, Some(b)) => (true, self.binary(op, a, b)),
-            _ => (false, self.node(Node::Binary(op, a, b))),
+        let magnitude = match (op, self.negated(a), self.negated(b)) {
+            (Add, _, Some(b)) => return self.binary(Sub, a, b),
+            (Add, Some(a), _) => return self.binary(Sub, b, a),
+            (Sub, _, Some(b)) => return self.binary(Add, a, b),
+            (Mul | Div | Absorb, Some(a), _) => self.binary(op, a, b),
+            (Mul | Div | Absorb, _, Some(b)) => self.binary(op, a, b),
+            _ => return self.new_binary(op, a, b),
         };
-        if negative { self.neg(magnitude) } else { magnitude }
+        self.unary(Unary::Neg, magnitude)
+    }
+
+    fn new_binary(&mut self, op: Binary, a: NodeId, b: NodeId) -> NodeId {
+        let node = self.node(Node::Binary(op, a, b));
+        let value = match [a, b].map(|operand| self.value(self.where_finite(operand))) {
+            [Some(a), Some(b)] => Some(op.apply(a, b)),
+            [Some(0.0), _] | [_, Some(0.0)] if op == Binary::Mul => Some(0.0),
+            _ => None,
+        };
+        self.note_finite_value(node, value);
+        node
+    }
+
+    fn note_finite_value(&mut self, node: NodeId, value: Option<f64>) {
+        // Zeros of either sign count as one here, so what depends on that sign is not known.
+        let is_arithmetic = matches!(
+            self.nodes[node as usize],
+            Node::Unary(Unary::Neg, _) | Node::Binary(Binary::Add | Binary::Sub | Binary::Mul, ..)
+        );
+        if let Some(value) = value.filter(|_| is_arithmetic) {
+            let constant = self.constant(value + 0.0);
+            self.finite_values.insert(node, constant);
+        }
+    }
+
+    /// `op(a, b)` by the rules of real numbers, which drop the terms that are structurally zero.
+    pub(super) fn algebraic(&mut self, op: Binary, a: NodeId, b: NodeId) -> NodeId {
+        use Binary::*;
+        let (a, b) = (self.where_finite(a), self.where_finite(b));
+        let node = match (op, self.value(a), self.value(b), self.negated(a)) {
+            (Mul | Absorb, Some(0.0), ..) | (Mul | Absorb, _, Some(0.0), _) => Self::ZERO,
+            (Absorb, Some(factor), ..) | (Absorb, _, Some(factor), _) if factor.is_finite() => {
+                self.binary(Mul, a, b)
+            }
+            (Add | Sub, _, Some(0.0), _) => a,
+            (Add, Some(0.0), ..) => b,
+            (Sub, Some(0.0), ..) => self.unary(Unary::Neg, b),
+            (Sub, _, _, Some(a)) => {
+                let sum = self.binary(Add, a, b);
+                self.unary(Unary::Neg, sum)
+            }
+            _ => self.binary(op, a, b),
+        };
+        if self.value(node) == Some(0.0) { Self::ZERO } else { node }
     }
 
     /// `base` to a small whole or half power, by multiplications and a square root.
     fn small_power(&mut self, base: NodeId, exponent: f64) -> Option<NodeId> {
-        if (2.0 * exponent).fract() != 0.0 || exponent.abs() > 16.0 {
+        if (2.0 * exponent).fract() != 0.0 || exponent.abs() > MAX_EXPANDED_EXPONENT {
             return None;
         }
-        let mut power =
-            if exponent.fract() == 0.0 { Self::ONE } else { self.unary(Unary::Sqrt, base) };
-        let (mut square, mut bits) = (base, exponent.abs() as u32);
+        let is_whole = exponent.fract() == 0.0;
+        let mut power = if is_whole { Self::ONE } else { self.unary(Unary::Sqrt, base) };
+        let mut square = base;
+        let mut bits = exponent.abs() as u32;
         while bits != 0 {
             if bits & 1 == 1 {
-                power = self.mul(power, square);
+                power = self.binary(Binary::Mul, power, square);
             }
             bits >>= 1;
-            square = self.mul(square, square);
+            square = self.binary(Binary::Mul, square, square);
         }
-        Some(if exponent < 0.0 { self.recip(power) } else { power })
+        if !is_whole && exponent > 1.0 {
+            self.half_powers.insert(power, (base, exponent));
+        }
+        Some(if exponent < 0.0 { self.binary(Binary::Div, Self::ONE, power) } else { power })
     }
 
     pub(super) fn select(&mut self, condition: NodeId, yes: NodeId, no: NodeId) -> NodeId {
@@ -159,28 +227,42 @@ impl Graph {
     }
 
     pub(super) fn neg(&mut self, a: NodeId) -> NodeId {
-        self.unary(Unary::Neg, a)
+        self.sub(Self::ZERO, a)
     }
 
     pub(super) fn add(&mut self, a: NodeId, b: NodeId) -> NodeId {
-        self.binary(Binary::Add, a, b)
+        self.algebraic(Binary::Add, a, b)
     }
 
-    pub fn sub(&mut self, a: NodeId, b: NodeId) -> NodeId {
-        self.binary(Binary::Sub, a, b)
+    pub(super) fn sub(&mut self, a: NodeId, b: NodeId) -> NodeId {
+        self.algebraic(Binary::Sub, a, b)
     }
 
-    pub fn mul(&mut self, a: NodeId, b: NodeId) -> NodeId {
-        self.binary(Binary::Mul, a, b)
+    pub(super) fn mul(&mut self, a: NodeId, b: NodeId) -> NodeId {
+        self.algebraic(Binary::Mul, a, b)
     }
 
     pub(super) fn recip(&mut self, a: NodeId) -> NodeId {
-        self.binary(Binary::Div, Self::ONE, a)
+        self.algebraic(Binary::Div, Self::ONE, a)
     }
 
     pub(super) fn scale(&mut self, a: NodeId, factor: f64) -> NodeId {
         let factor = self.constant(factor);
         self.mul(a, factor)
+    }
+
+    /// Visits the operands through which a derivative passes to `node`.
+    pub(super) fn for_each_smooth_operand(&self, node: NodeId, mut visit: impl FnMut(NodeId)) {
+        use {Binary::*, Unary::*};
+        match self.nodes[node as usize] {
+            _ if self.where_finite(node) != node => {}
+            Node::Unary(Floor | Ceil | Round | Trunc, _)
+            | Node::Binary(Less | InSeries | LessEqual | Equal, ..)
+            | Node::Lookup { .. } => {}
+            Node::Binary(CopySign, magnitude, _) => visit(magnitude),
+            Node::Select(_, yes, no) => [yes, no].into_iter().for_each(visit),
+            other => other.for_each_operand(&self.calls, visit),
+        }
     }
 
     /// For each node, how often `outputs` and the nodes that they need refer to it.
@@ -194,6 +276,11 @@ impl Graph {
         }
         uses
     }
+}
+
+/// Whether dividing by `value` is exactly multiplying by its reciprocal.
+fn is_power_of_two(value: f64) -> bool {
+    value.is_normal() && value.to_bits() << 12 == 0
 }
 
 struct Importer<'a> {

@@ -5,8 +5,9 @@ use super::math;
 use super::op::{Binary, Unary};
 use super::tape::{Code, Instruction, Invocation, Tape};
 use crate::error::Result;
-use crate::runtime::memory::Buffer;
+use crate::runtime::memory::{Buffer, zeroed_vec};
 use crate::runtime::simd::{Isa, Strip, simd};
+use std::f64::consts::{LOG2_E, LOG10_E};
 
 /// The most lanes in a batch.
 pub(crate) const LANES: usize = 64;
@@ -72,6 +73,49 @@ impl Machine {
                 }
             }
         });
+    }
+
+    /// Runs `tape` at `len` points, each a row of `inputs`. Each of `targets` pairs registers with
+    /// the array that gets a row of them for each point. `finish` sees each batch before that.
+    pub(super) fn run_rows(
+        &mut self,
+        tape: &Tape,
+        inputs: &[f64],
+        len: usize,
+        targets: &mut [(&[u32], &mut [f64])],
+        mut finish: impl FnMut(&mut Self, std::ops::Range<usize>) -> Result<()>,
+    ) -> Result<()> {
+        let width = inputs.len().checked_div(len).unwrap_or(0);
+        if len == 0 {
+            return Ok(());
+        }
+        let registers = tape.input_registers(width);
+        let lanes = self.prepare(tape, len)?;
+        for first in (0..len).step_by(lanes) {
+            let active = lanes.min(len - first);
+            let starts = |stride: usize| -> [usize; LANES] {
+                std::array::from_fn(|lane| (first + lane) * stride)
+            };
+            self.gather(&registers, inputs, &starts(width)[..active]);
+            self.run(tape, active)?;
+            finish(self, first..first + active)?;
+            for (registers, target) in targets.iter_mut() {
+                self.scatter(registers, target, &starts(registers.len())[..active]);
+            }
+        }
+        Ok(())
+    }
+
+    /// All outputs of `tape` at `len` points, each a row of `inputs` and of the result.
+    pub(super) fn outputs_at(
+        &mut self,
+        tape: &Tape,
+        inputs: &[f64],
+        len: usize,
+    ) -> Result<Vec<f64>> {
+        let mut outputs = zeroed_vec(len * tape.outputs.len(), "the results of a traced function")?;
+        self.run_rows(tape, inputs, len, &mut [(&tape.outputs, &mut outputs)], |_, _| Ok(()))?;
+        Ok(outputs)
     }
 
     /// Runs the prepared tape on the loaded inputs. Only the first `active` lanes matter, but fill
@@ -210,6 +254,9 @@ impl<const STRIPS: usize> File<STRIPS> {
                     #[inline(always)]
                     |a, b, c| isa.fma(-a, b, c),
                 ),
+                Code::MulThenAdd => self.map(i, |a, b, c| a * b + c),
+                Code::MulThenSub => self.map(i, |a, b, c| a * b - c),
+                Code::SubAfterMul => self.map(i, |a, b, c| c - a * b),
                 Code::Select => {
                     self.map(i, |condition, yes, no| if condition != 0.0 { yes } else { no })
                 }
@@ -262,6 +309,17 @@ impl<const STRIPS: usize> File<STRIPS> {
                 #[inline(always)]
                 move |a| math::log(isa, a),
             ),
+            Unary::Log2 | Unary::Log10 => {
+                let factor = if op == Unary::Log2 { LOG2_E } else { LOG10_E };
+                self.map_in_range(
+                    i,
+                    op,
+                    #[inline(always)]
+                    move |a| positive(a) & !math::is_nearly_whole(math::log(isa, a) * factor),
+                    #[inline(always)]
+                    move |a| math::log(isa, a) * factor,
+                )
+            }
             Unary::Sin => self.map_in_range(
                 i,
                 op,
@@ -287,7 +345,7 @@ impl<const STRIPS: usize> File<STRIPS> {
             Binary::CopySign => self.map(i, |a, b, _| a.copysign(b)),
             Binary::Min => self.map(i, |a, b, _| Binary::Min.apply(a, b)),
             Binary::Max => self.map(i, |a, b, _| Binary::Max.apply(a, b)),
-            Binary::Less => self.map(i, |a, b, _| Binary::Less.apply(a, b)),
+            Binary::Less | Binary::InSeries => self.map(i, |a, b, _| Binary::Less.apply(a, b)),
             Binary::LessEqual => self.map(i, |a, b, _| Binary::LessEqual.apply(a, b)),
             Binary::Equal => self.map(i, |a, b, _| Binary::Equal.apply(a, b)),
             _ => self.map_scalar(i, active, &|a, b| op.apply(a, b)),

@@ -82,6 +82,13 @@ pub(super) fn log(isa: Isa, x: f64) -> f64 {
     isa.fma(k, LN_2_HEAD, f + isa.fma(k, LN_2_TAIL, rest))
 }
 
+/// Whether a logarithm is so close to a whole number that its last bits decide its floor.
+#[inline(always)]
+pub(super) fn is_nearly_whole(logarithm: f64) -> bool {
+    let nearest = (logarithm + ROUNDER) - ROUNDER;
+    (logarithm - nearest).abs() <= 8.0 * f64::EPSILON * logarithm.abs()
+}
+
 /// `sin(x + quarter_turns π/2)` for `|x| <= MAX_ANGLE`.
 #[inline(always)]
 pub(super) fn sine(isa: Isa, x: f64, quarter_turns: u64) -> f64 {
@@ -90,6 +97,8 @@ pub(super) fn sine(isa: Isa, x: f64, quarter_turns: u64) -> f64 {
     let r = isa.fma(k, -HALF_PI[2], isa.fma(k, -HALF_PI[1], isa.fma(k, -HALF_PI[0], x)));
     let square = r * r;
     let sin = isa.fma(-r * square, polynomial(isa, square, const { series::<8>(3, 2, -1.0) }), r);
+    // The sum above would turn -0 into +0.
+    let sin = if x == 0.0 { x } else { sin };
     let cos = polynomial(isa, square, const { series::<9>(0, 2, -1.0) });
     let quadrant = rounded.to_bits().wrapping_add(quarter_turns);
     let value = if quadrant & 1 == 0 { sin } else { cos };

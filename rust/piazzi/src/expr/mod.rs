@@ -4,23 +4,34 @@
 //! [`Graph`], differentiated there, and compiled into a [`Tape`], which a [`Machine`] runs over many
 //! residual blocks at once.
 
+mod check;
 mod differentiate;
 mod function;
 mod graph;
+mod guards;
+mod jacobian_tape;
+mod limits;
 mod machine;
 mod math;
+mod modes;
+mod numbers;
 mod op;
+mod paths;
 mod real;
 mod record;
+mod rules;
 mod tape;
 mod trace;
 mod transpose;
 
 pub use function::Function;
 pub(crate) use graph::{Graph, NodeId};
+pub(crate) use jacobian_tape::JacobianTape;
 pub(crate) use machine::{LANES, Machine};
 pub use op::{Binary, Unary};
+pub use paths::{Path, Paths};
 pub use real::Real;
-pub use record::{Expr, Recording};
+pub(crate) use real::series_below;
+pub use record::{Expr, MAX_TRACE_SIZE, Recording};
 pub(crate) use tape::Tape;
 pub use trace::{External, Table};

@@ -31,6 +31,8 @@ operations! {
         Expm1 => a.exp_m1(),
         Log => a.ln(),
         Log1p => a.ln_1p(),
+        Log2 => a.log2(),
+        Log10 => a.log10(),
         Sin => a.sin(),
         Cos => a.cos(),
         Tan => a.tan(),
@@ -55,7 +57,8 @@ operations! {
 
 operations! {
     /// An operation on two values. Comparisons give 1 or 0, and `Min` and `Max` pass NaN on.
-    /// `Absorb` is a product in which zero wins against infinity and NaN.
+    /// `Absorb` is a product in which zero wins against infinity and NaN. `InSeries` is `Less`
+    /// as the condition for a Taylor series that is known to have the right derivatives.
     Binary(a, b) {
         Add => a + b,
         Sub => a - b,
@@ -70,6 +73,7 @@ operations! {
         Min => if (a <= b) | a.is_nan() { a } else { b },
         Max => if (a >= b) | a.is_nan() { a } else { b },
         Less => if a < b { 1.0 } else { 0.0 },
+        InSeries => if a < b { 1.0 } else { 0.0 },
         LessEqual => if a <= b { 1.0 } else { 0.0 },
         Equal => if a == b { 1.0 } else { 0.0 },
     }

@@ -73,6 +73,8 @@ pub trait Real:
         exp_m1 Expm1 "`exp(x) - 1`, accurate near 0.",
         ln Log "The natural logarithm.",
         ln_1p Log1p "`ln(1 + x)`, accurate near 0.",
+        log2 Log2 "The logarithm to base 2.",
+        log10 Log10 "The logarithm to base 10.",
         sin Sin "The sine.",
         cos Cos "The cosine.",
         tan Tan "The tangent.",
@@ -135,6 +137,12 @@ pub trait Real:
     fn select(self, yes: impl Into<Self>, no: impl Into<Self>) -> Self {
         self.choose(yes.into(), no.into())
     }
+}
+
+/// `series` where `argument < limit`, else `general`. The caller vouches that the series has the
+/// derivatives of the general formula, so that this is not examined as a guard.
+pub(crate) fn series_below<T: Real>(argument: T, limit: f64, series: T, general: T) -> T {
+    argument.binary(Binary::InSeries, limit.into()).choose(series, general)
 }
 
 impl Real for f64 {}

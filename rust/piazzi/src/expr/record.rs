@@ -1,10 +1,11 @@
 //! Traced numbers, and the per-thread recording that their arithmetic appends to.
 
 use super::function::Function;
+use super::numbers::Numbers;
 use super::op::{Binary, Unary};
 use super::real::{Primitives, Real};
 use super::trace::{Algebra, Call, External, Node, Table, Trace, Traced, intern};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::id::fresh_stamp;
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -12,7 +13,7 @@ use std::ops;
 use std::sync::Arc;
 
 /// The most operations that one function may record, over all its paths.
-const MAX_TRACE_SIZE: usize = 2_000_000;
+pub const MAX_TRACE_SIZE: usize = 2_000_000;
 
 /// A traced number: arithmetic on it is recorded, to be differentiated and run later.
 ///
@@ -28,13 +29,14 @@ enum Value {
     Recorded { recording: u32, node: u32 },
 }
 
-#[derive(Clone)]
 struct Recorder {
     stamp: u32,
     trace: Trace,
     constants: Vec<f64>,
     /// For each node, whether it depends on a variable.
     varies: Vec<bool>,
+    /// The values of the first nodes at the point given to [`Recording::value_at`].
+    values: Vec<f64>,
     failure: Option<String>,
 }
 
@@ -88,6 +90,16 @@ impl Recorder {
                 Ok(Function::new(Traced { trace: self.trace.shared(), constants: self.constants }))
             }
         }
+    }
+
+    fn value_at(&mut self, point: &[f64], value: Expr) -> Result<f64> {
+        require!(point.len() == self.trace.num_inputs, "the point does not fit the recording");
+        let node = self.node(value);
+        if let Some(failure) = &self.failure {
+            return Err(Error::Trace(failure.clone()));
+        }
+        self.trace.resume(&mut Numbers::exact(&self.constants), point, &mut self.values)?;
+        Ok(self.values[node as usize])
     }
 
     /// Whether two nodes are the same formula, as far as `budget` comparisons can tell.
@@ -148,6 +160,7 @@ impl Recording {
             trace: Trace { num_inputs, nodes, ..Trace::default() },
             constants: Vec::new(),
             varies: (0..num_inputs).map(|input| input < num_variables).collect(),
+            values: Vec::new(),
             failure: None,
         };
         let inputs = (0..num_inputs as u32).map(|node| recorder.expr(node)).collect();
@@ -181,12 +194,19 @@ impl Recording {
         })
     }
 
-    /// The function from the inputs to `outputs` as recorded so far. The recording goes on.
-    pub fn peek(&self, outputs: &[Expr]) -> Result<Function> {
-        let copy = RECORDERS.with_borrow(|recorders| {
-            recorders.iter().rfind(|recorder| recorder.stamp == self.stamp).cloned()
-        });
-        copy.expect("a recorder lives as long as its `Recording`").finish(outputs)
+    /// What `value` is for the inputs `point`, which must be the same in every call. This must be
+    /// the innermost recording.
+    pub fn value_at(&self, point: &[f64], value: Expr) -> Result<f64> {
+        // The trace may call code that records traces of its own, so the list is not borrowed.
+        let mut recorder = self.take().expect("a recorder lives as long as its `Recording`");
+        let found = recorder.value_at(point, value);
+        RECORDERS.with_borrow_mut(|recorders| recorders.push(recorder));
+        found
+    }
+
+    /// The number of operations in the innermost recording.
+    pub fn size() -> usize {
+        RECORDERS.with_borrow(|recorders| recorders.last().map_or(0, |last| last.trace.nodes.len()))
     }
 
     /// Whether a value of the innermost recording depends on a variable.
@@ -223,6 +243,11 @@ impl Recording {
     /// Records `op(a, b)`.
     pub fn binary(op: Binary, a: Expr, b: Expr) -> Expr {
         a.binary(op, b)
+    }
+
+    /// Records the entry of `table` at `index`, which is NaN if there is none.
+    pub fn look_up(table: &Table, index: Expr) -> Expr {
+        index.look_up(table)
     }
 
     /// The value of an expression that depends on no input.

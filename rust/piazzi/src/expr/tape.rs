@@ -20,6 +20,11 @@ pub(super) enum Code {
     MulSub,
     /// `c - a b`
     SubMul,
+    /// The same three with the product rounded first, as NumPy rounds it. Fused, `a a - b b`
+    /// would not be zero for `a = b`. Values use these, and derivatives the fused ones.
+    MulThenAdd,
+    MulThenSub,
+    SubAfterMul,
     Select,
     Unary(Unary),
     Binary(Binary),
@@ -37,6 +42,7 @@ pub(super) struct Instruction {
 }
 
 /// A call of an [`External`], in terms of registers.
+#[derive(Clone)]
 pub(super) struct Invocation {
     pub function: Arc<dyn External>,
     pub arguments: Vec<u32>,
@@ -45,7 +51,7 @@ pub(super) struct Invocation {
 }
 
 /// A compiled function. Every register that it names is below `num_registers`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Tape {
     pub(super) instructions: Vec<Instruction>,
     pub(super) num_registers: usize,
@@ -84,6 +90,13 @@ impl Tape {
         registers
     }
 
+    /// The same code for lanes that may differ in every input.
+    pub(super) fn without_uniform_inputs(&self) -> Self {
+        let mut tape = self.clone();
+        tape.instructions.iter_mut().for_each(|instruction| instruction.uniform = false);
+        tape
+    }
+
     /// The register of each output.
     pub fn outputs(&self) -> &[u32] {
         &self.outputs
@@ -97,11 +110,10 @@ struct Compiler<'a> {
 }
 
 impl Compiler<'_> {
-    /// The factors of `operand`, if it is a product that only `user` needs.
-    fn fusable(&self, user: NodeId, operand: NodeId) -> Option<(NodeId, NodeId)> {
-        let uses = if self.value_uses[user as usize] > 0 { &self.value_uses } else { &self.uses };
+    /// The factors of `operand`, if it is a product that only one node needs.
+    fn fusable(&self, operand: NodeId) -> Option<(NodeId, NodeId)> {
         match self.graph.nodes[operand as usize] {
-            Node::Binary(Binary::Mul, a, b) if uses[operand as usize] == 1 => Some((a, b)),
+            Node::Binary(Binary::Mul, a, b) if self.uses[operand as usize] == 1 => Some((a, b)),
             _ => None,
         }
     }
@@ -113,11 +125,14 @@ impl Compiler<'_> {
             Node::Unary(Unary::Neg, a) => (Code::Neg, [a; 3]),
             Node::Unary(op, a) => (Code::Unary(op), [a; 3]),
             Node::Binary(op @ (Binary::Add | Binary::Sub), a, b) => {
-                let codes = match op {
-                    Binary::Add => [Code::MulAdd, Code::MulAdd, Code::Add],
-                    _ => [Code::SubMul, Code::MulSub, Code::Sub],
+                let is_value = self.value_uses[id as usize] > 0;
+                let codes = match (op, is_value) {
+                    (Binary::Add, true) => [Code::MulThenAdd, Code::MulThenAdd, Code::Add],
+                    (Binary::Add, false) => [Code::MulAdd, Code::MulAdd, Code::Add],
+                    (_, true) => [Code::SubAfterMul, Code::MulThenSub, Code::Sub],
+                    (_, false) => [Code::SubMul, Code::MulSub, Code::Sub],
                 };
-                match (self.fusable(id, b), self.fusable(id, a)) {
+                match (self.fusable(b), self.fusable(a)) {
                     (Some((x, y)), _) => (codes[0], [x, y, a]),
                     (_, Some((x, y))) => (codes[1], [x, y, b]),
                     _ => (codes[2], [a, b, a]),

@@ -10,11 +10,33 @@ use std::cell::RefCell;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};
 
+/// How many tables and traces each thread remembers, to recognize them when they come again. A loop
+/// that adds residual blocks uses few kinds.
+const NUM_RECENT: usize = 8;
+
 /// Shared, immutable values that a traced function indexes at run time. Equal means identical.
 #[derive(Clone, Debug)]
 pub struct Table(pub Arc<[f64]>);
 
 impl Table {
+    /// A table of `values`: an equal one that is still in use, if there is a recent one. Costs that
+    /// read the same numbers then have equal traces, and share one copy.
+    pub fn shared(values: &[f64]) -> Self {
+        thread_local!(static RECENT: RefCell<Vec<Weak<[f64]>>> = const { RefCell::new(Vec::new()) });
+        let bits = |values| bytemuck::cast_slice::<f64, u64>(values);
+        RECENT.with_borrow_mut(|recent| {
+            recent.retain(|table| table.strong_count() > 0);
+            let mut known = recent.iter().filter_map(Weak::upgrade);
+            let found = known.find(|table| bytemuck::cast_slice::<f64, u64>(table) == bits(values));
+            Self(found.unwrap_or_else(|| {
+                let table = Arc::from(values);
+                recent.truncate(NUM_RECENT - 1);
+                recent.insert(0, Arc::downgrade(&table));
+                table
+            }))
+        })
+    }
+
     /// The entry at `index`, or NaN if there is none.
     #[inline(always)]
     pub(crate) fn get(&self, index: f64) -> f64 {
@@ -31,6 +53,10 @@ pub trait External: Send + Sync {
     fn num_outputs(&self) -> usize;
     /// Whether calling it from several threads is worthwhile.
     fn is_parallel(&self) -> bool;
+    /// Whether its last output is the number of guards that the point sits on.
+    fn counts_guards(&self) -> bool {
+        false
+    }
     /// Evaluates `len` points, each a row of `inputs`, `outputs` and `jacobians`. A row of
     /// `jacobians` is an outputs × variables matrix in row-major order.
     fn evaluate(
@@ -145,9 +171,21 @@ impl Trace {
             self.num_inputs,
             inputs.len()
         );
-        let mut values: Vec<A::Value> = Vec::with_capacity(self.nodes.len());
-        let mut results = vec![Vec::new(); self.calls.len()];
-        for node in &self.nodes {
+        let mut values = Vec::with_capacity(self.nodes.len());
+        self.resume(algebra, inputs, &mut values)?;
+        Ok(self.outputs.iter().map(|&node| values[node as usize]).collect())
+    }
+
+    /// Extends `values`, which holds those of the first nodes, to all nodes.
+    pub fn resume<A: Algebra>(
+        &self,
+        algebra: &mut A,
+        inputs: &[A::Value],
+        values: &mut Vec<A::Value>,
+    ) -> Result<()> {
+        // The results of a call are consecutive nodes.
+        let mut results = Vec::new();
+        for node in &self.nodes[values.len()..] {
             let at = |node: u32| values[node as usize];
             let value = match *node {
                 Node::Input(input) => inputs[input as usize],
@@ -159,18 +197,18 @@ impl Trace {
                     algebra.look_up(&self.tables[table as usize], at(index))
                 }
                 Node::Result { call, output } => {
-                    let (results, call) = (&mut results[call as usize], &self.calls[call as usize]);
-                    if results.is_empty() {
+                    if output == 0 {
+                        let call = &self.calls[call as usize];
                         let arguments: Vec<_> =
                             call.arguments.iter().map(|&node| at(node)).collect();
-                        *results = algebra.call(&call.function, &arguments)?;
+                        results = algebra.call(&call.function, &arguments)?;
                     }
                     results[output as usize]
                 }
             };
             values.push(value);
         }
-        Ok(self.outputs.iter().map(|&node| values[node as usize]).collect())
+        Ok(())
     }
 
     /// This trace, or an equal recent one, so that a cost per observation takes little memory.
@@ -182,7 +220,7 @@ impl Trace {
         known.unwrap_or_else(|| {
             let trace = Arc::new(self);
             RECENT.with_borrow_mut(|recent| {
-                recent.truncate(7);
+                recent.truncate(NUM_RECENT - 1);
                 recent.insert(0, Arc::downgrade(&trace));
             });
             trace

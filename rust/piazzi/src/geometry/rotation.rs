@@ -15,7 +15,7 @@ pub use super::euler::{
     EulerSystem, euler_angles_to_rotation, euler_angles_to_rotation_matrix,
     rotation_to_euler_angles,
 };
-use crate::expr::Real;
+use crate::expr::{Real, series_below};
 use std::array::from_fn;
 
 /// The dot product of two vectors.
@@ -28,12 +28,17 @@ pub fn cross_product<T: Real>(a: [T; 3], b: [T; 3]) -> [T; 3] {
     from_fn(|i| a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3])
 }
 
+/// Below this squared angle, two terms of each series here are exact to rounding. The general
+/// formulas divide by the angle, so their derivatives lose digits as it goes to zero.
+pub(crate) const SERIES_LIMIT: f64 = 1e-8;
+
 /// `cos(θ/2)` and `sin(θ/2) / θ`, given `θ²`.
-fn half_angle<T: Real>(angle_squared: T) -> (T, T) {
-    // The quotient's derivative loses digits as θ → 0. Below the switch the series are exact.
-    let (small, angle) = (angle_squared.less_than(1e-8), angle_squared.sqrt());
-    let cos = small.select(angle_squared * -0.125 + 1.0, (angle * 0.5).cos());
-    (cos, small.select(angle_squared * (-1.0 / 48.0) + 0.5, (angle * 0.5).sin() * angle.recip()))
+pub(crate) fn half_angle<T: Real>(angle_squared: T) -> (T, T) {
+    let angle = angle_squared.sqrt();
+    let either = |series, general| series_below(angle_squared, SERIES_LIMIT, series, general);
+    let cos = either(angle_squared * -0.125 + 1.0, (angle * 0.5).cos());
+    let ratio = either(angle_squared * (-1.0 / 48.0) + 0.5, (angle * 0.5).sin() * angle.recip());
+    (cos, ratio)
 }
 
 /// The unit quaternion of an angle-axis vector.
@@ -50,7 +55,7 @@ pub fn quaternion_to_angle_axis<T: Real>([w, x, y, z]: [T; 4]) -> [T; 3] {
     let (sine, tangent_squared) = (sine_squared.sqrt(), sine_squared / (w * w));
     let series = (tangent_squared * (-2.0 / 3.0) + 2.0) / w;
     let general = (sine.atan2(w.abs()) * 2.0 / sine).copysign(w);
-    let factor = tangent_squared.less_than(1e-8).select(series, general);
+    let factor = series_below(tangent_squared, SERIES_LIMIT, series, general);
     [x * factor, y * factor, z * factor]
 }
 

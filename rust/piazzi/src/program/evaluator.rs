@@ -228,8 +228,9 @@ impl<'a> Evaluator<'a> {
             let group = &self.residuals.groups[&segment.group];
             let runs =
                 segment.runs.chunk_by(|a, b| a == b).map(|same| &group.runs[same[0] as usize]);
-            let calls_here = matches!(segment.kernel, Kernel::Traced(_))
-                && group.cost().schedule() != Schedule::Parallel;
+            let calls_here = matches!(&segment.kernel, Kernel::Traced(kernel)
+                if group.cost().schedule() != Schedule::Parallel
+                    || (kernel.has_guards() && self.program.has_serial_manifold));
             !calls_here && runs.filter_map(|run| run.loss.as_ref()).all(|loss| loss.is_parallel())
         })
     }

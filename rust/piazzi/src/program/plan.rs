@@ -32,6 +32,8 @@ pub(crate) struct Program {
     pub(super) column_of: Vec<u32>,
     pub(super) state_starts: Vec<u32>,
     pub(super) curved: Vec<Curved>,
+    /// Whether a manifold asks to be called from the calling thread.
+    pub(super) has_serial_manifold: bool,
     /// Where each column block's plus Jacobian starts, if any block has one.
     pub(super) jacobian_starts: Vec<usize>,
     pub(super) segments: Vec<Segment>,
@@ -103,6 +105,7 @@ impl Program {
             structure,
             column_of,
             state_starts,
+            has_serial_manifold: curved.iter().any(|block| !block.manifold.is_parallel()),
             curved,
             jacobian_starts,
             segments,

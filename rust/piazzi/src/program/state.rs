@@ -2,7 +2,7 @@
 
 use super::plan::{Curved, Program};
 use crate::error::Result;
-use crate::model::Parameters;
+use crate::model::{Manifold, Parameters};
 use crate::runtime::memory::split_lengths;
 use crate::runtime::threads::{Team, even_ranges};
 use std::ops::Range;
@@ -64,9 +64,7 @@ impl Program {
         range: impl Fn(&Curved) -> Range<usize> + Sync,
         visit: impl Fn(&Curved, &mut [f64]) -> Result<()> + Sync,
     ) -> Result<()> {
-        let team = team.unless_serial(
-            self.curved.len() > 256 && self.curved.iter().all(|block| block.manifold.is_parallel()),
-        );
+        let team = team.unless_serial(self.curved.len() > 256 && !self.has_serial_manifold);
         let end =
             |count: usize| count.checked_sub(1).map_or(0, |last| range(&self.curved[last]).end);
         let parts = even_ranges(self.curved.len(), team.parts());
@@ -93,10 +91,19 @@ impl Program {
         })
     }
 
+    fn curved_block(&self, column: usize) -> Option<&Curved> {
+        let index = self.curved.binary_search_by_key(&column, |block| block.column).ok()?;
+        Some(&self.curved[index])
+    }
+
+    /// A column block's manifold, if it has one.
+    pub(super) fn manifold(&self, column: usize) -> Option<&dyn Manifold> {
+        self.curved_block(column).map(|block| block.manifold.as_ref())
+    }
+
     /// A column block's part of `plus_jacobians`, if it has a manifold.
     pub fn plus_jacobian<'a>(&self, plus_jacobians: &'a [f64], column: usize) -> Option<&'a [f64]> {
-        let index = self.curved.binary_search_by_key(&column, |block| block.column).ok()?;
-        Some(&plus_jacobians[self.curved[index].jacobian.clone()])
+        self.curved_block(column).map(|block| &plus_jacobians[block.jacobian.clone()])
     }
 
     /// Calls `visit(state range, tangent range)` for each stretch of blocks without a manifold.

@@ -3,8 +3,9 @@
 use super::evaluator::{Output, Point};
 use super::segment::{ManifoldClass, Role, Segment};
 use crate::error::Result;
-use crate::expr::{Graph, LANES, Machine, NodeId, Tape};
-use crate::model::Group;
+use crate::expr::{Graph, JacobianTape, LANES, Machine, NodeId, Tape};
+use crate::model::{Group, Manifold};
+use crate::runtime::simd::add_scaled;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
@@ -18,15 +19,19 @@ enum Origin {
     Constants,
 }
 
-/// A tape, and for each origin that it reads, the register of each value.
-struct Code {
-    tape: Tape,
-    loads: Vec<(Origin, Vec<Option<u32>>)>,
-}
+/// For each origin that a tape reads, the register of each value.
+type Loads = Vec<(Origin, Vec<Option<u32>>)>;
 
 pub(super) struct TracedKernel {
-    values: Code,
-    derivatives: Code,
+    values: Tape,
+    value_loads: Loads,
+    derivatives: JacobianTape,
+    derivative_loads: Loads,
+    /// The registers of the Jacobian, in the order in which it is stored.
+    by_cell: Vec<u32>,
+    origins: Vec<(Origin, Range<usize>)>,
+    /// Each variable argument with its columns of the Jacobian.
+    cells: Vec<(usize, Range<usize>)>,
     /// For each member, its values of the constants that vary.
     constants: Vec<f64>,
     pub calls_out: bool,
@@ -45,18 +50,13 @@ impl Builder {
         (start..start + len).map(|input| self.graph.input(input)).collect()
     }
 
-    fn compile(&self, values: &[NodeId], derivatives: &[NodeId], shared: &[bool]) -> Code {
-        let origin_of = |input: usize| {
-            self.origins[self.origins.partition_point(|(_, range)| range.end <= input)].0
-        };
-        let is_uniform = |input| matches!(origin_of(input), Origin::Argument(argument) | Origin::PlusJacobian(argument) if shared[argument]);
-        let tape = Tape::compile(&self.graph, values, derivatives, is_uniform);
+    fn loads(&self, tape: &Tape) -> Loads {
         let registers = tape.input_registers(self.origins.last().map_or(0, |(_, range)| range.end));
         let load = |(origin, range): &(Origin, Range<usize>)| {
             let used = registers[range.clone()].iter().rposition(Option::is_some)?;
             Some((*origin, registers[range.start..=range.start + used].to_vec()))
         };
-        Code { loads: self.origins.iter().filter_map(load).collect(), tape }
+        self.origins.iter().filter_map(load).collect()
     }
 }
 
@@ -139,26 +139,46 @@ impl TracedKernel {
             cells.push(first..first + tangent_size);
         }
         let width = cells.last().map_or(0, |cell| cell.end);
-        let jacobian = builder.graph.jacobian(&residuals, &seeds, width)?;
-        let by_cell: Vec<NodeId> = cells
-            .iter()
-            .flat_map(|cell| jacobian.chunks(width).flat_map(|row| &row[cell.clone()]))
-            .copied()
-            .collect();
-
         let is_shared = |argument: usize| {
             (1..segment.members.len()).all(|position| {
                 segment.argument(position, argument) == segment.argument(0, argument)
             })
         };
         let shared: Vec<bool> = (0..arguments.len()).map(is_shared).collect();
-        let calls_out = !function(0).trace.calls.is_empty();
+        let origins = builder.origins.clone();
+        let is_uniform = |input: usize| match origins
+            [origins.partition_point(|(_, range)| range.end <= input)]
+        .0
+        {
+            Origin::Argument(argument) | Origin::PlusJacobian(argument) => shared[argument],
+            Origin::Data | Origin::Constants => false,
+        };
+        let values = Tape::compile(&builder.graph, &residuals, &[], is_uniform);
+        let derivatives =
+            JacobianTape::compile(&mut builder.graph, &residuals, &seeds, width, is_uniform)?;
+        let by_cell = cells
+            .iter()
+            .flat_map(|cell| {
+                derivatives.jacobian().chunks(width).flat_map(|row| &row[cell.clone()])
+            })
+            .copied()
+            .collect();
         Ok(Self {
-            values: builder.compile(&residuals, &[], &shared),
-            derivatives: builder.compile(&residuals, &by_cell, &shared),
+            value_loads: builder.loads(&values),
+            values,
+            derivative_loads: builder.loads(&derivatives.tape),
+            derivatives,
+            by_cell,
+            origins,
+            cells: segment.cell_order.iter().copied().zip(cells).collect(),
             constants,
-            calls_out,
+            calls_out: !function(0).trace.calls.is_empty(),
         })
+    }
+
+    /// Whether evaluating it may call the `plus` of its blocks' manifolds.
+    pub fn has_guards(&self) -> bool {
+        self.derivatives.has_guards()
     }
 
     /// Evaluates the members at `positions` into their rows of `output`.
@@ -170,52 +190,32 @@ impl TracedKernel {
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
-        let (program, group) =
-            (point.evaluator.program, &point.evaluator.residuals.groups[&segment.group]);
-        let shape = group.cost().shape();
-        let code = if output.values.is_some() { &self.derivatives } else { &self.values };
-        let (residuals, derivatives) = code.tape.outputs().split_at(shape.num_residuals);
-        let lanes = machine.prepare(&code.tape, positions.len())?;
+        let program = point.evaluator.program;
+        let with_jacobian = output.values.is_some();
+        let (tape, loads) = match with_jacobian {
+            true => (&self.derivatives.tape, &self.derivative_loads),
+            false => (&self.values, &self.value_loads),
+        };
+        let residuals = &tape.outputs()[..self.values.outputs().len()];
+        let lanes = machine.prepare(tape, positions.len())?;
         let mut starts = [[0; LANES]; 2];
         for first in positions.clone().step_by(lanes) {
             let active = lanes.min(positions.end - first);
             let [starts, value_starts] = starts.each_mut().map(|starts| &mut starts[..active]);
-            let blocks = |argument: usize| {
-                segment.arguments[first * segment.roles.len() + argument..]
-                    .iter()
-                    .step_by(segment.roles.len())
-                    .map(|&block| block as usize)
-            };
-            for (origin, registers) in &code.loads {
-                let source = match *origin {
-                    Origin::Argument(argument) if segment.roles[argument] == Role::Constant => {
-                        fill(starts, blocks(argument), &point.evaluator.parameters.values)
-                    }
-                    Origin::Argument(argument) => fill(
-                        starts,
-                        blocks(argument).map(|column| program.state_starts[column] as usize),
-                        point.state,
-                    ),
-                    Origin::PlusJacobian(argument) => fill(
-                        starts,
-                        blocks(argument).map(|column| program.jacobian_starts[column]),
-                        point.plus_jacobians,
-                    ),
-                    Origin::Data => fill(
-                        starts,
-                        segment.members[first..]
-                            .iter()
-                            .map(|&member| member as usize * shape.data_size),
-                        &group.data,
-                    ),
-                    Origin::Constants => {
-                        let count = self.constants.len() / segment.members.len();
-                        fill(starts, (first..).map(|position| position * count), &self.constants)
-                    }
-                };
+            for (origin, registers) in loads {
+                let source = self.locate(point, segment, *origin, first, starts);
                 machine.gather(registers, source, starts);
             }
-            machine.run(&code.tape, active)?;
+            machine.run(tape, active)?;
+            if with_jacobian {
+                self.derivatives.correct_at_guards(
+                    machine,
+                    active,
+                    &mut |lane, step, inputs| {
+                        self.displace(point, segment, first + lane, step, inputs)
+                    },
+                )?;
+            }
             for ((start, value_start), &row) in
                 starts.iter_mut().zip(value_starts.iter_mut()).zip(&segment.rows[first..])
             {
@@ -225,11 +225,125 @@ impl TracedKernel {
             }
             machine.scatter(residuals, output.residuals, starts);
             if let Some(values) = &mut output.values {
-                machine.scatter(derivatives, values, value_starts);
+                machine.scatter(&self.by_cell, values, value_starts);
             }
         }
         Ok(())
     }
+
+    /// The array that holds the inputs from `origin`. Sets `starts` to where they start in it for
+    /// the members from position `first` on.
+    #[inline(always)]
+    fn locate<'a>(
+        &'a self,
+        point: &'a Point,
+        segment: &Segment,
+        origin: Origin,
+        first: usize,
+        starts: &mut [usize],
+    ) -> &'a [f64] {
+        let program = point.evaluator.program;
+        let blocks = |argument: usize| {
+            segment.arguments[first * segment.roles.len() + argument..]
+                .iter()
+                .step_by(segment.roles.len())
+                .map(|&block| block as usize)
+        };
+        match origin {
+            Origin::Argument(argument) if segment.roles[argument] == Role::Constant => {
+                fill(starts, blocks(argument), &point.evaluator.parameters.values)
+            }
+            Origin::Argument(argument) => fill(
+                starts,
+                blocks(argument).map(|column| program.state_starts[column] as usize),
+                point.state,
+            ),
+            Origin::PlusJacobian(argument) => fill(
+                starts,
+                blocks(argument).map(|column| program.jacobian_starts[column]),
+                point.plus_jacobians,
+            ),
+            Origin::Data => {
+                let group = &point.evaluator.residuals.groups[&segment.group];
+                let size = group.cost().shape().data_size;
+                let members = segment.members[first..].iter();
+                fill(starts, members.map(|&member| member as usize * size), &group.data)
+            }
+            Origin::Constants => {
+                let count = self.constants.len() / segment.members.len();
+                fill(starts, (first..).map(|position| position * count), &self.constants)
+            }
+        }
+    }
+
+    /// Sets the tape's `inputs` to those of the member at `position` after `step` in its columns.
+    fn displace(
+        &self,
+        point: &Point,
+        segment: &Segment,
+        position: usize,
+        step: &[f64],
+        inputs: &mut [f64],
+    ) -> Result<()> {
+        for (origin, range) in &self.origins {
+            let mut start = [0];
+            let source = self.locate(point, segment, *origin, position, &mut start);
+            inputs[range.clone()].copy_from_slice(&source[start[0]..][..range.len()]);
+        }
+        let range_of = |wanted: Origin| {
+            self.origins
+                .iter()
+                .find(|(origin, _)| *origin == wanted)
+                .map_or(0..0, |(_, range)| range.clone())
+        };
+        for (argument, columns) in &self.cells {
+            let step = &step[columns.clone()];
+            if step.iter().all(|&entry| entry == 0.0) {
+                continue;
+            }
+            let block = &mut inputs[range_of(Origin::Argument(*argument))];
+            let Some(manifold) =
+                point.evaluator.program.manifold(segment.argument(position, *argument))
+            else {
+                add_scaled(block, 1.0, step);
+                continue;
+            };
+            let x = block.to_vec();
+            manifold.plus(&x, step, block)?;
+            chart_jacobian(
+                manifold,
+                &x,
+                step,
+                &mut inputs[range_of(Origin::PlusJacobian(*argument))],
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// The derivative of `plus(x, δ)` at `δ = step`, by central differences. The plus Jacobian at the new
+/// point would not do: its basis of the tangent space may be quite another, as near a sphere's pole.
+fn chart_jacobian(
+    manifold: &dyn Manifold,
+    x: &[f64],
+    step: &[f64],
+    jacobian: &mut [f64],
+) -> Result<()> {
+    // This balances truncation and rounding.
+    let spacing = f64::EPSILON.cbrt();
+    let mut delta = step.to_vec();
+    let mut ends = [x.to_vec(), x.to_vec()];
+    for column in 0..step.len() {
+        for (end, offset) in ends.iter_mut().zip([spacing, -spacing]) {
+            delta[column] = step[column] + offset;
+            manifold.plus(x, &delta, end)?;
+        }
+        delta[column] = step[column];
+        for row in 0..x.len() {
+            jacobian[row * step.len() + column] = (ends[0][row] - ends[1][row]) / (2.0 * spacing);
+        }
+    }
+    Ok(())
 }
 
 /// Fills `starts` with places in `source`, and returns that.

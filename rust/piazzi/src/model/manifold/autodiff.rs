@@ -3,6 +3,7 @@
 use super::{Manifold, check_step, clear_jacobian};
 use crate::error::{Result, require};
 use crate::expr::{Expr, Function};
+use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// A manifold whose Jacobians come from tracing its two operations.
@@ -31,8 +32,7 @@ pub struct AutoDiffManifold {
 
 impl AutoDiffManifold {
     /// Traces `plus(x, delta)` and `minus(y, x)`. Their derivatives are taken at `delta = 0` and
-    /// `y = x`, so a formula that divides by a norm needs a series to [`select`](crate::Real::select)
-    /// there.
+    /// `y = x`, so a formula that divides by a norm needs a guard that gives its value there.
     pub fn new(
         ambient_size: usize,
         tangent_size: usize,
@@ -99,15 +99,36 @@ impl Manifold for AutoDiffManifold {
 
     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
-        self.minus.differentiate(
-            x.len(),
-            &x.repeat(2),
-            &mut vec![0.0; self.tangent_size()],
-            jacobian,
-        )
+        let (ambient, tangent) = (x.len(), self.tangent_size());
+        let point = x.repeat(2);
+        self.minus.differentiate(ambient, &point, &mut vec![0.0; tangent], jacobian)?;
+        if !self.minus.is_on_guard(ambient, &point)? {
+            return Ok(());
+        }
+        // The points beside a guard were off the manifold, where `minus` may mean nothing. But along
+        // the manifold its Jacobian M inverts the plus Jacobian P, and M + (I - M P) P⁺ does.
+        let mut plus = vec![0.0; jacobian.len()];
+        self.plus_jacobian(x, &mut plus)?;
+        let plus = DMatrix::from_row_slice(ambient, tangent, &plus);
+        let finite = jacobian.iter().map(|&entry| if entry.is_finite() { entry } else { 0.0 });
+        let minus = DMatrix::from_row_iterator(tangent, ambient, finite);
+        if let Some(gram) = plus.tr_mul(&plus).cholesky() {
+            let defect = DMatrix::identity(tangent, tangent) - &minus * &plus;
+            let corrected = minus + defect * gram.solve(&plus.transpose());
+            jacobian.copy_from_slice(corrected.transpose().as_slice());
+        }
+        Ok(())
     }
 
     fn is_parallel(&self) -> bool {
         self.plus.traced.trace.is_parallel()
+    }
+
+    fn traced_plus(&self, x: &[Expr], delta: &[Expr]) -> Result<Vec<Expr>> {
+        self.plus.inline(&[delta, x].concat(), 1.0.into())
+    }
+
+    fn traced_minus(&self, y: &[Expr], x: &[Expr]) -> Result<Vec<Expr>> {
+        self.minus.inline(&[y, x].concat(), 1.0.into())
     }
 }

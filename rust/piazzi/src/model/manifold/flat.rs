@@ -1,7 +1,8 @@
 //! Manifolds on which a step is an addition.
 
-use super::{Manifold, check_step, clear_jacobian, invert_plus_jacobian};
+use super::{Chart, Manifold, clear_jacobian, from_chart, invert_plus_jacobian};
 use crate::error::{Result, require};
+use crate::expr::{Expr, Real};
 
 /// Ordinary space, for use as a factor of a [`ProductManifold`](super::ProductManifold).
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +58,17 @@ impl SubsetManifold {
 /// Implements a manifold whose tangent direction `k` is the coordinate `free(k)`.
 macro_rules! flat {
     ($($name:ident),+) => {$(
+        impl Chart for $name {
+            fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
+                moved.copy_from_slice(x);
+                delta.iter().enumerate().for_each(|(k, &delta)| moved[self.free(k)] += delta);
+            }
+
+            fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
+                delta.iter_mut().enumerate().for_each(|(k, delta)| *delta = y[self.free(k)] - x[self.free(k)]);
+            }
+        }
+
         impl Manifold for $name {
             fn ambient_size(&self) -> usize {
                 self.size
@@ -66,22 +78,11 @@ macro_rules! flat {
                 self.num_free()
             }
 
-            fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
-                check_step(self, x, moved, delta)?;
-                moved.copy_from_slice(x);
-                delta.iter().enumerate().for_each(|(k, delta)| moved[self.free(k)] += delta);
-                Ok(())
-            }
+            from_chart!();
 
             fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 clear_jacobian(self, x, jacobian)?;
                 (0..self.num_free()).for_each(|k| jacobian[self.free(k) * self.num_free() + k] = 1.0);
-                Ok(())
-            }
-
-            fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
-                check_step(self, x, y, delta)?;
-                delta.iter_mut().enumerate().for_each(|(k, delta)| *delta = y[self.free(k)] - x[self.free(k)]);
                 Ok(())
             }
 

@@ -12,7 +12,9 @@ pub use product::ProductManifold;
 pub use quaternion::{EigenQuaternionManifold, QuaternionManifold};
 pub use sphere::{LineManifold, SphereManifold};
 
-use crate::error::{Result, require};
+use crate::error::{Error, Result, require};
+use crate::expr::{Expr, Real, series_below};
+use crate::geometry::rotation::SERIES_LIMIT;
 
 /// A surface with points of `ambient_size` numbers and steps of `tangent_size`. The solver takes
 /// its steps in the tangent space and applies them with `plus`.
@@ -97,6 +99,67 @@ pub trait Manifold: Send + Sync + 'static {
     /// calling thread.
     fn is_parallel(&self) -> bool {
         true
+    }
+
+    /// For the Python bindings: `plus` on traced values of the right lengths.
+    #[doc(hidden)]
+    fn traced_plus(&self, _x: &[Expr], _delta: &[Expr]) -> Result<Vec<Expr>> {
+        Err(Error::Trace("this manifold's plus takes only plain numbers".into()))
+    }
+
+    /// For the Python bindings: `minus` on traced values of the right lengths.
+    #[doc(hidden)]
+    fn traced_minus(&self, _y: &[Expr], _x: &[Expr]) -> Result<Vec<Expr>> {
+        Err(Error::Trace("this manifold's minus takes only plain numbers".into()))
+    }
+}
+
+/// The two operations of a manifold, written once for plain and for traced numbers.
+trait Chart {
+    fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]);
+    fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]);
+}
+
+/// Implements the methods of [`Manifold`] that follow from [`Chart`].
+macro_rules! from_chart {
+    () => {
+        fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
+            super::check_step(self, x, moved, delta).map(|()| self.advance(x, delta, moved))
+        }
+
+        fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
+            super::check_step(self, x, y, delta).map(|()| self.difference(y, x, delta))
+        }
+
+        fn traced_plus(&self, x: &[Expr], delta: &[Expr]) -> Result<Vec<Expr>> {
+            let mut moved = x.to_vec();
+            self.advance(x, delta, &mut moved);
+            Ok(moved)
+        }
+
+        fn traced_minus(&self, y: &[Expr], x: &[Expr]) -> Result<Vec<Expr>> {
+            let mut delta = vec![Expr::default(); self.tangent_size()];
+            self.difference(y, x, &mut delta);
+            Ok(delta)
+        }
+    };
+}
+use from_chart;
+
+/// Scales `across` to the length of the angle of the point `(along, ‖across‖)`. Half a turn has no
+/// direction, so it goes along the axis `opposite`.
+fn scale_to_angle<T: Real>(across: &mut [T], along: T, opposite: usize) {
+    let sine_squared: T = across.iter().map(|&entry| entry * entry).sum();
+    let sine = sine_squared.sqrt();
+    let angle = sine.atan2(along);
+    // With t = sine / along, angle / sine = atan(t) / (t along) = (1 - t²/3 + ...) / along.
+    let tangent_squared = sine_squared / (along * along);
+    let series = (tangent_squared * (-1.0 / 3.0) + 1.0) / along;
+    let smallness = along.greater_than(0.0).select(tangent_squared, 1.0);
+    for (axis, entry) in across.iter_mut().enumerate() {
+        let half_turn = if axis == opposite { angle } else { 0.0.into() };
+        let general = sine.equals(0.0).select(half_turn, *entry * angle / sine);
+        *entry = series_below(smallness, SERIES_LIMIT, *entry * series, general);
     }
 }
 

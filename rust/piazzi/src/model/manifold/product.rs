@@ -2,6 +2,7 @@
 
 use super::{Manifold, check_step, clear_jacobian};
 use crate::error::Result;
+use crate::expr::Expr;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -100,5 +101,19 @@ impl Manifold for ProductManifold {
 
     fn is_parallel(&self) -> bool {
         self.factors.iter().all(|factor| factor.manifold.is_parallel())
+    }
+
+    fn traced_plus(&self, x: &[Expr], delta: &[Expr]) -> Result<Vec<Expr>> {
+        let parts = self.factors.iter().map(|Factor { manifold, ambient, tangent }| {
+            manifold.traced_plus(&x[ambient.clone()], &delta[tangent.clone()])
+        });
+        Ok(parts.collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    fn traced_minus(&self, y: &[Expr], x: &[Expr]) -> Result<Vec<Expr>> {
+        let parts = self.factors.iter().map(|Factor { manifold, ambient, .. }| {
+            manifold.traced_minus(&y[ambient.clone()], &x[ambient.clone()])
+        });
+        Ok(parts.collect::<Result<Vec<_>>>()?.concat())
     }
 }

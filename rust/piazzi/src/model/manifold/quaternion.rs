@@ -1,11 +1,14 @@
 //! Rotations as unit quaternions.
 
-use super::{Manifold, check_not_zero, check_step, clear_jacobian, invert_plus_jacobian};
+use super::{
+    Chart, Manifold, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
+    scale_to_angle,
+};
 use crate::error::Result;
+use crate::expr::{Expr, Real};
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
 };
-use crate::runtime::simd::norm;
 
 /// Unit quaternions stored as `[w, x, y, z]`, with `plus(q, δ) = exp(δ) ⊗ q`. As in Ceres, `δ` is
 /// *half* the angle-axis vector of the rotation that it applies.
@@ -20,6 +23,22 @@ pub struct EigenQuaternionManifold;
 /// Implements the manifold, given where `w`, `x`, `y` and `z` are stored.
 macro_rules! quaternions {
     ($($name:ident $places:expr),+) => {$(
+        impl Chart for $name {
+            fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
+                let turn = angle_axis_to_quaternion([0, 1, 2].map(|k| delta[k] * 2.0));
+                let product = quaternion_product(turn, $places.map(|place| x[place]));
+                (0..4).for_each(|k| moved[$places[k]] = product[k]);
+            }
+
+            /// Unlike an angle-axis vector, this tells `q` from `-q`.
+            fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
+                let inverse = quaternion_conjugate($places.map(|place| x[place]));
+                let [w, vector @ ..] = quaternion_product($places.map(|place| y[place]), inverse);
+                delta.copy_from_slice(&vector);
+                scale_to_angle(delta, w, 0);
+            }
+        }
+
         impl Manifold for $name {
             fn ambient_size(&self) -> usize {
                 4
@@ -29,13 +48,7 @@ macro_rules! quaternions {
                 3
             }
 
-            fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
-                check_step(self, x, moved, delta)?;
-                let turn = angle_axis_to_quaternion([0, 1, 2].map(|k| 2.0 * delta[k]));
-                let product = quaternion_product(turn, $places.map(|place| x[place]));
-                (0..4).for_each(|k| moved[$places[k]] = product[k]);
-                Ok(())
-            }
+            from_chart!();
 
             fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 clear_jacobian(self, x, jacobian)?;
@@ -48,13 +61,6 @@ macro_rules! quaternions {
                 Ok(())
             }
 
-            fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
-                check_step(self, x, y, delta)?;
-                let inverse = quaternion_conjugate($places.map(|place| x[place]));
-                delta.copy_from_slice(&logarithm(quaternion_product($places.map(|place| y[place]), inverse)));
-                Ok(())
-            }
-
             fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 invert_plus_jacobian(self, x, jacobian)
             }
@@ -63,10 +69,3 @@ macro_rules! quaternions {
 }
 
 quaternions!(QuaternionManifold [0, 1, 2, 3], EigenQuaternionManifold [3, 0, 1, 2]);
-
-/// The step from 1 to `q`. Unlike an angle-axis vector it tells `q` from `-q`.
-fn logarithm([w, x, y, z]: [f64; 4]) -> [f64; 3] {
-    let sine = norm(&[x, y, z]);
-    let angle = sine.atan2(w);
-    if sine == 0.0 { [angle, 0.0, 0.0] } else { [x, y, z].map(|entry| entry * angle / sine) }
-}

@@ -1,66 +1,71 @@
 //! Directions, and lines through space.
 
-use super::{Manifold, check_not_zero, check_step, clear_jacobian, invert_plus_jacobian};
+use super::{
+    Chart, Manifold, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
+    scale_to_angle,
+};
 use crate::error::{Result, require};
-use crate::runtime::simd::{add_scaled, dot, norm};
+use crate::expr::{Expr, Real};
+use crate::geometry::rotation::half_angle;
+
+fn dot<T: Real>(a: &[T], b: &[T]) -> T {
+    a.iter().zip(b).map(|(&a, &b)| a * b).sum()
+}
 
 /// The Householder reflection that exchanges the direction of a vector with the last axis. It takes
 /// the other axes to a basis of the plane perpendicular to the vector (Hertzberg et al., 2013, B.2).
-struct Frame {
-    normal: Vec<f64>,
-    length: f64,
+struct Frame<T> {
+    normal: Vec<T>,
+    length: T,
 }
 
-impl Frame {
-    fn new(x: &[f64]) -> Self {
-        let (length, last) = (norm(x), x.len() - 1);
+impl<T: Real> Frame<T> {
+    fn new(x: &[T]) -> Self {
+        let length = dot(x, x).sqrt();
+        let last = x.len() - 1;
         let mut normal = x.to_vec();
         // x[last] - length, without cancellation.
-        normal[last] = if x[last] > 0.0 {
-            -dot(&x[..last], &x[..last]) / (x[last] + length)
-        } else {
-            x[last] - length
-        };
-        let size = norm(&normal);
-        normal.iter_mut().for_each(|entry| *entry = if size > 0.0 { *entry / size } else { 0.0 });
+        let rewritten = -dot(&x[..last], &x[..last]) / (x[last] + length);
+        normal[last] = x[last].greater_than(0.0).select(rewritten, x[last] - length);
+        let size = dot(&normal, &normal).sqrt();
+        for entry in &mut normal {
+            *entry = size.greater_than(0.0).select(*entry / size, 0.0);
+        }
         Self { normal, length }
     }
 
-    fn reflect(&self, vector: &mut [f64]) {
-        add_scaled(vector, -2.0 * dot(&self.normal, vector), &self.normal);
+    fn reflect(&self, vector: &mut [T]) {
+        let factor = dot(&self.normal, vector) * -2.0;
+        vector.iter_mut().zip(&self.normal).for_each(|(entry, &normal)| *entry += factor * normal);
     }
 
     /// Sets `target` to the vector with these coordinates in the plane and along the direction.
-    fn compose(&self, factor: f64, in_plane: &[f64], along: f64, target: &mut [f64]) {
-        target.iter_mut().zip(in_plane).for_each(|(target, entry)| *target = factor * entry);
+    fn compose(&self, factor: T, in_plane: &[T], along: T, target: &mut [T]) {
+        target.iter_mut().zip(in_plane).for_each(|(target, &entry)| *target = factor * entry);
         target[in_plane.len()] = along;
         self.reflect(target);
     }
 
     /// Sets `in_plane` to the coordinates of `vector` in the plane, and returns the remaining one.
-    fn decompose(&self, mut vector: Vec<f64>, in_plane: &mut [f64]) -> f64 {
+    fn decompose(&self, mut vector: Vec<T>, in_plane: &mut [T]) -> T {
         self.reflect(&mut vector);
         in_plane.copy_from_slice(&vector[..in_plane.len()]);
         vector[in_plane.len()]
     }
 
     /// Turns the vector along a great circle by the angle `‖delta‖`.
-    fn turn(&self, delta: &[f64], moved: &mut [f64]) {
-        let angle = norm(delta);
-        let sinc = if angle == 0.0 { 1.0 } else { angle.sin() / angle };
-        self.compose(self.length * sinc, delta, self.length * angle.cos(), moved);
+    fn turn(&self, delta: &[T], moved: &mut [T]) {
+        let (cos, half_sinc) = half_angle(dot(delta, delta) * 4.0);
+        self.compose(self.length * half_sinc * 2.0, delta, self.length * cos, moved);
     }
 
-    fn angle_to(&self, y: &[f64], delta: &mut [f64]) {
+    fn angle_to(&self, y: &[T], delta: &mut [T]) {
         let along = self.decompose(y.to_vec(), delta);
-        let across = norm(delta);
-        let angle = across.atan2(along);
-        match across {
-            0.0 => delta[delta.len() - 1] = angle,
-            _ => delta.iter_mut().for_each(|entry| *entry *= angle / across),
-        }
+        scale_to_angle(delta, along, delta.len() - 1);
     }
+}
 
+impl Frame<f64> {
     /// Writes `factor` times the plane's basis into the columns of a matrix with rows `stride` apart.
     fn write_basis(&self, factor: f64, matrix: &mut [f64], stride: usize) {
         for (row, &entry) in self.normal.iter().enumerate() {
@@ -86,6 +91,16 @@ impl SphereManifold {
     }
 }
 
+impl Chart for SphereManifold {
+    fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
+        Frame::new(x).turn(delta, moved);
+    }
+
+    fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
+        Frame::new(x).angle_to(y, delta);
+    }
+}
+
 impl Manifold for SphereManifold {
     fn ambient_size(&self) -> usize {
         self.size
@@ -95,18 +110,12 @@ impl Manifold for SphereManifold {
         self.size - 1
     }
 
-    fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
-        check_step(self, x, moved, delta).map(|()| Frame::new(x).turn(delta, moved))
-    }
+    from_chart!();
 
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         check_not_zero(x, "a point on a sphere")?;
         clear_jacobian(self, x, jacobian)
-            .map(|()| Frame::new(x).write_basis(norm(x), jacobian, self.size - 1))
-    }
-
-    fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
-        check_step(self, x, y, delta).map(|()| Frame::new(x).angle_to(y, delta))
+            .map(|()| Frame::new(x).write_basis(dot(x, x).sqrt(), jacobian, self.size - 1))
     }
 
     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
@@ -132,6 +141,24 @@ impl LineManifold {
     }
 }
 
+impl Chart for LineManifold {
+    fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
+        let n = self.dimension;
+        let frame = Frame::new(&x[n..]);
+        let (point, direction) = moved.split_at_mut(n);
+        frame.compose(1.0.into(), &delta[..n - 1], 0.0.into(), point);
+        point.iter_mut().zip(x).for_each(|(entry, &start)| *entry += start);
+        frame.turn(&delta[n - 1..], direction);
+    }
+
+    fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
+        let n = self.dimension;
+        let frame = Frame::new(&x[n..]);
+        frame.decompose((0..n).map(|k| y[k] - x[k]).collect(), &mut delta[..n - 1]);
+        frame.angle_to(&y[n..], &mut delta[n - 1..]);
+    }
+}
+
 impl Manifold for LineManifold {
     fn ambient_size(&self) -> usize {
         2 * self.dimension
@@ -141,15 +168,7 @@ impl Manifold for LineManifold {
         2 * (self.dimension - 1)
     }
 
-    fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
-        check_step(self, x, moved, delta)?;
-        let n = self.dimension;
-        let (frame, (point, direction)) = (Frame::new(&x[n..]), moved.split_at_mut(n));
-        frame.compose(1.0, &delta[..n - 1], 0.0, point);
-        add_scaled(point, 1.0, &x[..n]);
-        frame.turn(&delta[n - 1..], direction);
-        Ok(())
-    }
+    from_chart!();
 
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
@@ -158,15 +177,6 @@ impl Manifold for LineManifold {
         let frame = Frame::new(&x[n..]);
         frame.write_basis(1.0, jacobian, stride);
         frame.write_basis(frame.length, &mut jacobian[n * stride + n - 1..], stride);
-        Ok(())
-    }
-
-    fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
-        check_step(self, x, y, delta)?;
-        let n = self.dimension;
-        let frame = Frame::new(&x[n..]);
-        frame.decompose((0..n).map(|k| y[k] - x[k]).collect(), &mut delta[..n - 1]);
-        frame.angle_to(&y[n..], &mut delta[n - 1..]);
         Ok(())
     }
 

@@ -1,0 +1,133 @@
+"""Puts stand-ins into the code that the tracing thread runs, and takes them out again.
+
+A trace function, which Python keeps for each thread, sees every frame that is entered, also through
+methods and operators. The names that the frame's code uses are then rebound in its module. Other
+threads may come across those stand-ins, but for them each acts as its original does. The modules of
+NumPy, SciPy and Python itself are never changed.
+"""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import inspect
+import sys
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import CodeType, FrameType
+from typing import Any
+
+import numpy as np
+
+from .._trace.origins import is_foundation
+from .._trace.session import is_adapting
+from .._trace.values import TracedArray, holds_objects, is_promotable, is_traced, traced_array
+from .stand_ins import NUMBER_TYPES, StandIn, private_stand_in, stand_in
+from .state import MISSING
+
+
+@dataclass
+class _Rebinding:
+    namespace: dict[str, Any]
+    name: str
+    original: Any
+    stand_in: StandIn
+    num_users: int = 0
+
+
+_lock = threading.RLock()
+_rebindings: dict[tuple[int, str], _Rebinding] = {}
+
+
+def _rebind(namespace: dict[str, Any], name: str) -> _Rebinding | None:
+    with _lock:
+        rebinding = _rebindings.get((id(namespace), name))
+        if rebinding is None:
+            original = namespace.get(name, MISSING)
+            replacement = stand_in(vars(builtins).get(name) if original is MISSING else original)
+            if type(replacement) is not StandIn or replacement is original:
+                return None
+            rebinding = _Rebinding(namespace, name, original, replacement)
+            _rebindings[id(namespace), name] = rebinding
+            namespace[name] = replacement
+        rebinding.num_users += 1
+        return rebinding
+
+
+def _restore(rebinding: _Rebinding) -> None:
+    namespace, name = rebinding.namespace, rebinding.name
+    with _lock:
+        rebinding.num_users -= 1
+        if rebinding.num_users:
+            return
+        del _rebindings[id(namespace), name]
+        if namespace.get(name) is not rebinding.stand_in:
+            return
+        if rebinding.original is MISSING:
+            del namespace[name]
+        else:
+            namespace[name] = rebinding.original
+
+
+def _is_only_reference(variables: Any, name: str) -> bool:
+    # The frame and the call below hold one each. Before Python 3.13, `variables` is a copy.
+    return sys.getrefcount(variables[name]) <= 2 + (type(variables) is dict)
+
+
+def _adapt_locals(frame: FrameType, event: str, _: Any) -> Any:
+    """Before each line, gives stand-ins to the local variables, such as a local import.
+
+    An array of floats to which nothing else refers becomes a traced array. No one can tell the
+    difference, and traced values can then be stored in it.
+    """
+    if event != "line":
+        return _adapt_locals
+    variables = frame.f_locals
+    for name in list(variables):
+        if name in frame.f_code.co_freevars:
+            continue
+        kind = type(variables[name])
+        if kind is TracedArray:
+            continue
+        if issubclass(kind, np.ndarray):
+            is_own_data = is_promotable(variables[name]) and variables[name].flags.owndata
+            if (is_own_data and _is_only_reference(variables, name)) or (
+                kind is np.ndarray and holds_objects(variables[name]) and is_traced(variables[name])
+            ):
+                variables[name] = traced_array(variables[name])
+        elif (replacement := private_stand_in(variables[name])) is not variables[name]:
+            variables[name] = replacement
+    return _adapt_locals
+
+
+@contextlib.contextmanager
+def standing_in() -> Iterator[None]:
+    """While this is entered, the code that this thread runs sees stand-ins."""
+    rebindings: list[_Rebinding | None] = []
+    seen: dict[tuple[int, int], tuple[CodeType, Any]] = {}
+
+    def enter(frame: FrameType, event: str, _: Any) -> Any:
+        if not is_adapting():
+            return None
+        code, namespace = frame.f_code, frame.f_globals
+        key = id(code), id(namespace)
+        if key not in seen:
+            # Only functions: the body of a module that is being imported would keep what it saw.
+            is_function = code.co_flags & inspect.CO_OPTIMIZED
+            is_adapted = is_function and not is_foundation(namespace.get("__name__"))
+            seen[key] = code, _adapt_locals if is_adapted else None
+            names = set(code.co_names if is_adapted else ())
+            # `type(x) is float` holds only if all of these are rebound, or none.
+            names |= NUMBER_TYPES if names & NUMBER_TYPES else set()
+            rebindings.extend(_rebind(namespace, name) for name in names)
+        return seen[key][1]
+
+    previous = sys.gettrace()
+    sys.settrace(enter)
+    try:
+        yield
+    finally:
+        sys.settrace(previous)
+        for rebinding in filter(None, rebindings):
+            _restore(rebinding)
