@@ -35,6 +35,8 @@ SPELLINGS = {
     "below 1e-12": lambda p, w, t: p if t < 1e-12 else turn(p, w / t, t),
     "below 1e-6": lambda p, w, t: p if t < 1e-6 else turn(p, w / t, t),
     "below 1e-3": lambda p, w, t: p if t < 1e-3 else turn(p, w / t, t),
+    "in degrees": lambda p, w, t: p if np.degrees(t) < 1e-4 else turn(p, w / t, t),
+    "shifted": lambda p, w, t: p if t - 1e-8 < 0 else turn(p, w / t, t),
     "above": lambda p, w, t: turn(p, w / t, t) if t > np.finfo(float).eps else p,
     "positive": lambda p, w, t: turn(p, w / t, t) if t > 0 else p,
     "squared": lambda p, w, t: p if w @ w < 1e-20 else turn(p, w / t, t),
@@ -280,3 +282,33 @@ def test_an_infinite_slope_of_a_pinned_coordinate_does_no_harm():
 def test_a_lost_slope_that_no_guard_explains_is_refused():
     with pytest.raises(pz.TraceError, match="contradicts the differences"):
         single(lambda x: np.round(x, 9), 0.3)
+
+
+def test_a_guard_whose_outside_sits_on_other_guards():
+    def twist(w):
+        skew = np.cross(np.eye(3), logarithm(exponential(w)))
+        return np.zeros(3) if np.array_equal(skew, np.zeros((3, 3))) else skew[[2, 0, 1], [1, 2, 0]]
+
+    assert_allclose(linearize(twist, np.zeros(3))[1], np.eye(3), atol=1e-5)
+
+
+def test_newtons_method_has_its_slope_where_it_takes_no_round():
+    def root(x):
+        value = 1.0
+        while abs(value * value - x[0]) > 1e-12:
+            value = (value + x[0] / value) / 2
+        return value
+
+    assert_allclose(linearize(root, 1)[1], 0.5, rtol=1e-4)
+
+
+def test_bisection_is_refused():
+    def cube_root(x):
+        low, high = 0.0, 4.0
+        for _ in range(45):
+            middle = (low + high) / 2
+            low, high = (low, middle) if middle**3 > x[0] else (middle, high)
+        return low + x
+
+    with pytest.raises(pz.TraceError, match="bisection"):
+        single(cube_root, 2)

@@ -175,6 +175,22 @@ def catches_a_domain_error(x):
         return -x[0]
 
 
+@program
+def takes_a_number_or_an_array(x):
+    try:
+        return float(x)
+    except TypeError:
+        return float(x[0]) * x
+
+
+@program
+def masks_a_shared_array(x):
+    gains, _ = np.broadcast_arrays(np.arange(3), OMEGA)
+    flags = np.zeros(3, bool)
+    flags[x[:3] > 0] = True
+    return gains[x[:3] > 0].sum() * x + flags.sum()
+
+
 @dataclasses.dataclass
 class Pose:
     angle: float
@@ -330,6 +346,9 @@ PROGRAMS |= {
         + scipy.linalg.cho_solve(scipy.linalg.cho_factor(definite(x)), x[3:])
     ),
     "block_diag": lambda x: scipy.linalg.block_diag(x[0], scipy.linalg.inv(definite(x))),
+    "polyfit": lambda x: np.r_[np.polyfit(KNOTS, x, 2), np.polyfit(x, HEIGHTS, 1)],
+    "splev": lambda x: interpolate.splev(x, interpolate.splrep(KNOTS, HEIGHTS)),
+    "huber and boxcox": lambda x: special.huber(0.5, x) + special.boxcox(positive(x), x[0]),
     "logsumexp": lambda x: special.logsumexp(x) + special.softmax(x),
     "wofz": lambda x: parts(special.wofz(x[:3] + 1j * positive(x[3:]))),
     "far wofz": lambda x: 1e3 * parts(special.wofz(80 + x[:3] + 1j * positive(x[3:]))),

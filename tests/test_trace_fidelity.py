@@ -122,6 +122,24 @@ def test_what_a_trace_cannot_see_is_never_silently_wrong(function, data, is_bulk
     assert_allclose(problem.evaluate().residuals, np.concatenate([function(x, k) for k in data]))
 
 
+def test_a_handler_on_a_path_that_no_block_has_taken_hides_nothing():
+    def guarded(compute):
+        def function(x):
+            try:
+                return x if x[0] > 0 else compute(x)
+            except Exception:
+                return 0.0
+
+        return function
+
+    with pytest.raises(pz.TraceError, match="eigvalsh"):
+        single(guarded(lambda x: np.linalg.eigvalsh(np.diag([x[0]]))), 1)
+    problem, x = single(guarded(lambda x: float.fromhex(x[0].hex())), 1)
+    x[:] = -2
+    with pytest.raises(pz.TraceError, match="hex"):
+        problem.evaluate()
+
+
 class Remembers:
     last = None
 

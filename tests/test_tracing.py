@@ -247,7 +247,7 @@ def swallows_the_error(x):
 @pytest.mark.parametrize(
     ("function", "remedy"),
     [
-        (decomposes, "wrap that part alone in pz.numeric_diff"),
+        (decomposes, "eigvals cannot be traced.*pz.numeric_diff"),
         (calls_scipy, "zetac cannot be traced"),
         (varies_an_order, "no derivative by its argument 0"),
         (needs_single_precision, "float32"),

@@ -156,6 +156,14 @@ def _pseudo_inverses(
     return b, jacobians
 
 
+@replaces(np.polyfit)
+def _fit_polynomial(x: Any, y: Any, deg: int) -> Any:
+    powers = np.power.outer(plain(traced_array(x)), np.arange(deg, -1.0, -1))
+    # Columns of one length keep the matrix well conditioned.
+    lengths = np.sqrt(np.sum(powers * powers, axis=0))
+    return (least_squares(powers / lengths, y)[0].T / lengths).T
+
+
 class _Untraced:
     """A result that is not traced. It may be ignored, and any use of it is refused."""
 

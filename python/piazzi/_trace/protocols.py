@@ -29,8 +29,8 @@ _NUMBERS = (Expr, Complex, float, int, complex)
 _OPERANDS = (*_NUMBERS, np.ndarray, np.generic, list, tuple)
 
 _FLOAT_REMEDY = (
-    "a traced value cannot become a Python float, as compiled code needs it to. If it is being "
-    "stored in an array of floats that outlives the call, copy that array first"
+    "a traced value cannot become a Python float, as compiled code needs it to, or an array of "
+    "floats that outlives the call"
 )
 
 

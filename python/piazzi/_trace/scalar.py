@@ -135,6 +135,12 @@ BINARY |= {
     "logaddexp": _log_add_exp,
     "logaddexp2": lambda a, b: _log_add_exp(a * math.log(2), b * math.log(2)) / math.log(2),
     "ldexp": lambda a, b: a * _power(2.0, b),
+    "huber": lambda delta, r: select(
+        _less(delta, _abs(r)), delta * (_abs(r) - delta / 2), r * r * 0.5
+    ),
+    "boxcox": lambda x, power: select(
+        _equal(power, 0.0), _log(x), UNARY["expm1"](power * _log(x)) / power
+    ),
     "xlogy": lambda a, b: _times_logarithm(a, b, "log"),
     "xlog1py": lambda a, b: _times_logarithm(a, b, "log1p"),
 }

@@ -71,6 +71,10 @@ class Session:
         """What spoils the run, even if the function catches it."""
         self.error: Exception | None = None
         """The exception that ended the run, if one did."""
+        self.errors_seen: list[BaseException] = []
+        """The exceptions that have passed through the traced code, caught or not."""
+        self.has_caught_accident = False
+        """Whether one of them may have come from tracing, and not from the function."""
         self.has_formatted = False
         """Whether a traced value became text, through which it could act unseen."""
         self.has_clipped_slice = False

@@ -19,7 +19,7 @@ from .._typing import AnyArray, Function
 from . import elementwise, lookup
 from .complex import Complex, is_complex_number, select
 from .scalar import NATIVE, UNARY, is_boolean, truth
-from .session import current_session, is_adapting, refuse, sees_numbers
+from .session import active_session, current_session, is_adapting, refuse, sees_numbers, suspended
 
 FUNCTIONS: dict[Any, Function] = {}
 """The NumPy functions that do not work on objects as they are, and what to do instead."""
@@ -200,10 +200,35 @@ def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) ->
         return _on_objects(function, args, kwargs)
     except TraceError:
         raise
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
         if not is_constant:
-            raise
+            raise blame(error, function, args, kwargs) from None
     return _on_numbers(function, args, kwargs)
+
+
+def _at_point(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_at_point, value))
+    if not is_traced(value):
+        return plain(value)
+    return np.array(
+        np.frompyfunc(active_session().at_point, 1, 1)(objects(traced_array(value).real)), float
+    )[()]
+
+
+def blame(error: Exception, function: Any, args: Any, kwargs: Any) -> Exception:
+    """`error` if `function` raises it on plain numbers too, and else a refusal.
+
+    The traced code may catch the first, but must not get away with catching the second.
+    """
+    numbers, named = _at_point(tuple(args)), {key: _at_point(kwargs[key]) for key in kwargs}
+    try:
+        with suspended():
+            function(*numbers, **named)
+    except Exception as also:
+        if type(also) is type(error):
+            return error
+    return refuse(f"the NumPy or SciPy function {function.__name__} cannot be traced")
 
 
 CREATORS = frozenset(
@@ -350,6 +375,9 @@ class Table(np.ndarray[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return _get_item(self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(_concrete(key), value)
 
     def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
         return array.view(Table) if array.ndim else array[()]

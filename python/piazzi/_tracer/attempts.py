@@ -58,6 +58,9 @@ def first_that_holds(runner: Runner, point: Array, accept: Callable[[Recorded], 
             has_branched = True
             continue
         except Exception as error:
+            # Without stand-ins, the function might catch what was refused, and go on unseen.
+            if is_adapted and isinstance(error, TraceError):
+                raise
             failure = error if is_adapted else failure
             continue
         try:
@@ -76,7 +79,7 @@ def check_values(function: _core.Function, calls: list[Call]) -> None:
         raise Mismatch(
             f"its trace gives {np.array(values)} where calling it gives {calls[place].result}. It "
             "must be a pure function of its arguments, with no random numbers, no state that "
-            "changes and no tests of their types"
+            "changes and no reliance on memory layout or object identity"
         )
 
 
@@ -86,8 +89,7 @@ def check_slopes(function: _core.Function, num_variables: int, points: Array) ->
     if output is not None:
         raise Mismatch(
             f"the derivative of its result {output} contradicts the differences of its values, as "
-            "that of a rounded value does. Write that part as the smooth function that it stands "
-            "for"
+            "happens where a value is rounded or found by bisection"
         )
 
 

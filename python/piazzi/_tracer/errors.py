@@ -9,6 +9,11 @@ from typing import Any
 from .._errors import TraceError
 from .._trace.origins import is_foundation, is_own
 
+_REMEDY = (
+    "Any code can run inside pz.numeric_diff or pz.analytic: wrap the whole function, or wrap that "
+    "part alone and call it from the rest."
+)
+
 
 def name_of(function: Any) -> str:
     return str(getattr(function, "__name__", type(function).__name__))
@@ -18,12 +23,7 @@ def _reason(error: BaseException) -> str:
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, TraceError):
         cause = cause.__cause__
-    if cause is not None:
-        return str(cause)
-    return (
-        f"it raises {error!r} on traced values, so that operation is not supported. Write it in "
-        "NumPy, or wrap that part alone in pz.numeric_diff or pz.analytic and call it from here"
-    )
+    return str(cause) if cause else f"it raises {error!r} on traced values"
 
 
 def _place(file: str, line: int) -> str:
@@ -43,5 +43,5 @@ def located(error: BaseException, function: Any) -> TraceError:
     where = f" at {_place(*innermost)}" if innermost else ": "
     if own and own != innermost:
         where += f"called from {_place(*own)}"
-    message = f"cannot trace {name_of(function)}{where}{_reason(error)}."
+    message = f"cannot trace {name_of(function)}{where}{_reason(error)}. {_REMEDY}"
     return TraceError(message).with_traceback(error.__traceback__)

@@ -21,8 +21,15 @@ from typing import Any
 import numpy as np
 
 from .._trace.origins import is_foundation
-from .._trace.session import is_adapting
-from .._trace.values import TracedArray, holds_objects, is_promotable, is_traced, traced_array
+from .._trace.session import current_session, is_adapting
+from .._trace.values import (
+    Table,
+    TracedArray,
+    holds_objects,
+    is_promotable,
+    is_traced,
+    traced_array,
+)
 from .stand_ins import NUMBER_TYPES, StandIn, private_stand_in, stand_in
 from .state import MISSING
 
@@ -75,12 +82,15 @@ def _is_only_reference(variables: Any, name: str) -> bool:
     return sys.getrefcount(variables[name]) <= 2 + (type(variables) is dict)
 
 
-def _adapt_locals(frame: FrameType, event: str, _: Any) -> Any:
+def _adapt_locals(frame: FrameType, event: str, argument: Any) -> Any:
     """Before each line, gives stand-ins to the local variables, such as a local import.
 
     An array of floats to which nothing else refers becomes a traced array. No one can tell the
-    difference, and traced values can then be stored in it.
+    difference, and traced values can then be stored in it. Any other array gives way to a view of
+    itself that takes traced indices and masks.
     """
+    if event == "exception" and (session := current_session()):
+        session.errors_seen.append(argument[1].with_traceback(argument[2]))
     if event != "line":
         return _adapt_locals
     variables = frame.f_locals
@@ -92,10 +102,10 @@ def _adapt_locals(frame: FrameType, event: str, _: Any) -> Any:
             continue
         if issubclass(kind, np.ndarray):
             is_own_data = is_promotable(variables[name]) and variables[name].flags.owndata
-            if (is_own_data and _is_only_reference(variables, name)) or (
-                kind is np.ndarray and holds_objects(variables[name]) and is_traced(variables[name])
-            ):
+            if (is_own_data and _is_only_reference(variables, name)) or is_traced(variables[name]):
                 variables[name] = traced_array(variables[name])
+            elif kind is np.ndarray and not holds_objects(variables[name]):
+                variables[name] = variables[name].view(Table)
         elif (replacement := private_stand_in(variables[name])) is not variables[name]:
             variables[name] = replacement
     return _adapt_locals

@@ -16,9 +16,9 @@ import numpy as np
 from .. import _core
 from .._core import select
 from .._errors import TraceError
-from .._trace.session import MAX_DECISIONS, Decision, Session, TooManyDecisions
+from .._trace.session import MAX_DECISIONS, Decision, Session, TooManyDecisions, suspended
 from .errors import located
-from .runs import Ending, Runner
+from .runs import Ending, Runner, flatten
 
 MAX_PATHS = 32
 """The most paths with a result that are traced in advance. Every block pays for all of them."""
@@ -131,6 +131,9 @@ class _Explorer:
             if session.recording.size < session.recording.MAX_SIZE:
                 raise
             raise (_OverBudget() if forced else TooLong(*error.args)) from error
+        if forced and session.has_caught_accident:
+            # No direct call has confirmed this path, as one will if a block takes it.
+            return _OPEN
         if isinstance(outputs, list):
             self._num_paths += 1
             self.has_formatted |= session.has_formatted
@@ -176,9 +179,8 @@ class _OnDemand:
             outputs = self._runner.run(session, forced)
         except TooManyDecisions:
             outputs = Ending.UNDEFINED
-        if outputs is Ending.UNKNOWN and not self._raises_on(point):
-            assert session.error is not None
-            raise session.error
+        if outputs is Ending.UNKNOWN or session.has_caught_accident:
+            self._confirm(session, outputs, point)
         if not isinstance(outputs, list):
             return [math.nan] * self._num_outputs
         if len(outputs) != self._num_outputs:
@@ -187,12 +189,20 @@ class _OnDemand:
             )
         return _where_valid(outputs, session.is_valid)
 
-    def _raises_on(self, point: list[float]) -> bool:
+    def _confirm(self, session: Session, outputs: list[Any] | Ending, point: list[float]) -> None:
+        """Raises unless a direct call ends as a run did in which an error may be due to tracing."""
         try:
-            self._runner.function(*self._runner.signature.numbers(np.array(point)))
+            with suspended():
+                result = self._runner.function(*self._runner.signature.numbers(np.array(point)))
         except Exception:
-            return True
-        return False
+            result = None
+        if result is None and not isinstance(outputs, list):
+            return
+        if result is not None and isinstance(outputs, list):
+            found, expected = list(map(session.at_point, outputs)), flatten(result, "the result")
+            if len(found) == len(expected) and np.allclose(found, expected, 1e-9, 0, True):
+                return
+        raise session.error or session.errors_seen[0]
 
 
 def record(runner: Runner, point: list[float], is_adapted: bool, may_branch: bool) -> Recorded:

@@ -23,6 +23,9 @@ from .hook import standing_in
 from .stand_ins import adapted
 from .state import Snapshot
 
+_ACCIDENTS = (TypeError, ValueError, IndexError, AttributeError)
+"""What code that cannot take traced values raises."""
+
 _TYPES = {"f": float, "b": bool}
 
 
@@ -136,6 +139,10 @@ class Runner:
             self.state.remove_traced_values()
         if session.refusal is not None:
             raise session.refusal
+        session.has_caught_accident = any(
+            isinstance(error, _ACCIDENTS) and not _is_deliberate(error, outer)
+            for error in session.errors_seen
+        )
         if isinstance(outputs, list) and is_complex(outputs):
             raise TraceError("the result is complex; split it into real and imaginary parts")
         if len(session.path) < len(forced):

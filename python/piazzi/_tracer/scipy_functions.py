@@ -119,6 +119,14 @@ def _cumulative_trapezoid(
     return np.moveaxis(sums, -1, axis)
 
 
+def _evaluate_knots(x: Any, tck: Any, der: int = 0) -> Any:
+    from scipy.interpolate import BSpline
+
+    if is_traced(tck):
+        raise refuse("a spline can be traced only with constant coefficients")
+    return _Spline(BSpline(*plain(tuple(tck))))(x, der)
+
+
 _FUNCTIONS: dict[str, Function] = {
     "linalg.expm": _exponential,
     "linalg.solve": _solve,
@@ -140,6 +148,7 @@ _FUNCTIONS: dict[str, Function] = {
     "special.lambertw": _principal_lambert,
     "special.spherical_jn": _spherical_bessel,
     "special.factorial": lambda n: each(functools.partial(elementwise.apply, "gamma"), n + 1),
+    "interpolate.splev": _evaluate_knots,
     "spatial.cdist": _distances,
     "spatial.pdist": lambda x, *metric, **named: _distances(x, x, *metric, **named)[
         np.triu_indices(len(x), 1)

@@ -15,7 +15,7 @@ import numpy as np
 from .._core import Expr
 from .._trace import values
 from .._trace.complex import Complex
-from .._trace.session import is_adapting
+from .._trace.session import is_adapting, raise_deliberately
 from .._trace.values import Table, TracedArray, is_traced, objects, plain, promoted, wrap
 from .._typing import Function
 from . import python_functions, scipy_functions
@@ -135,7 +135,12 @@ def _call_scipy(function: Function, /, *args: Any, **kwargs: Any) -> Any:
     if replacement is not None and (is_traced(args) or is_traced(list(kwargs.values()))):
         return wrap(replacement(*map(_as_arrays, args), **kwargs))
     named = {name: scipy_functions.untraced(value) for name, value in kwargs.items()}
-    return private_stand_in(function(*map(scipy_functions.untraced, args), **named))
+    try:
+        return private_stand_in(function(*map(scipy_functions.untraced, args), **named))
+    except Exception as error:
+        if not is_traced(args):
+            raise
+        raise values.blame(error, function, args, kwargs) from None
 
 
 def _convert(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -143,6 +148,8 @@ def _convert(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
         return kind(*plain(args), **kwargs)
     if len(args) == 2:
         return Complex(*args)
+    if kind in (float, int, complex) and (type(args[0]) in (list, tuple) or np.size(args[0]) != 1):
+        raise_deliberately(TypeError("only a single number can be converted to a Python scalar"))
     converted = values.convert(args[0], kind)
     return converted.item() if kind in (float, int, complex) else converted
 

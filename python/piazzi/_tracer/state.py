@@ -32,6 +32,9 @@ _IMMUTABLE = (
 _BY_NAME = frozenset({"getattr", "vars", "globals", "__dict__", "attrgetter", "asdict", "astuple"})
 """With these, code reads attributes that it does not name."""
 
+_OUTSIDE = frozenset({"globals", "environ", "getenv", "open", "load", "loadtxt"})
+"""With these, code reads what no snapshot holds."""
+
 _CONSTRUCTORS = frozenset({"__new__", "__init__", "__post_init__"})
 
 MISSING = object()
@@ -153,6 +156,7 @@ class Snapshot:
         if is_own(module):
             names = names_in(function.__code__)
             self.names |= names
+            self.is_complete &= _OUTSIDE.isdisjoint(names)
             for name in sorted(names & function.__globals__.keys()):
                 self._record(function.__globals__, name)
             self._pending += [function.__defaults__, function.__kwdefaults__]

@@ -72,7 +72,7 @@ impl Expr {
         let kind = match (op, a.kind.max(b.kind)) {
             (Add | Sub, Kind::Boolean) => {
                 return Err(TraceError::new_err(
-                    "NumPy adds two comparisons as a logical or; write | for that, or multiply them by 1.0 to count",
+                    "NumPy adds two comparisons as a logical or, and Python counts them; write | for the first, or multiply one by 1 for the second",
                 ));
             }
             (Less | InSeries | LessEqual | Equal, _) => Kind::Boolean,

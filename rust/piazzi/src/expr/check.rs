@@ -90,6 +90,8 @@ impl Function {
         );
         let derivatives = self.compile_jacobian(0..num_variables, |_| false)?;
         let tape = self.compile(|_| false)?;
+        let has_many_paths =
+            self.traced.trace.calls.iter().any(|call| call.function.reports_guards());
         let mut machine = Machine::default();
         let mut values = vec![0.0; height];
         let mut jacobian = vec![0.0; height * num_variables];
@@ -115,10 +117,11 @@ impl Function {
                     if rounding.is_nan() || rounding / COARSE_STEPS[1] > allowed {
                         continue;
                     }
-                    // Inside a guard the fine differences are zero as well, which clears nothing.
+                    // Inside a guard, or between two steps of a bisection, the fine differences
+                    // agree as well, which clears nothing.
                     let fine =
                         quotients(&mut machine, &tape, point, &values, &direction, &FINE_STEPS)?;
-                    if size == 0.0 || fine[row].iter().all(is_far) {
+                    if size == 0.0 || has_many_paths || fine[row].iter().all(is_far) {
                         return Ok(Some(row));
                     }
                 }

@@ -145,7 +145,7 @@ impl Function {
     pub(crate) fn is_on_guard(&self, num_variables: usize, inputs: &[f64]) -> Result<bool> {
         let code = self.jacobian_tape(num_variables)?;
         let outputs = Machine::default().outputs_at(&code.tape, inputs, 1)?;
-        Ok(code.split(&outputs).num_guards > 0.0)
+        Ok(code.split(&outputs).guards > 0.0)
     }
 
     fn count_points(&self, inputs: &[f64], outputs: &[f64]) -> Result<usize> {

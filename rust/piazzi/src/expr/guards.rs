@@ -8,6 +8,7 @@
 
 use super::differentiate::Tangent;
 use super::graph::{Graph, NodeId};
+use super::limits::direction;
 use super::op::{Binary, Unary};
 use super::trace::Node;
 
@@ -21,8 +22,9 @@ const CANCELLATION: f64 = 1e-12;
 const MAX_CENTRE: f64 = 3.0;
 
 pub(super) struct Guards {
-    /// The number of guards that a point sits on.
-    pub count: NodeId,
+    /// The sum of a weight for each guard that a point sits on. It is zero off all guards, and the
+    /// weights differ, so that it changes whenever the set of guards does.
+    pub signature: NodeId,
     /// The columns of the Jacobian along which a point can leave one.
     pub columns: Vec<usize>,
 }
@@ -40,15 +42,19 @@ impl Graph {
             suspects.into_iter().filter_map(|node| finder.test(node)).collect();
         tests.sort_unstable();
         tests.dedup();
-        let count = tests.into_iter().fold(Self::ZERO, |count, test| self.add(count, test));
-        let uses = self.count_uses(&[count]);
+        let mut signature = Self::ZERO;
+        for test in tests {
+            let weighted = self.scale(test, direction(test as usize));
+            signature = self.add(signature, weighted);
+        }
+        let uses = self.count_uses(&[signature]);
         let mut columns: Vec<usize> = (seeds.iter())
             .filter(|(input, _)| uses[*input as usize] > 0)
             .flat_map(|(_, seed)| seed.iter().map(|&(column, _)| column as usize))
             .collect();
         columns.sort_unstable();
         columns.dedup();
-        (!columns.is_empty()).then_some(Guards { count, columns })
+        (!columns.is_empty()).then_some(Guards { signature, columns })
     }
 
     /// The nodes that `values` need, less those that are known to be harmless.
@@ -86,6 +92,16 @@ impl Graph {
     }
 }
 
+fn inverse_of(op: Binary) -> Option<Binary> {
+    match op {
+        Binary::Add => Some(Binary::Sub),
+        Binary::Sub => Some(Binary::Add),
+        Binary::Mul => Some(Binary::Div),
+        Binary::Div => Some(Binary::Mul),
+        _ => None,
+    }
+}
+
 struct Finder<'a> {
     graph: &'a mut Graph,
     /// For each node, whether it has a derivative.
@@ -117,7 +133,7 @@ impl<'a> Finder<'a> {
         Self { graph, varies, is_length }
     }
 
-    /// A node that is 1 where `id` acts as a guard, if it ever can.
+    /// A node that is positive where `id` acts as a guard, if it ever can.
     fn test(&mut self, id: NodeId) -> Option<NodeId> {
         use {Binary::*, Unary::*};
         let node = self.graph.nodes[id as usize];
@@ -131,11 +147,7 @@ impl<'a> Finder<'a> {
             Node::Binary(Equal, ..) => Some(id),
             Node::Binary(Less | LessEqual, a, b) => self.comparison(a, b),
             Node::Binary(Max, a, b) => self.floor_on(a, b).or_else(|| self.floor_on(b, a)),
-            Node::Binary(Add, a, b) if self.is_length[a as usize] => {
-                // The slope of w / (a + ε) is off by the share ε / a.
-                let epsilon = self.graph.value(b).filter(|&b| b > 0.0 && b <= MAX_EPSILON)?;
-                Some(self.is_within(a, 0.0, epsilon.sqrt()))
-            }
+            Node::Binary(Add, a, b) => self.epsilon_on(a, b).or_else(|| self.epsilon_on(b, a)),
             Node::Unary(Sqrt | Cbrt, a) => Some(self.vanishes(a)),
             Node::Binary(Pow, base, exponent) if self.varies[base as usize] => {
                 let has_slope = self.graph.value(exponent).is_some_and(|value| value >= 1.0);
@@ -154,9 +166,9 @@ impl<'a> Finder<'a> {
                 let called = &self.graph.calls[call as usize];
                 let is_called = called.arguments[0];
                 let output = called.function.num_outputs() as u32 - 1;
-                called.function.counts_guards().then(|| {
-                    let count = self.graph.node(Node::Result { call, output });
-                    self.graph.select(is_called, count, Graph::ZERO)
+                called.function.reports_guards().then(|| {
+                    let signature = self.graph.node(Node::Result { call, output });
+                    self.graph.select(is_called, signature, Graph::ZERO)
                 })
             }
             _ => None,
@@ -177,6 +189,21 @@ impl<'a> Finder<'a> {
         let Some(threshold) = self.graph.value(threshold) else {
             return Some(self.is_below_small(value, threshold));
         };
+        self.near_threshold(value, threshold, 0)
+    }
+
+    /// The test for comparing `value` with a constant, in whatever units and from whatever origin.
+    fn near_threshold(&mut self, value: NodeId, threshold: f64, depth: usize) -> Option<NodeId> {
+        // A change of units and one of origin.
+        if depth < 2
+            && let Node::Binary(op, inner, constant) = self.graph.nodes[value as usize]
+            && let Some(constant) = self.graph.value(constant)
+            && let Some(inverse) = inverse_of(op)
+            && let Some(test) =
+                self.near_threshold(inner, inverse.apply(threshold, constant), depth + 1)
+        {
+            return Some(test);
+        }
         let centre = threshold.round();
         let radius = (threshold - centre).abs();
         if !(radius <= MAX_THRESHOLD && centre.abs() <= MAX_CENTRE) {
@@ -198,6 +225,20 @@ impl<'a> Finder<'a> {
             }
             _ => false,
         }
+    }
+
+    /// The test for `length + ε`. The slope of `w / (length + ε)` is off by the share `ε / length`.
+    fn epsilon_on(&mut self, length: NodeId, epsilon: NodeId) -> Option<NodeId> {
+        let is_epsilon = |value: f64| value > 0.0 && value <= MAX_EPSILON;
+        let may_be_epsilon = self.graph.value(epsilon).is_none_or(is_epsilon);
+        (self.is_length[length as usize] && !self.varies[epsilon as usize] && may_be_epsilon).then(
+            || {
+                let square = self.graph.mul(length, length);
+                let is_near = self.graph.binary(Binary::LessEqual, square, epsilon);
+                let is_small = self.is_within(epsilon, 0.0, MAX_EPSILON);
+                self.graph.mul(is_near, is_small)
+            },
+        )
     }
 
     /// The test for `max(value, floor)`. With a floor of zero that is a hinge, and no guard.

@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 use std::sync::OnceLock;
 
 /// A tape whose outputs are the values, their Jacobian in row-major order, and if the function has
-/// guards, the number of them that the point sits on.
+/// guards, the signature of those that the point sits on.
 pub(crate) struct JacobianTape {
     pub tape: Tape,
     num_inputs: usize,
@@ -35,7 +35,7 @@ impl JacobianTape {
     ) -> Result<Self> {
         let guards = graph.find_guards(values, seeds);
         let mut outputs = graph.jacobian(values, seeds, num_columns)?;
-        outputs.extend(guards.as_ref().map(|guards| guards.count));
+        outputs.extend(guards.as_ref().map(|guards| guards.signature));
         Ok(Self {
             tape: Tape::compile(graph, values, &outputs, is_uniform),
             num_inputs: graph.nodes.iter().filter(|node| matches!(node, Node::Input(_))).count(),
@@ -77,8 +77,9 @@ impl JacobianTape {
         if !self.has_guards() {
             return Ok(());
         }
-        let counts = machine.register(self.tape.outputs()[self.tape.outputs().len() - 1]);
-        let is_on_guard = counts[..active].iter().fold(false, |any, &count| any | (count > 0.0));
+        let signatures = machine.register(self.tape.outputs()[self.tape.outputs().len() - 1]);
+        let is_on_guard =
+            signatures[..active].iter().fold(false, |any, &guards| any | (guards > 0.0));
         if is_on_guard { self.correct_lanes(machine, active, displace) } else { Ok(()) }
     }
 

@@ -43,14 +43,15 @@ pub(crate) type Displace<'a> = dyn FnMut(usize, &[f64], &mut [f64]) -> Result<()
 pub(super) struct Sample<'a> {
     pub values: &'a [f64],
     pub jacobian: &'a [f64],
-    pub num_guards: f64,
+    /// The signature of the guards that it sits on.
+    pub guards: f64,
 }
 
 impl<'a> Sample<'a> {
     pub fn new(outputs: &'a [f64], num_values: usize, num_columns: usize) -> Self {
         let (values, rest) = outputs.split_at(num_values);
-        let (jacobian, count) = rest.split_at(num_values * num_columns);
-        Self { values, jacobian, num_guards: count.first().copied().unwrap_or(0.0) }
+        let (jacobian, guards) = rest.split_at(num_values * num_columns);
+        Self { values, jacobian, guards: guards.first().copied().unwrap_or(0.0) }
     }
 
     fn slope(&self, row: usize, column: usize) -> f64 {
@@ -96,9 +97,8 @@ impl Pairs {
         })
     }
 
-    fn num_guards(&self, place: usize) -> f64 {
-        let [ahead, behind] = self.get(place);
-        ahead.num_guards.max(behind.num_guards)
+    fn guards(&self, place: usize) -> [f64; 2] {
+        self.get(place).map(|side| side.guards)
     }
 }
 
@@ -141,6 +141,8 @@ impl Neighbourhood<'_, '_> {
 
 /// What one rung says about one row.
 struct Estimate {
+    /// The guards that its two sides still sit on.
+    guards: [f64; 2],
     /// `(J₊ + J₋) / 2` and `|J₊ - J₋|` in the guards' columns.
     mean: Vec<f64>,
     gap: Vec<f64>,
@@ -158,7 +160,9 @@ impl Estimate {
         columns: &[usize],
         length: f64,
     ) -> Self {
-        let mut estimate = Self { mean: Vec::new(), gap: Vec::new(), size: 0.0, mismatch: 0.0 };
+        let guards = [ahead.guards, behind.guards];
+        let mut estimate =
+            Self { guards, mean: Vec::new(), gap: Vec::new(), size: 0.0, mismatch: 0.0 };
         let mut slope = 0.0;
         for &column in columns {
             let [a, b] = [ahead, behind].map(|side| side.slope(row, column));
@@ -190,12 +194,14 @@ struct Climb {
     previous: Option<Estimate>,
     /// The estimate with the least relative error, if that is small enough, and the error.
     best: Option<(Estimate, f64)>,
+    /// Whether further rungs cannot improve on that, unless they leave another guard.
+    is_settled: bool,
     is_done: bool,
 }
 
 impl Climb {
     /// Takes in the next rung, which tells the error of the one before.
-    fn advance(&mut self, next: Estimate, columns: &[usize]) {
+    fn advance(&mut self, next: Estimate, columns: &[usize], outside: [f64; 2]) {
         if let Some(estimate) = self.previous.take() {
             let change = estimate.distance(next.mean.iter().copied(), columns);
             // The gap of a kink stays and that of a smooth function grows. One that shrinks is noise.
@@ -203,11 +209,22 @@ impl Climb {
             let noise: f64 = gaps.map(|(gap, next)| (gap - 2.0 * next).max(0.0)).sum();
             let error = (change + noise + estimate.mismatch) / estimate.size;
             let least = self.best.as_ref().map_or(MAX_ERROR, |(_, error)| *error);
-            self.is_done =
-                error <= GOOD_ERROR || (self.best.is_some() && error > PAST_THE_BEST * least);
-            if error < least {
+            // Guards may nest. A slope that changes on leaving one more was that of its inside.
+            let supersedes = |(best, _): &(Estimate, f64)| {
+                let blur = least * best.size + error * estimate.size;
+                best.guards != estimate.guards
+                    && estimate.distance(best.mean.iter().copied(), columns) > PAST_THE_BEST * blur
+            };
+            if (error < least && !self.is_settled)
+                || (error < MAX_ERROR && self.best.as_ref().is_some_and(supersedes))
+            {
+                self.is_settled = error <= GOOD_ERROR;
                 self.best = Some((estimate, error));
+            } else {
+                self.is_settled |= self.best.is_some() && error > PAST_THE_BEST * least;
             }
+            self.is_done = self.is_settled
+                && self.best.as_ref().is_some_and(|(best, _)| best.guards == outside);
         }
         self.previous = Some(next);
     }
@@ -227,8 +244,8 @@ impl Climb {
 struct Doubt<'a> {
     lane: usize,
     centre: Sample<'a>,
-    /// The guards that no step leaves, such as one on a product with a datum of zero.
-    num_lasting_guards: f64,
+    /// The guards that no step leaves, such as a check that a matrix is a rotation.
+    outside: [f64; 2],
     rows: Vec<Climb>,
 }
 
@@ -263,7 +280,7 @@ fn first_look<'a>(
 ) -> Result<Vec<Doubt<'a>>> {
     let lanes: Vec<usize> = centres.iter().map(|(lane, _)| *lane).collect();
     let near = beside.along_direction(&lanes, FIRST_LOOK)?;
-    let is_still_on_guard = |place: usize| near.num_guards(place) > 0.0;
+    let is_still_on_guard = |place: usize| near.guards(place) != [0.0; 2];
     let stuck: Vec<usize> = (0..lanes.len()).filter(|&place| is_still_on_guard(place)).collect();
     let stuck_lanes: Vec<usize> = stuck.iter().map(|&place| lanes[place]).collect();
     let far = beside.along_direction(&stuck_lanes, LAST_STEP)?;
@@ -272,12 +289,10 @@ fn first_look<'a>(
     for (place, (lane, outputs)) in centres.iter().enumerate() {
         let centre = beside.sample(outputs);
         let columns = beside.columns;
-        let num_lasting_guards = match stuck.binary_search(&place) {
-            Ok(far_place) => far.num_guards(far_place).min(near.num_guards(place)),
-            Err(_) => 0.0,
-        };
-        let can_leave = num_lasting_guards < centre.num_guards;
-        let has_left = near.num_guards(place) == num_lasting_guards;
+        let outside =
+            stuck.binary_search(&place).map_or([0.0; 2], |far_place| far.guards(far_place));
+        let has_left = near.guards(place) == outside;
+        let can_leave = !has_left || outside != [centre.guards; 2];
         let agrees = |row: usize| {
             let estimate = Estimate::new(centre, near.get(place), row, columns, FIRST_LOOK);
             let own = columns.iter().map(|&column| centre.slope(row, column));
@@ -290,7 +305,7 @@ fn first_look<'a>(
         let rows: Vec<Climb> = (0..beside.num_values).map(start).collect();
         let is_finite = centre.jacobian.iter().all(|slope| slope.is_finite());
         if !is_finite || rows.iter().any(|row| !row.is_done) {
-            doubts.push(Doubt { lane: *lane, centre, num_lasting_guards, rows });
+            doubts.push(Doubt { lane: *lane, centre, outside, rows });
         }
     }
     Ok(doubts)
@@ -307,12 +322,12 @@ fn climb(beside: &mut Neighbourhood, doubts: &mut [Doubt]) -> Result<()> {
         let lanes: Vec<usize> = open.iter().map(|doubt| doubt.lane).collect();
         let pairs = beside.along_direction(&lanes, length)?;
         for (place, doubt) in open.iter_mut().enumerate() {
-            let has_left = pairs.num_guards(place) <= doubt.num_lasting_guards;
+            let has_left = pairs.guards(place).iter().all(|&guards| guards != doubt.centre.guards);
             for (row, climb) in doubt.rows.iter_mut().enumerate() {
                 if has_left && !climb.is_done {
                     let estimate =
                         Estimate::new(doubt.centre, pairs.get(place), row, beside.columns, length);
-                    climb.advance(estimate, beside.columns);
+                    climb.advance(estimate, beside.columns, doubt.outside);
                 }
             }
         }

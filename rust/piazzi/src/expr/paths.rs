@@ -101,7 +101,7 @@ impl External for Paths {
         true
     }
 
-    fn counts_guards(&self) -> bool {
+    fn reports_guards(&self) -> bool {
         true
     }
 
@@ -143,7 +143,7 @@ impl External for Paths {
                 own[..self.num_values].copy_from_slice(&result[..self.num_values]);
                 if let Some(jacobians) = &mut jacobians {
                     let sample = path.function.jacobian_tape(self.num_variables)?.split(result);
-                    own[self.num_values] = sample.num_guards;
+                    own[self.num_values] = sample.guards;
                     jacobians[point * (num_entries + self.num_variables)..][..num_entries]
                         .copy_from_slice(&sample.jacobian[..num_entries]);
                 }

@@ -53,8 +53,8 @@ pub trait External: Send + Sync {
     fn num_outputs(&self) -> usize;
     /// Whether calling it from several threads is worthwhile.
     fn is_parallel(&self) -> bool;
-    /// Whether its last output is the number of guards that the point sits on.
-    fn counts_guards(&self) -> bool {
+    /// Whether its last output is the signature of the guards that the point sits on.
+    fn reports_guards(&self) -> bool {
         false
     }
     /// Evaluates `len` points, each a row of `inputs`, `outputs` and `jacobians`. A row of
