@@ -69,11 +69,12 @@ def test_a_rejected_dogleg_step_needs_no_new_factorization():
 
 
 def test_nonmonotonic_steps_go_uphill_and_the_best_iterate_is_returned():
-    iterations = pz.solve(problems.rosenbrock()[0], use_nonmonotonic_steps=True).iterations
+    options = {"use_nonmonotonic_steps": True, "initial_trust_region_radius": 100}
+    iterations = pz.solve(problems.rosenbrock()[0], **options).iterations
     uphill = next(i for i in iterations if i.step_is_successful and i.cost_change < 0)
     assert uphill.step_is_nonmonotonic
     problem, _ = problems.rosenbrock()
-    summary = pz.solve(problem, use_nonmonotonic_steps=True, max_num_iterations=uphill.iteration)
+    summary = pz.solve(problem, max_num_iterations=uphill.iteration, **options)
     assert summary.final_cost == min(i.cost for i in summary.iterations) < uphill.cost
     assert_allclose(problem.evaluate().cost, summary.final_cost)
 

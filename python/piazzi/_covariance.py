@@ -33,8 +33,9 @@ class Covariance:
     Args:
         problem: The problem, usually just solved.
         **options: `algorithm_type` (a `CovarianceAlgorithmType`, by default `AUTO`);
-            `min_reciprocal_condition_number` (1e-14), the eigenvalue of `JᵀJ` below which a
-            direction is unconstrained, with the columns of `J` scaled to unit norm;
+            `min_reciprocal_condition_number`, the eigenvalue of `JᵀJ` below which a direction is
+            unconstrained, with the columns of `J` scaled to unit norm (1e-22, or 1e-14 with
+            `SPARSE_CHOLESKY` or a cost that is not traced);
             `null_space_rank` (0), how many directions a pseudo-inverse drops, or -1 for all
             unconstrained ones; `apply_loss_function` (true); `num_threads`.
 

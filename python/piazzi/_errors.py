@@ -64,12 +64,18 @@ class RankDeficientError(PiazziError):
         self.blocks = tuple(blocks)
 
 
-def rank_deficient(
-    message: str, size: int, blocks: list[tuple[str, tuple[Array, int | None], list[int]]]
-) -> RankDeficientError:
+_NativeBlocks = Sequence[tuple[str, tuple[Array, int | None], list[int]]]
+
+
+def unconstrained_blocks(blocks: _NativeBlocks) -> tuple[UnconstrainedBlock, ...]:
+    return tuple(
+        UnconstrainedBlock(name, *source, tuple(moving)) for name, source, moving in blocks
+    )
+
+
+def rank_deficient(message: str, size: int, blocks: _NativeBlocks) -> RankDeficientError:
     """Builds the error for the native module."""
-    found = [UnconstrainedBlock(name, *source, tuple(moving)) for name, source, moving in blocks]
-    return RankDeficientError(message, size, found)
+    return RankDeficientError(message, size, unconstrained_blocks(blocks))
 
 
 def warn(message: str) -> None:

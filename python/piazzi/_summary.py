@@ -8,6 +8,7 @@ from typing import Any
 from . import _core
 from . import _enums as enums
 from ._display import html_table
+from ._errors import UnconstrainedBlock, unconstrained_blocks, warn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +69,13 @@ class Summary:
     """The family of method."""
     termination_type: enums.TerminationType
     """How it ended."""
-    message: str
+    stop_reason: enums.StopReason = enums.StopReason.NOTHING_TO_OPTIMIZE
     """Why it ended."""
+    message: str
+    """The same in words, with details. The wording may change."""
+    flat_blocks: tuple[UnconstrainedBlock, ...] = field(default=(), compare=False)
+    """The blocks in which a direction has lost its effect on the cost: on a plateau, or because a
+    parameter runs off to infinity. Their values are not to be trusted."""
     initial_cost: float
     """The cost at the start, or NaN if it could not be evaluated."""
     final_cost: float
@@ -199,7 +205,11 @@ class Summary:
         """All fields as plain values."""
         fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         iterations = [dict(vars(iteration)) for iteration in self.iterations]
-        return fields | {"iterations": iterations, "is_solution_usable": self.is_solution_usable}
+        return fields | {
+            "iterations": iterations,
+            "flat_blocks": [block.name for block in self.flat_blocks],
+            "is_solution_usable": self.is_solution_usable,
+        }
 
     def __repr__(self) -> str:
         return f"<{self.brief_report()}>"
@@ -226,6 +236,10 @@ _CHOICES = {
 }
 
 
+_ROUTINE_SHARE = 0.01
+"""So few flat blocks get no warning: most bundle adjustments have some points at infinity."""
+
+
 def _filled(kind: Any, fields: dict[str, Any]) -> Any:
     """An instance of a frozen dataclass, much quicker than by its `__init__`."""
     instance = object.__new__(kind)
@@ -243,7 +257,11 @@ def make_summary(native: _core.Summary) -> Summary:
     fields |= {name: members.get(fields[name]) for name, members in _CHOICES.items()}
     fields |= {
         "iterations": list(map(make_iteration, native.iterations())),
+        "flat_blocks": unconstrained_blocks(native.flat_blocks() or ()),
         "_reports": native.reports(),
     }
     summary: Summary = _filled(Summary, fields)
+    is_routine = len(summary.flat_blocks) <= _ROUTINE_SHARE * summary.num_parameter_blocks_reduced
+    if summary.termination_type == "CONVERGENCE" and not is_routine:
+        warn(f"{summary.message} See summary.flat_blocks.")
     return summary

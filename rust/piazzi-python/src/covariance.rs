@@ -19,20 +19,8 @@ fn rank_error<'py>(
     state: &State,
     found: &RankDeficiency,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let (message, blocks) = {
-        let registry = state.registry();
-        let block = |(id, coordinates): &(ParameterBlockId, Vec<usize>)| {
-            Some((
-                registry.describe(id.index()),
-                registry.source(py, *id).ok()?,
-                coordinates.clone(),
-            ))
-        };
-        (
-            found.describe(|id| registry.describe(id.index())),
-            found.blocks.iter().filter_map(block).collect::<Vec<_>>(),
-        )
-    };
+    let message = found.describe(|id| state.registry().describe(id.index()));
+    let blocks = state.registry().unconstrained(py, &found.blocks)?;
     py.import("piazzi._errors")?
         .call_method1("rank_deficient", (message, found.null_space_size, blocks))
 }

@@ -155,6 +155,18 @@ fn split(address: usize) -> (usize, usize) {
 }
 
 impl Registry {
+    /// The name, the array with its row, and the coordinates of each block that is still there.
+    pub fn unconstrained<'py>(
+        &self,
+        py: Python<'py>,
+        blocks: &[(ParameterBlockId, Vec<usize>)],
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let block = |(id, coordinates): &(ParameterBlockId, Vec<usize>)| {
+            Some((self.describe(id.index()), self.source(py, *id).ok()?, coordinates.clone()))
+        };
+        blocks.iter().filter_map(block).collect::<Vec<_>>().into_pyobject(py)
+    }
+
     fn owner(&self, place: &Place) -> &Owner {
         self.owners[place.owner as usize].as_ref().expect("an owner outlives its blocks")
     }

@@ -108,7 +108,11 @@ impl State {
         let stored = self.registry().store(py, self.problem.parameters());
         let mut summary = outcome.map_err(|error| self.raise(error))?;
         summary.message = self.registry().reword(summary.message);
-        stored.map(|()| Summary(summary))
+        let flat_blocks = match summary.flat_blocks.is_empty() {
+            true => None,
+            false => Some(self.registry().unconstrained(py, &summary.flat_blocks)?.unbind()),
+        };
+        stored.map(|()| Summary { native: summary, flat_blocks })
     }
 
     pub fn solve(
@@ -211,5 +215,5 @@ pub fn minimize<'py>(
             })
         })
     });
-    Ok((x.into_pyarray(py), Summary(summary.or_raise()?)))
+    Ok((x.into_pyarray(py), Summary { native: summary.or_raise()?, flat_blocks: None }))
 }

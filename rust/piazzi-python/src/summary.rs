@@ -32,12 +32,16 @@ pub fn iteration_fields<'py>(
 }
 
 #[pyclass(frozen, module = "piazzi._core")]
-pub struct Summary(pub piazzi::Summary);
+pub struct Summary {
+    pub native: piazzi::Summary,
+    /// As `Registry::unconstrained` gives them, unless there are none.
+    pub flat_blocks: Option<Py<PyAny>>,
+}
 
 #[pymethods]
 impl Summary {
     fn fields<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        fields!(py, self.0;
+        fields!(py, self.native;
             message, initial_cost, final_cost, fixed_cost, num_successful_steps,
             num_unsuccessful_steps, num_inner_iteration_steps, num_line_search_steps,
             preprocessor_time_in_seconds, minimizer_time_in_seconds, postprocessor_time_in_seconds,
@@ -52,7 +56,7 @@ impl Summary {
             linear_solver_ordering_used, schur_structure_given, schur_structure_used,
             inner_iterations_given, inner_iterations_used, inner_iteration_ordering_given,
             inner_iteration_ordering_used, max_lbfgs_rank;
-            minimizer_type, termination_type, linear_solver_type_given, preconditioner_type_given,
+            minimizer_type, termination_type, stop_reason, linear_solver_type_given, preconditioner_type_given,
             visibility_clustering_type, trust_region_strategy_type, dogleg_type,
             line_search_direction_type, line_search_type, line_search_interpolation_type,
             nonlinear_conjugate_gradient_type;
@@ -60,10 +64,14 @@ impl Summary {
     }
 
     fn iterations<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyDict>>> {
-        self.0.iterations.iter().map(|iteration| iteration_fields(py, iteration)).collect()
+        self.native.iterations.iter().map(|iteration| iteration_fields(py, iteration)).collect()
+    }
+
+    fn flat_blocks(&self) -> Option<&Py<PyAny>> {
+        self.flat_blocks.as_ref()
     }
 
     fn reports(&self) -> (String, String) {
-        (self.0.brief_report(), self.0.full_report())
+        (self.native.brief_report(), self.native.full_report())
     }
 }

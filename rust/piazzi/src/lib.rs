@@ -63,7 +63,7 @@ pub use linear::{
 pub use minimize::{
     CallbackReturnType, DoglegType, DumpFormatType, IterationSummary, LineSearchDirectionType,
     LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType,
-    NonlinearConjugateGradientType, SolverOptions, Summary, TerminationType,
+    NonlinearConjugateGradientType, SolverOptions, StopReason, Summary, TerminationType,
     TrustRegionStrategyType, minimize, minimize_with_callback, solve, solve_with_callback,
 };
 pub use model::{

@@ -15,7 +15,7 @@ from scipy.optimize import OptimizeResult
 import piazzi as pz
 
 from ._jacobian import Vector, given_jacobian, numeric_jacobian
-from ._system import PatternGrew, System
+from ._system import OutOfEvaluations, PatternGrew, System
 
 _EPSILON = np.finfo(float).eps
 
@@ -61,7 +61,7 @@ def _tolerances(method: str, **given: float | None) -> dict[str, float]:
 
 def _status(summary: pz.Summary) -> int:
     if summary.termination_type == "CONVERGENCE":
-        return {"Function": 2, "Parameter": 3}.get(summary.message.split()[0], 1)
+        return {"FUNCTION_TOLERANCE": 2, "PARAMETER_TOLERANCE": 3}.get(summary.stop_reason, 1)
     return {"NO_CONVERGENCE": 0, "USER_SUCCESS": -2}.get(summary.termination_type, -1)
 
 
@@ -201,15 +201,21 @@ def least_squares(
     if pattern is not None and is_sparse:
         system.assume_pattern(pattern)
     options["callbacks"] = [_reporter(callback, system)] if callback else []
+    system.max_nfev = limit = int(max_nfev or 100 * shape[1])
     summary = None
-    while summary is None:
-        with contextlib.suppress(PatternGrew):
-            remaining = max(int(max_nfev or 100 * shape[1]) - system.nfev, 0)
-            summary = pz.solve(system.to_problem(named), max_num_iterations=remaining, **options)
+    try:
+        while summary is None:
+            with contextlib.suppress(PatternGrew):
+                summary = pz.solve(system.to_problem(named), max_num_iterations=limit, **options)
+    except OutOfEvaluations:
+        message = "The maximum number of function evaluations is exceeded."
+        if verbose:
+            print(message)
+        return _result(system, 0, message, rho, (lower, upper))
     _require(summary.iterations, f"The Jacobian is not finite at `x0`. {summary.message}")
     if verbose:
         print(summary.message, summary.brief_report(), sep="\n")
-    return _result(system, summary, rho, (lower, upper))
+    return _result(system, _status(summary), summary.message, rho, (lower, upper))
 
 
 def _reporter(callback: Callable[..., Any], system: System) -> Callable[[pz.IterationSummary], Any]:
@@ -234,18 +240,21 @@ def _reporter(callback: Callable[..., Any], system: System) -> Callable[[pz.Iter
 
 
 def _result(
-    system: System, summary: pz.Summary, rho: Callable[[Vector], Any], bounds: tuple[Vector, Vector]
+    system: System,
+    status: int,
+    message: str,
+    rho: Callable[[Vector], Any],
+    bounds: tuple[Vector, Vector],
 ) -> Any:
     counts, x = {"nfev": system.nfev, "njev": system.njev}, system.x
     system.update(True)
-    values, (_, slope, curvature) = system.values, rho(system.values)
+    values, (losses, slope, curvature) = system.values, rho(system.values)
     gradient = system.jacobian.T @ (slope * values)
     weights = np.sqrt(np.maximum(slope + 2 * curvature * values**2, _EPSILON))[:, None]
     active = (x >= bounds[1]).astype(int) - (x <= bounds[0])
-    status = _status(summary)
     return OptimizeResult(
         x=x,
-        cost=summary.final_cost,
+        cost=float(np.sum(losses) / 2),
         fun=values,
         jac=sparse.csr_matrix(system.jacobian.multiply(weights))
         if sparse.issparse(system.jacobian)
@@ -254,7 +263,7 @@ def _result(
         optimality=np.abs(np.where(active * gradient < 0, 0, gradient)).max(),
         active_mask=active,
         status=status,
-        message=summary.message,
+        message=message,
         success=status > 0,
         **counts,
     )

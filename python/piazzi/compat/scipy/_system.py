@@ -17,6 +17,10 @@ class PatternGrew(Exception):
     """A sparse Jacobian has an entry where the earlier ones had none."""
 
 
+class OutOfEvaluations(Exception):
+    """Ends a solve in mid-iteration, since one iteration may evaluate several times."""
+
+
 class System(pz.EvaluationCallback):
     """Evaluates the whole vector once for each point. The residual blocks then pick their rows.
 
@@ -38,6 +42,7 @@ class System(pz.EvaluationCallback):
         self._point, self.values, self.jacobian = self._scaled.copy(), f0, jac(x0)
         self._pattern = abs(self.jacobian) if sparse.issparse(self.jacobian) else None
         self.nfev = self.njev = 1
+        self.max_nfev = np.inf
 
     @property
     def x(self) -> Vector:
@@ -52,6 +57,8 @@ class System(pz.EvaluationCallback):
             self.njev += 1
 
     def prepare_for_evaluation(self, evaluate_jacobians: bool, new_evaluation_point: bool) -> None:
+        if self.nfev >= self.max_nfev and not np.array_equal(self._point, self._scaled):
+            raise OutOfEvaluations
         self.update(evaluate_jacobians)
         self._residuals, self._weights = self.values, np.ones(len(self.values))
         if self._rho is not None:

@@ -7,12 +7,12 @@ use super::options::{FitOptions, NanPolicy};
 use crate::choice::choice;
 use crate::error::{Error, Result, invalid, require};
 use crate::minimize::{
-    CallbackReturnType, IterationSummary, Objective, Outcome, Progress, SolverOptions, Stop,
-    TerminationType, TrustRegion,
+    CallbackReturnType, IterationSummary, Objective, Outcome, Progress, Stop, TerminationType,
+    TrustRegion,
 };
 use crate::model::{Schedule, check_bounds};
 use crate::runtime::memory::{reserve, zeroed_vec};
-use crate::runtime::simd::{all_finite, norm};
+use crate::runtime::simd::all_finite;
 use crate::runtime::threads::{Team, lock};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -258,10 +258,8 @@ fn is_parallel(setup: &Setup) -> bool {
 struct Worker {
     workspace: Workspace,
     minimizer: TrustRegion,
-    /// The free parameters, and where they started.
+    /// The free parameters.
     x: Vec<f64>,
-    start: Vec<f64>,
-    squares: Vec<f64>,
     /// The samples that are not missing, and their `x`, `y` and sigma.
     kept: Vec<usize>,
     compacted: [Vec<f64>; 3],
@@ -273,8 +271,6 @@ impl Worker {
             workspace: Workspace::new(setup, num_samples, team)?,
             minimizer: TrustRegion::default(),
             x: Vec::new(),
-            start: Vec::new(),
-            squares: vec![0.0; setup.free.len()],
             kept: Vec::new(),
             compacted: Default::default(),
         })
@@ -311,7 +307,7 @@ impl Worker {
             has_gaps.then_some(&self.kept),
             &mut observer,
         );
-        let mut outcome = match self.x.is_empty() {
+        let outcome = match self.x.is_empty() {
             true => fitter.cost(&[]).map(|cost| Outcome {
                 stop: if cost.is_finite() { Stop::NothingToOptimize } else { Stop::BadStart },
                 cost,
@@ -324,54 +320,15 @@ impl Worker {
             covariance.fill(f64::NAN);
             return Ok((outcome, FitStatus::Failure, freedom));
         }
-        let mut conclude = |fitter: &mut Fitter, minimizer: &TrustRegion, x: &[f64], cost: f64| {
-            let scale = match freedom {
-                _ if setup.options.absolute_sigma => 1.0,
-                1.. => 2.0 * cost / freedom as f64,
-                _ => f64::INFINITY,
-            };
-            setup.free.iter().zip(x).for_each(|(&index, &value)| parameters[index] = value);
-            Ok::<_, Error>(
-                x.is_empty()
-                    || (fitter.covariance(x, scale, covariance)?
-                        && !minimizer.has_lost_a_parameter()),
-            )
+        let scale = match freedom {
+            _ if setup.options.absolute_sigma => 1.0,
+            1.. => 2.0 * outcome.cost / freedom as f64,
+            _ => f64::INFINITY,
         };
-        let mut is_determined = conclude(&mut fitter, &self.minimizer, &self.x, outcome.cost)?;
-
-        // Bold steps are quickest from a fair start. From a poor one they can throw a parameter to
-        // where it has no effect, which steps that are heavily damped at first avoid.
-        for attempt in 0..2 {
-            let is_stranded =
-                !is_determined && outcome.stop.termination_type() == TerminationType::Convergence;
-            if !is_stranded && !matches!(outcome.stop, Stop::Stalled | Stop::InvalidSteps(_)) {
-                break;
-            }
-            let solver = &setup.options.solver;
-            let mut cautious = SolverOptions {
-                min_lm_diagonal: solver.min_lm_diagonal.max(1.0).min(solver.max_lm_diagonal),
-                max_num_iterations: solver.max_num_iterations - outcome.iterations,
-                ..solver.clone()
-            };
-            let mut radius = solver.initial_trust_region_radius.min(1e-2);
-            if attempt == 1 {
-                // If the start is far too small for the data, its columns mislead. Then measure
-                // plainly, and let the first step be about as long as the start.
-                fitter.linearize(&self.start, &mut self.x, &mut self.squares)?;
-                radius = (norm(&self.start).max(1.0) / norm(&self.x)).min(radius);
-                (cautious.jacobi_scaling, cautious.min_lm_diagonal, cautious.max_lm_diagonal) =
-                    (false, 1.0, 1.0);
-            }
-            cautious.initial_trust_region_radius = radius.max(solver.min_trust_region_radius);
-            self.x.copy_from_slice(&self.start);
-            let again = self.minimizer.minimize(&cautious, &mut fitter, &mut self.x)?;
-            let iterations = outcome.iterations + again.iterations;
-            if again.cost < outcome.cost * (1.0 - 1e-9) {
-                (is_determined, outcome) =
-                    (conclude(&mut fitter, &self.minimizer, &self.x, again.cost)?, again);
-            }
-            outcome.iterations = iterations;
-        }
+        setup.free.iter().zip(&self.x).for_each(|(&index, &value)| parameters[index] = value);
+        let is_determined = self.x.is_empty()
+            || (fitter.covariance(&self.x, scale, covariance)?
+                && self.minimizer.flat_coordinates().is_empty());
         let status = match outcome.stop.termination_type() {
             TerminationType::Convergence | TerminationType::UserSuccess if is_determined => {
                 FitStatus::Converged
@@ -406,7 +363,6 @@ impl Worker {
             lower.push(pair[0]);
             upper.push(pair[1]);
         }
-        self.x.clone_into(&mut self.start);
         Ok(())
     }
 

@@ -5,6 +5,7 @@
 use super::curve::{CurveModel, Curves, Kernel};
 use super::options::FitOptions;
 use super::reduction::{Predictions, Reduced, Reducer};
+use crate::covariance::rank_threshold;
 use crate::error::Result;
 use crate::linear::kernels::{apply_inverse, invert_factor, invert_lower};
 use crate::linear::{LinearSolverType, Solved, Triangle};
@@ -188,7 +189,10 @@ impl<'a> Fitter<'a> {
     /// Sets the rows and columns of the free parameters in `covariance` to `scale (JᵀJ)⁻¹` at `x`,
     /// with infinity for those that are not determined. Returns whether all are.
     pub fn covariance(&mut self, x: &[f64], scale: f64, covariance: &mut [f64]) -> Result<bool> {
+        /// The ridge that keeps the factor finite, over the threshold. It changes no variance by 0.1%.
+        const RIDGE: f64 = 1e-3;
         let (free, n) = (&self.setup.free, x.len());
+        let threshold = rank_threshold(self.has_exact_derivatives());
         self.move_to(x)?;
         if self.workspace.uses_qr || !simd!(|isa| self.cholesky(isa, n, |_| 0.0)) {
             if !self.workspace.uses_qr {
@@ -199,8 +203,7 @@ impl<'a> Fitter<'a> {
             let square = |i: usize| {
                 Some(reduced.gram[i * (n + 2)]).filter(|&square| square > 0.0).unwrap_or(1.0)
             };
-            // Just above the noise of the derivatives, which would otherwise act as one more column.
-            let ridge = if self.setup.kernel.is_some() { 1e-27 } else { 1e-17 };
+            let ridge = RIDGE * threshold;
             damped.set_damped(&reduced.triangle, |i| ridge * square(i), None, scratch);
             (0..n).for_each(|i| {
                 (0..=i).for_each(|j| {
@@ -218,10 +221,9 @@ impl<'a> Fitter<'a> {
         let entry = |i: usize, j: usize| {
             (i.max(j)..n).fold(0.0, |sum, k| sum + factor[k * n + i] * factor[k * n + j])
         };
-        // How far correlation may inflate a variance before rounding in the derivatives decides it.
-        let limit = if self.setup.kernel.is_some() { 1e22 } else { 1e16 };
+        // An eigenvalue λ of the scaled JᵀJ inflates the variances of its parameters by about 1 / λ.
         let is_determined =
-            |i: usize| gram[i * (n + 2)] > 0.0 && entry(i, i) * gram[i * (n + 2)] < limit;
+            |i: usize| gram[i * (n + 2)] > 0.0 && entry(i, i) * gram[i * (n + 2)] * threshold < 1.0;
         let all_determined = (0..n).all(is_determined);
         for i in 0..n {
             for j in 0..=i {
@@ -267,6 +269,10 @@ impl Objective for Fitter<'_> {
             moved[i] = advance_within(x[i], step[i], lower[index], upper[index])
         });
         Ok(())
+    }
+
+    fn has_exact_derivatives(&self) -> bool {
+        self.setup.model.cost.function().is_some()
     }
 
     #[inline]
@@ -319,12 +325,9 @@ impl Model for Fitter<'_> {
         Ok((0..n).map(add_row).sum())
     }
 
-    fn absolute_normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<()> {
-        // By the Cauchy-Schwarz inequality, the columns' norms bound it.
-        let norm = |i: usize| self.workspace.current.1.gram[i * (x.len() + 2)].sqrt();
-        let total: f64 = (0..x.len()).map(|i| norm(i) * x[i]).sum();
-        (0..x.len()).for_each(|i| product[i] = norm(i) * total);
-        Ok(())
+    /// By default, `solve` goes over to QR where the normal equations would lose too much.
+    fn squares_the_jacobian(&self) -> bool {
+        self.setup.options.solver.linear_solver_type == LinearSolverType::DenseNormalCholesky
     }
 
     #[inline]

@@ -14,6 +14,10 @@ use std::sync::OnceLock;
 /// four digits.
 const CHOLESKY_LIMIT: f64 = 1e-12;
 
+/// The sparse QR factorization adds a ridge. An eigenvalue must be this many times as large, so that no
+/// variance shrinks by more than 0.5%.
+const RIDGE_MARGIN: f64 = 200.0;
+
 /// A factor of `JᵀJ` plus pins, perhaps after eliminating the leading blocks.
 pub(super) struct Factored {
     pub algorithm: CovarianceAlgorithmType,
@@ -59,22 +63,35 @@ impl Request<'_> {
                 return Ok(outcome);
             }
         }
-        let factor = SparseQr::new(self.jacobian.structure, &Default::default())?.into_factor(
-            self.team,
-            self.jacobian,
-            self.pins,
-        )?;
+        let (factored, smallest, threshold) = self.qr()?;
+        // The estimate of the eigenvalue errs on the large side.
+        if smallest >= 10.0 * threshold {
+            return Ok(Ok(factored));
+        }
+        let null =
+            Request { threshold, ..*self }.null_space(&factored.factor, &factored.inverses)?;
+        Ok(if null.size > 0 { Err(null) } else { Ok(factored) })
+    }
+
+    /// The factor from QR, if that resolves every direction.
+    pub fn resolve(&self) -> Result<Option<Factored>> {
+        let (factored, smallest, threshold) = self.qr()?;
+        Ok((smallest >= threshold).then_some(factored))
+    }
+
+    /// The factor from QR, its smallest eigenvalue, and the threshold that it can be held to.
+    fn qr(&self) -> Result<(Factored, f64, f64)> {
+        let qr = SparseQr::new(self.jacobian.structure, &Default::default())?;
+        let threshold = self.threshold.max(RIDGE_MARGIN * qr.ridge().powi(2));
+        let factor = qr.into_factor(self.team, self.jacobian, self.pins)?;
+        let smallest = self.smallest_eigenvalue(&factor)?;
         let factored = Factored::new(
             CovarianceAlgorithmType::SparseQr,
             factor,
             BlockDiagonal::new([])?,
             Pattern::default(),
         );
-        if self.smallest_eigenvalue(&factored.factor)? >= 10.0 * self.threshold {
-            return Ok(Ok(factored));
-        }
-        let null = self.null_space(&factored.factor, &factored.inverses)?;
-        Ok(if null.size > 0 { Err(null) } else { Ok(factored) })
+        Ok((factored, smallest, threshold))
     }
 
     /// `None` if the matrix has full rank but an eigenvalue below `wanted`, unless Cholesky `is_forced`.

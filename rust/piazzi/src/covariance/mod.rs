@@ -8,3 +8,4 @@ mod svd;
 
 pub use options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 pub use queries::Covariance;
+pub(crate) use rank::rank_threshold;

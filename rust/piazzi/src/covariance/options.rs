@@ -1,13 +1,14 @@
 //! The options of a covariance computation.
 
+use super::rank::rank_threshold;
 use crate::choice::choice;
 use crate::error::{Result, require};
 
 choice! {
     /// How `(JᵀJ)⁻¹` is computed.
     CovarianceAlgorithmType {
-        /// Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD if a
-        /// pseudo-inverse is asked for.
+        /// Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD for a
+/// pseudo-inverse, and for a small problem that is nearly singular.
         Auto = "AUTO",
         /// The singular values of `J`: slow, and the only way to a pseudo-inverse.
         DenseSvd = "DENSE_SVD",
@@ -35,7 +36,8 @@ pub struct CovarianceOptions {
     /// The algorithm.
     pub algorithm_type: CovarianceAlgorithmType,
     /// A direction is unconstrained if its eigenvalue of `JᵀJ` is below this. The columns of `J` are
-    /// first scaled to unit norm, so units play no part. Default 1e-14.
+    /// first scaled to unit norm, so units play no part. The default is 1e-22. It stands for 1e-14
+    /// with `SparseCholesky`, and if a cost is not traced, since its derivatives may be numeric.
     pub min_reciprocal_condition_number: f64,
     /// For a pseudo-inverse: how many of the weakest directions to drop, or -1 for all that are
     /// unconstrained. Default 0.
@@ -50,7 +52,7 @@ impl Default for CovarianceOptions {
     fn default() -> Self {
         Self {
             algorithm_type: CovarianceAlgorithmType::Auto,
-            min_reciprocal_condition_number: 1e-14,
+            min_reciprocal_condition_number: rank_threshold(true),
             null_space_rank: 0,
             apply_loss_function: true,
             num_threads: crate::runtime::threads::available_cores(),
@@ -59,6 +61,16 @@ impl Default for CovarianceOptions {
 }
 
 impl CovarianceOptions {
+    /// The eigenvalue below which a direction is unconstrained.
+    pub(super) fn threshold(&self, has_exact_derivatives: bool) -> f64 {
+        let keeps_all_digits =
+            has_exact_derivatives && self.algorithm_type != CovarianceAlgorithmType::SparseCholesky;
+        match self.min_reciprocal_condition_number {
+            default if default == rank_threshold(true) => rank_threshold(keeps_all_digits),
+            given => given,
+        }
+    }
+
     /// Checks the options, and returns the algorithm that they lead to.
     pub(super) fn algorithm(&self) -> Result<CovarianceAlgorithmType> {
         use CovarianceAlgorithmType::*;

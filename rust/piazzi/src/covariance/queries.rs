@@ -2,7 +2,7 @@
 
 use super::factored::{Factored, Request};
 use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
-use super::rank::{NullSpace, pin_local};
+use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
 use crate::error::{Error, RankDeficiency, Result, invalid};
 use crate::id::ParameterBlockId;
@@ -142,28 +142,52 @@ impl Covariance {
         algorithm: CovarianceAlgorithmType,
         options: &CovarianceOptions,
     ) -> Result<Result<Route, NullSpace>> {
-        let (jacobian, threshold) = (
-            Jacobian::stored(&self.program.structure, self.linearization.stored()),
-            options.min_reciprocal_condition_number,
-        );
-        if algorithm == CovarianceAlgorithmType::DenseSvd {
-            return Ok(svd::invert(team, jacobian, &self.linearization.residuals, norms, options)?
-                .map(Route::Dense));
-        }
-        // Below this, rounding in a block's own normal equations would decide.
-        if threshold >= 1e-15 {
-            self.loose = pin_local(team, jacobian, norms, threshold, &mut self.pins)?;
-        }
-        let factored = match (Request { team, jacobian, norms, pins: &self.pins, threshold })
-            .factorize(algorithm)?
-        {
-            Ok(factored) => factored,
-            Err(null) => return Ok(Err(null.join(&self.loose))),
+        use CovarianceAlgorithmType::{Auto, DenseSvd, SparseCholesky};
+        /// Up to this many unknowns, singular values take a fraction of a second.
+        const SMALL: usize = 500;
+        let jacobian = Jacobian::stored(&self.program.structure, self.linearization.stored());
+        let threshold = options.threshold(self.program.is_traced());
+        let by_svd = || {
+            let residuals = &self.linearization.residuals;
+            svd::invert(team, jacobian, residuals, norms, threshold, options.null_space_rank)
         };
-        let loose = self.describe(&self.loose).blocks;
-        if 2 * loose.len() >= self.program.columns.len() {
-            return Ok(Err(self.loose.clone()));
+        if algorithm == DenseSvd {
+            return Ok(by_svd()?.map(Route::Dense));
         }
+
+        // The normal equations settle nearly every case, and name the directions that they cannot resolve.
+        let coarse = threshold.max(NORMAL_RESOLUTION);
+        self.loose = pin_local(team, jacobian, norms, coarse, &mut self.pins)?;
+        let loose = self.describe(&self.loose).blocks;
+        let request = Request { team, jacobian, norms, pins: &self.pins, threshold: coarse };
+        let found = match request.factorize(algorithm)? {
+            Err(null) => Err(null.join(&self.loose)),
+            Ok(_) if 2 * loose.len() >= self.program.columns.len() => Err(self.loose.clone()),
+            Ok(factored) => Ok(factored),
+        };
+
+        // Those get a second look through J itself, which has twice the digits.
+        let is_open = threshold < coarse && algorithm != SparseCholesky;
+        let resolved = match &found {
+            Ok(_) if loose.is_empty() => None,
+            _ if is_open && algorithm == Auto && norms.len() <= SMALL => {
+                by_svd()?.ok().map(Route::Dense)
+            }
+            Err(null) if is_open && !null.is_exact => {
+                let request = Request { pins: &vec![0.0; norms.len()], threshold, ..request };
+                request.resolve()?.map(|factored| Route::Factored(Box::new(factored)))
+            }
+            _ => None,
+        };
+        if let Some(route) = resolved {
+            self.loose = NullSpace::default();
+            self.pins.fill(0.0);
+            return Ok(Ok(route));
+        }
+        let factored = match found {
+            Ok(factored) => factored,
+            Err(null) => return Ok(Err(null)),
+        };
         for (id, _) in loose {
             if let Some(Block { status: status @ Status::Column(_), .. }) =
                 &mut self.blocks[id.index()]

@@ -8,11 +8,24 @@ use crate::runtime::simd::{add_scaled, dot, max_norm, norm};
 use crate::runtime::threads::Team;
 use nalgebra::DMatrix;
 
+/// The least eigenvalue that the normal equations tell from zero, a hundred times their rounding.
+pub(super) const NORMAL_RESOLUTION: f64 = 1e-14;
+
+/// The rank test: a direction is unconstrained if its eigenvalue of the scaled `JᵀJ` is below this.
+///
+/// With exact derivatives that is a singular value of 1e-11, at which QR still gives a variance to five
+/// digits. Finite differences have about half the digits, and their error acts as one more column.
+pub(crate) const fn rank_threshold(has_exact_derivatives: bool) -> f64 {
+    if has_exact_derivatives { 1e-22 } else { NORMAL_RESOLUTION }
+}
+
 /// A null space, by the columns that take part in it.
 #[derive(Clone, Default)]
 pub(super) struct NullSpace {
     pub size: usize,
     pub size_is_lower_bound: bool,
+    /// Whether one of its directions is known to be null to the rounding of `J` itself.
+    pub is_exact: bool,
     /// Ascending.
     pub columns: Vec<usize>,
 }
@@ -26,6 +39,7 @@ impl NullSpace {
         Self {
             size: basis.len(),
             size_is_lower_bound: false,
+            is_exact: false,
             columns: (0..shares.len()).filter(|&column| shares[column] > floor).collect(),
         }
     }
@@ -137,6 +151,8 @@ pub(super) fn find_null_space(
     solve: impl Fn(&mut [f64]) -> Result<()>,
 ) -> Result<NullSpace> {
     const MAX_VECTORS: usize = 128;
+    /// The most that a sum over a million rows can lose.
+    const PROJECTION_ROUNDING: f64 = 1e-10;
     let n = norms.len();
     let mut basis: Vec<Vec<f64>> = Vec::new();
     loop {
@@ -171,11 +187,24 @@ pub(super) fn find_null_space(
                 .for_each(|(part, &weight)| add_scaled(&mut vector, weight, part));
             vector
         };
-        let null: Vec<Vec<f64>> =
-            (0..count).filter(|&k| eigen.eigenvalues[k] < threshold).map(combine).collect();
+        // The projected matrix has the rounding of its largest entries, so ‖J v‖² has the last word.
+        let (mut null, mut is_exact) = (Vec::new(), false);
+        for vector in (0..count)
+            .filter(|&k| eigen.eigenvalues[k] < threshold + PROJECTION_ROUNDING)
+            .map(combine)
+        {
+            let unscaled: Vec<f64> =
+                vector.iter().zip(norms).map(|(entry, norm)| entry / norm).collect();
+            let pinned: f64 =
+                pins.iter().zip(&unscaled).map(|(pin, entry)| pin * entry * entry).sum();
+            let eigenvalue = jacobian.normal_product(team, &unscaled, &mut product)? + pinned;
+            is_exact |= eigenvalue < rank_threshold(true);
+            null.extend((eigenvalue < threshold).then_some(vector));
+        }
         let is_complete = null.len() < count || count == n;
         if is_complete || count == MAX_VECTORS {
             return Ok(NullSpace {
+                is_exact,
                 size_is_lower_bound: !is_complete,
                 ..NullSpace::spanned_by(&null)
             });

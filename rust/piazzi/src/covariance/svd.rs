@@ -1,6 +1,5 @@
 //! The dense inverse or pseudo-inverse, from singular values.
 
-use super::options::CovarianceOptions;
 use super::rank::{NullSpace, orthonormalize};
 use crate::error::{Error, Result, require};
 use crate::linear::{Jacobian, check_dense_size, triangularize};
@@ -25,26 +24,26 @@ pub(super) fn invert(
     jacobian: Jacobian,
     residuals: &[f64],
     norms: &[f64],
-    options: &CovarianceOptions,
+    threshold: f64,
+    null_space_rank: i64,
 ) -> Result<Result<Mat<f64>, NullSpace>> {
     let n = norms.len();
     check_dense_size(n, "DENSE_SVD", "a sparse algorithm_type with the gauge fixed")?;
     // faer aborts where an allocation fails, so find out first whether its matrices would fit.
     zeroed_vec::<f64>(10 * n * n, "DENSE_SVD; a sparse algorithm_type needs less")?;
     require!(
-        options.null_space_rank <= n as i64,
-        "null_space_rank is {}, but there are only {n} unknowns",
-        options.null_space_rank
+        null_space_rank <= n as i64,
+        "null_space_rank is {null_space_rank}, but there are only {n} unknowns"
     );
     let triangle = triangularize(team, jacobian, residuals)?;
     let mut pairs = singular_pairs(Mat::from_fn(n, n, |i, j| triangle.row(i)[j] / norms[j]))?;
-    let floor = pairs[0].0 * options.min_reciprocal_condition_number.sqrt();
+    let floor = pairs[0].0 * threshold.sqrt();
     let mut null: Vec<Vec<f64>> = pairs
         .iter()
         .filter(|(value, _)| *value < floor || *value == 0.0)
         .map(|(_, vector)| vector.clone())
         .collect();
-    let dropped = usize::try_from(options.null_space_rank).unwrap_or(null.len());
+    let dropped = usize::try_from(null_space_rank).unwrap_or(null.len());
     if dropped < null.len() {
         return Ok(Err(NullSpace::spanned_by(&null)));
     }

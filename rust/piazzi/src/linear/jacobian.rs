@@ -99,30 +99,6 @@ impl<'a> Jacobian<'a> {
         Ok(squares.iter().sum())
     }
 
-    /// Sets `product = |J|ᵀ |J| x`, with absolute values taken entry by entry.
-    pub fn absolute_normal_product(
-        &self,
-        team: &Team,
-        x: &[f64],
-        product: &mut [f64],
-    ) -> Result<()> {
-        struct Absolute<'a>(Jacobian<'a>);
-        impl Source for Absolute<'_> {
-            fn stream(
-                &self,
-                chunks: Range<usize>,
-                visit: &mut dyn FnMut(&Chunk, &[f64]),
-            ) -> Result<()> {
-                self.0.for_chunks(chunks, |chunk, values| {
-                    visit(chunk, &values.iter().map(|value| value.abs()).collect::<Vec<_>>())
-                })
-            }
-        }
-        Jacobian::streamed(self.structure, &Absolute(*self))
-            .normal_product(team, x, product)
-            .map(drop)
-    }
-
     /// Adds `J x` to `y`.
     pub fn add_product(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.for_entries(|row, column, value| y[row] += value * x[column])

@@ -115,6 +115,13 @@ impl SparseQr {
         })
     }
 
+    /// The least entry that the damping adds to a column of unit norm. faer skips a column whose
+    /// remainder is below 16 ε times the rows of its front, which misaligns R. This rules that out.
+    pub fn ridge(&self) -> f64 {
+        let rows = self.row_starts.len() - 1;
+        (20.0 * f64::EPSILON * rows as f64).max(1e-11)
+    }
+
     /// Factorizes, and solves in place for `right_side` if there is one.
     fn factorize(
         &mut self,
@@ -132,9 +139,7 @@ impl SparseQr {
         jacobian.for_entries(|_, column, value| {
             self.values[places.next().copied().unwrap_or_default()] = value * self.scale[column]
         })?;
-        // faer skips a column whose remainder is below 16 ε times the rows of its front, which
-        // misaligns R. The floor rules that out.
-        let floor = (20.0 * f64::EPSILON * m as f64).max(1e-11);
+        let floor = self.ridge();
         let diagonal = self.values[self.places.len()..].iter_mut();
         diagonal
             .zip(damping.iter().zip(&self.scale))

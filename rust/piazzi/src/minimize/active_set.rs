@@ -55,32 +55,28 @@ impl ActiveSet {
             vector.clear();
             vector.resize(n, 0.0);
         }
-        let mut best =
-            Proposal { decrease: 0.0, restraint: 1.0, linear_iterations: 0, is_partial: true };
+        let (_, damping) = strategy.next_step();
+        let mut best = 0.0;
         let (mut value, mut linear_iterations) = (0.0, 0);
         for _ in 0..max_rounds {
             let Some(proposal) = self.solve_for_the_free(strategy, model, slope)? else {
                 return Ok(None);
             };
             linear_iterations += proposal.linear_iterations;
-            let damping = strategy.damping_factor();
+
             let (decrease, is_blocked) = self.advance(model, slope, damping, limits, &mut value)?;
-            let is_partial = is_blocked || self.release(slope, damping, limits);
-            if decrease > best.decrease || (!is_partial && decrease > 0.0) {
-                let restraint =
-                    proposal.restraint.min(1.0) * (proposal.decrease / decrease).min(1.0);
-                let restraint = if restraint.is_nan() { 0.0 } else { restraint };
-                best = Proposal { decrease, restraint, linear_iterations, is_partial };
+            let is_final = !is_blocked && !self.release(slope, damping, limits);
+            if decrease > best || (is_final && decrease > 0.0) {
+                best = decrease;
                 step.copy_from_slice(&self.current);
             }
-            if !is_partial {
-                best.is_partial = false;
+            if is_final {
                 break;
             }
         }
-        if best.decrease <= 0.0 {
+        if best <= 0.0 {
             // The projected gradient always leads down.
-            let damping = 1.0 + strategy.damping_factor();
+            let damping = 1.0 + damping;
             (0..n).for_each(|i| {
                 step[i] = if g[i] == 0.0 {
                     0.0
@@ -92,9 +88,9 @@ impl ActiveSet {
                 (-dot(g, step), model.normal_product(step, &mut self.product)?);
             let length = (descent / curvature).min(1.0);
             step.iter_mut().for_each(|step| *step *= length);
-            best.decrease = length * (descent - length * curvature / 2.0);
+            best = length * (descent - length * curvature / 2.0);
         }
-        Ok(Some(Proposal { linear_iterations, ..best }))
+        Ok(Some(Proposal { decrease: best, linear_iterations }))
     }
 
     /// Moves `current` toward `trial`, and holds the coordinates that it takes to a bound. `value` is

@@ -2,10 +2,17 @@
 //!
 //! Lengths and angles are those of the metric `M`, in which the steepest descent is `-M⁻¹ g`.
 
-use super::model::{Model, Proposal, Slope, Strategy};
+use super::model::{
+    GOOD_QUALITY, Model, POOR_QUALITY, Proposal, Slope, StepKind, Strategy, Verdict,
+};
 use super::options::{DoglegType, SolverOptions};
 use crate::error::Result;
 use crate::runtime::simd::{add_scaled, dot};
+
+/// The damping that the Gauss-Newton step starts with, as in Ceres. It shrinks while steps go well.
+const FIRST_REGULARIZATION: f64 = 1e-8;
+/// It shrinks no further than the rounding of the normal equations, unless it holds a step back.
+const ROUNDING_REGULARIZATION: f64 = 1e-14;
 
 /// The plane of the two directions, with the model in its orthonormal basis.
 #[derive(Clone, Copy, Default)]
@@ -24,12 +31,9 @@ pub(super) struct Dogleg {
     variant: DoglegType,
     radius: f64,
     max_radius: f64,
-    /// The length of a radius of 1, which is 1 unless the residuals are huge.
-    unit: f64,
     /// Just enough damping for a singular Jacobian to factorize.
     regularization: f64,
     min_regularization: f64,
-    last_length: f64,
     last_was_newton: bool,
     plane: Option<Plane>,
     basis: [Vec<f64>; 2],
@@ -37,12 +41,13 @@ pub(super) struct Dogleg {
 }
 
 impl Dogleg {
-    pub fn reset(&mut self, options: &SolverOptions, cost: f64) {
-        (self.variant, self.plane) = (options.dogleg_type, None);
-        (self.radius, self.max_radius) =
-            (options.initial_trust_region_radius, options.max_trust_region_radius);
-        self.unit = (1e-6 * cost.abs().sqrt()).max(1.0);
-        (self.regularization, self.min_regularization) = (1e-8, 1e-16);
+    pub fn reset(&mut self, options: &SolverOptions) {
+        self.variant = options.dogleg_type;
+        self.plane = None;
+        self.radius = options.initial_trust_region_radius;
+        self.max_radius = options.max_trust_region_radius;
+        self.regularization = FIRST_REGULARIZATION;
+        self.min_regularization = 0.0;
     }
 
     /// Returns the plane and the number of factorizations.
@@ -57,7 +62,7 @@ impl Dogleg {
             (self.regularization, attempts) = (self.regularization * 10.0, attempts + 1);
             self.min_regularization = self.regularization;
             if self.regularization > 1.0 {
-                (self.regularization, self.min_regularization) = (1.0, 1e-8);
+                (self.regularization, self.min_regularization) = (1.0, FIRST_REGULARIZATION);
                 return Ok(None);
             }
         }
@@ -152,7 +157,9 @@ impl Strategy for Dogleg {
         else {
             return Ok(None);
         };
-        let radius = self.radius * self.unit;
+        // The coordinates that are held on their bounds have used up a part of the radius.
+        let used = slope.shift.map_or(0.0, |shift| slope.inner(shift, shift).sqrt() / self.radius);
+        let radius = self.radius * (1.0 - used * used).max(f64::EPSILON).sqrt();
         self.last_was_newton = plane.newton[0].hypot(plane.newton[1]) <= radius;
         let [a, b] = match self.variant {
             _ if self.last_was_newton => plane.newton,
@@ -162,70 +169,65 @@ impl Strategy for Dogleg {
         step.iter_mut()
             .enumerate()
             .for_each(|(i, step)| *step = a * self.basis[0][i] + b * self.basis[1][i]);
-        (self.plane, self.last_length) = (Some(plane), a.hypot(b) / self.unit);
+        self.plane = Some(plane);
         // The damped normal equations give the Gauss-Newton step's decrease without cancellation.
-        let (decrease, restraint) = match self.last_was_newton {
-            true => (plane.slope * a * (1.0 + plane.restraint) / 2.0, plane.restraint),
-            false => (plane.decrease([a, b]), 1.0),
+        let decrease = match self.last_was_newton {
+            true => plane.slope * a * (1.0 + plane.restraint) / 2.0,
+            false => plane.decrease([a, b]),
         };
-        Ok(Some(Proposal { decrease, restraint, linear_iterations, is_partial: false }))
+        Ok(Some(Proposal { decrease, linear_iterations }))
     }
 
-    fn accepted(&mut self, quality: f64) {
-        if quality < 0.25 {
-            self.rejected();
-        } else if quality > 0.75 {
-            let growth = if (quality - 1.0).abs() < 1e-3 { 30.0 } else { 3.0 };
-            self.radius = self.radius.max(growth * self.last_length).min(self.max_radius);
-            if self.last_was_newton {
-                self.regularization = (self.regularization / 10.0).max(self.min_regularization);
+    fn update(&mut self, verdict: Verdict) {
+        let mut regularization = self.regularization;
+        let radius = match verdict {
+            Verdict::Accepted { quality, step } if quality >= POOR_QUALITY => {
+                if self.last_was_newton && quality > GOOD_QUALITY {
+                    let is_restrained = step.is_restrained_by(regularization);
+                    let floor = if is_restrained {
+                        0.0
+                    } else {
+                        regularization.min(ROUNDING_REGULARIZATION)
+                    };
+                    regularization = (regularization / 100.0).max(floor);
+                }
+                // The model's relative error grows in proportion to the step.
+                let growth =
+                    ((1.0 - GOOD_QUALITY) / (1.0 - quality).abs()).clamp(3.0, Verdict::LOOSENING);
+                if quality > GOOD_QUALITY {
+                    self.radius.max(growth * step.squared_length.sqrt())
+                } else {
+                    self.radius
+                }
             }
-        }
-    }
+            Verdict::Accepted { step, .. }
+            | Verdict::Rejected { step }
+            | Verdict::TooBold { step } => {
+                self.radius.min(step.squared_length.sqrt())
+                    / if self.last_was_newton { 2.0 } else { 4.0 }
+            }
 
-    fn rejected(&mut self) {
-        // Each rejection in a row halves the step at least, whatever the radius was.
-        self.radius =
-            self.radius.min(self.last_length) / if self.last_was_newton { 2.0 } else { 4.0 };
-    }
-
-    fn failed(&mut self) {
-        (self.regularization, self.plane) = ((self.regularization * 100.0).min(1.0), None);
-    }
-
-    fn loosen(&mut self) {
-        self.radius = (self.radius * 1e3).min(self.max_radius);
-        if self.last_was_newton {
-            (self.regularization, self.plane) =
-                ((self.regularization / 1e3).max(self.min_regularization), None);
-        }
-    }
-
-    fn reopen(&mut self, initial_radius: f64) {
-        self.radius = self.radius.max(initial_radius);
-    }
-
-    fn can_grow(&self) -> bool {
-        if self.last_was_newton {
-            self.regularization > self.min_regularization
-        } else {
-            self.radius < self.max_radius
-        }
-    }
-
-    fn lift_cap(&mut self) {
-        if self.min_regularization <= 1e-16 {
-            self.min_regularization = (self.min_regularization / 1e4).max(1e-32);
-            self.regularization = self.min_regularization;
-        }
+            Verdict::HeldBack => {
+                regularization /= Verdict::LOOSENING;
+                self.radius * Verdict::LOOSENING
+            }
+            Verdict::Failed => {
+                regularization = (regularization * 100.0).min(1.0);
+                self.radius
+            }
+        };
+        self.radius = radius.min(self.max_radius);
+        let regularization = regularization.max(self.min_regularization).max(f64::EPSILON.powi(2));
+        self.plane = self.plane.filter(|_| regularization == self.regularization);
+        self.regularization = regularization;
     }
 
     fn radius(&self) -> f64 {
         self.radius
     }
 
-    fn damping_factor(&self) -> f64 {
-        self.regularization
+    fn next_step(&self) -> (StepKind, f64) {
+        (StepKind::Dogleg, self.regularization)
     }
 }
 

@@ -77,8 +77,10 @@ pub fn minimize_with_callback(
         callback: &mut callback,
         detail: String::new(),
     };
+    objective.manifold.iter().for_each(|manifold| manifold.project_start(x));
     let start = x.to_vec();
-    let outcome = line_search::minimize(options, &mut objective, false, x)?;
+    let outcome =
+        line_search::minimize(options, &mut objective, false, &mut Default::default(), x)?;
     objective.progress.stop_minimizing();
     if objective.progress.discards_progress(outcome.stop) {
         x.copy_from_slice(&start);
@@ -134,6 +136,10 @@ impl Objective for General<'_> {
         magnitudes.iter_mut().enumerate().for_each(|(i, magnitude)| {
             *magnitude = if self.manifold.is_some() { largest } else { value(i).abs() }
         });
+    }
+
+    fn has_exact_derivatives(&self) -> bool {
+        self.function.function().is_some()
     }
 
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {

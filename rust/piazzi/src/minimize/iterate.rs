@@ -1,40 +1,41 @@
-//! The current point of a trust-region solve, and the units that its parameters are measured in.
+//! The current point of a trust-region solve, with the shape of the region around it.
 
-use super::model::{Model, Slope};
+use super::model::{Model, Point, Slope};
 use super::options::SolverOptions;
-use crate::error::Result;
 use crate::program::Bounds;
-use crate::runtime::simd::all_finite;
-use std::collections::BTreeSet;
 
-/// The number of heavily damped, mediocre steps in a row that make a crawl.
-const CRAWL: usize = 20;
+/// The share of the way to a bound that a step may go while it may not yet land on it.
+const FRACTION_TO_BOUNDARY: f64 = 0.9;
+/// A coordinate may land on its bound after this many accepted steps in a row have pressed on it.
+const STEPS_BEFORE_LANDING: u8 = 2;
+/// The share of its former value that a unit keeps at each step. A column that collapses at once stays
+/// damped, and one that shrinks steadily, by any number of digits, is followed.
+const UNIT_MEMORY: f64 = 0.25;
+/// A step is long if it changes the parameters by this share of their size, in the root mean square.
+const LONG_STEP: f64 = 0.3;
+/// A parameter evaporates if a step longer than its size leaves this share of its column's square.
+const EVAPORATED: f64 = 1e-4;
+/// So small a share of the parameters may evaporate, as a few far points of a bundle adjustment do.
+const MAY_EVAPORATE: f64 = 0.1;
 
-/// The share of the way to a bound that a coordinate may go if it must not reach it.
-const SHORT_OF_BOUND: f64 = 0.999;
-
-/// The current point and its linearization.
 #[derive(Default)]
 pub(super) struct Iterate {
-    pub x: Vec<f64>,
-    pub cost: f64,
-    pub gradient: Vec<f64>,
-    /// The squared norm of each Jacobian column, and the largest that it has been.
-    pub squares: Vec<f64>,
-    pub largest_squares: Vec<f64>,
+    pub point: Point,
     pub gradient_max_norm: f64,
     pub gradient_norm: f64,
-    /// The squared norms that the scaling goes by. They do not follow a column down, which keeps some
-    /// damping on one that vanishes (Moré, 1978).
+    /// The largest squared norm that each column has had of late, which the scaling goes by (Moré, 1978).
     units: Vec<f64>,
-    /// The steps in a row that were held back by the trust region and still fell short of their promise.
-    crawled: usize,
-    scale: Vec<f64>,
     metric: Vec<f64>,
+    /// The magnitude of each coordinate, but at least 1, since a value near zero says nothing of its unit.
+    sizes: Vec<f64>,
+    /// The weight of the metric's floor, which is zero until a step has been too bold.
+    caution: f64,
     is_bounded: bool,
+    /// How far each coordinate is from its bounds, and how far the next step may take it.
+    distances: Bounds,
     limits: Bounds,
-    /// The coordinates that must stay off their bounds, where the derivatives are not finite.
-    shy: BTreeSet<usize>,
+    /// For each coordinate, the steps in a row that its limit has stopped.
+    times_stopped: Vec<u8>,
 }
 
 /// Unlike `f64::max` this is one instruction. NaN in `b` is passed over.
@@ -43,167 +44,143 @@ fn larger(a: f64, b: f64) -> f64 {
     if b > a { b } else { a }
 }
 
-/// A point to move to, with room for its linearization.
-#[derive(Default)]
-pub(super) struct Candidate {
-    pub x: Vec<f64>,
-    pub gradient: Vec<f64>,
-    squares: Vec<f64>,
-}
-
-impl Candidate {
-    /// Returns the cost, or NaN if anything is not finite.
-    #[inline]
-    pub fn linearize(&mut self, model: &mut impl Model) -> Result<f64> {
-        if !all_finite(&self.x) {
-            return Ok(f64::NAN);
-        }
-        model.linearize(&self.x, &mut self.gradient, &mut self.squares)
-    }
-}
-
 impl Iterate {
-    /// Forgets all, and makes `x` the candidate.
-    pub fn reset(&mut self, candidate: &mut Candidate, x: &[f64], tangent_size: usize) {
-        for vector in [
-            &mut self.gradient,
-            &mut self.squares,
-            &mut self.largest_squares,
-            &mut self.units,
-            &mut self.scale,
-            &mut self.metric,
-            &mut candidate.gradient,
-            &mut candidate.squares,
-        ] {
+    /// Forgets the last solve.
+    pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
+        self.point.reset(x, tangent_size);
+        for vector in [&mut self.units, &mut self.metric, &mut self.sizes] {
             vector.clear();
             vector.resize(tangent_size, 0.0);
         }
-        x.clone_into(&mut self.x);
-        x.clone_into(&mut candidate.x);
-        self.crawled = 0;
-        self.shy.clear();
+        self.caution = 0.0;
+        self.times_stopped.clear();
+        self.times_stopped.resize(tangent_size, 0);
     }
 
-    /// Hears whether an accepted step was held back and still fell short of its promise.
-    pub fn note_crawling(&mut self, crawls: bool) {
-        self.crawled = if crawls || self.crawled >= CRAWL { self.crawled + 1 } else { 0 };
+    /// Whether a step is long enough to need [`Self::has_changed_columns`].
+    pub fn is_first_long_step(&self, step: &[f64]) -> bool {
+        let squares = step.iter().zip(&self.sizes).map(|(step, size)| (step / size).powi(2));
+        self.caution == 0.0 && squares.sum::<f64>() > LONG_STEP * LONG_STEP * step.len() as f64
     }
 
-    /// Keeps the coordinates that a failed step took to a bound a little short of it from now on.
-    pub fn shun_bounds(&mut self, step: &[f64]) {
-        for i in (0..step.len()).filter(|_| self.is_bounded) {
-            if step[i] != 0.0
-                && self.limits.iter().any(|side| side[i] == step[i])
-                && self.shy.insert(i)
-            {
-                self.limits.iter_mut().for_each(|side| side[i] *= SHORT_OF_BOUND);
-            }
-        }
+    /// Whether the columns' squared norms at `end` differ by more than a factor of e, in the geometric mean.
+    pub fn has_changed_columns(&self, end: &Point) -> bool {
+        let pairs =
+            self.point.squares.iter().zip(&end.squares).filter(|(before, _)| **before > 0.0);
+        pairs.map(|(before, after)| (after / before).ln().abs()).sum::<f64>()
+            > end.squares.len() as f64
     }
 
-    /// Whether the solve ended with a parameter on a plateau: its column has all but vanished, and even
-    /// doubling it would not show in the residuals.
-    pub fn has_lost_a_parameter(&self) -> bool {
-        self.x.len() == self.squares.len()
-            && (0..self.x.len()).any(|i| {
-                self.squares[i] < 1e-12 * self.largest_squares[i]
-                    && self.squares[i] * self.x[i] * self.x[i] < 1e-12 * self.cost
-            })
+    /// Whether the `step` to `end` throws parameters to where they have lost their effect.
+    pub fn evaporates(&self, step: &[f64], end: &Point) -> bool {
+        let is_lost = |&i: &usize| {
+            step[i].abs() > self.sizes[i] && end.squares[i] < EVAPORATED * self.point.squares[i]
+        };
+        (0..step.len()).filter(is_lost).count() as f64 > MAY_EVAPORATE * step.len() as f64
+    }
+
+    /// Raises the metric's floor until steps that are damped by `factor` keep to the parameters' sizes.
+    pub fn raise_floor(&mut self, options: &SolverOptions, factor: f64) {
+        self.caution = (1.0 / factor).max(2.0 * self.caution);
+        self.update_metric(options);
     }
 
     pub fn slope(&self) -> Slope<'_> {
-        Slope { gradient: &self.gradient, shift: None, metric: &self.metric, scale: &self.scale }
+        Slope {
+            gradient: &self.point.gradient,
+            shift: None,
+            metric: &self.metric,
+            scale: &self.units,
+        }
     }
 
-    /// How far each coordinate may step, if there are bounds.
+    /// How far each coordinate is from its bounds, if there are any.
+    pub fn distances(&self) -> Option<&Bounds> {
+        self.is_bounded.then_some(&self.distances)
+    }
+
+    /// How far the next step may take each coordinate, if there are bounds.
     pub fn limits(&self) -> Option<&Bounds> {
         self.is_bounded.then_some(&self.limits)
     }
 
-    /// Moves to a candidate that has been linearized, and leaves the old vectors in it.
-    #[inline]
-    pub fn move_to(
-        &mut self,
-        options: &SolverOptions,
-        model: &impl Model,
-        to: &mut Candidate,
-        cost: f64,
-    ) {
-        std::mem::swap(&mut self.x, &mut to.x);
-        std::mem::swap(&mut self.gradient, &mut to.gradient);
-        std::mem::swap(&mut self.squares, &mut to.squares);
-        self.cost = cost;
-        self.is_bounded = model.step_limits(&self.x, &mut self.limits);
-        self.shy
-            .iter()
-            .for_each(|&i| self.limits.iter_mut().for_each(|side| side[i] *= SHORT_OF_BOUND));
-        let (mut largest, mut sum) = (0.0, 0.0);
-        for i in 0..self.gradient.len() {
-            let square = self.squares[i];
-            self.largest_squares[i] = larger(self.largest_squares[i], square);
-            self.units[i] = larger(self.units[i], square);
-            let slope = if self.is_bounded {
-                (-self.gradient[i]).clamp(self.limits[0][i], self.limits[1][i])
-            } else {
-                self.gradient[i]
+    /// Hears what became of a step. A bound that is merely in the way of one bold step would hold its
+    /// parameter where others may lose their effect, so landing on it takes several steps that press on it.
+    pub fn note_step(&mut self, step: &[f64], is_accepted: bool) {
+        for i in (0..step.len()).filter(|_| self.is_bounded) {
+            let is_stopped = step[i] != 0.0 && self.limits.iter().any(|side| side[i] == step[i]);
+            self.times_stopped[i] = match (is_accepted, is_stopped) {
+                (true, true) => self.times_stopped[i].saturating_add(1),
+                (false, false) => self.times_stopped[i],
+                _ => 0,
             };
-            (largest, sum) = (larger(largest, slope.abs()), sum + slope * slope);
         }
-        (self.gradient_max_norm, self.gradient_norm) = (largest, sum.sqrt());
-        self.rescale(options);
+        self.update_limits();
     }
 
-    #[inline]
-    fn rescale(&mut self, options: &SolverOptions) {
-        // A crawl is the mark of large residuals, whose curvature stays where a column shrinks.
-        let least = if self.crawled >= CRAWL && options.jacobi_scaling {
-            options.min_lm_diagonal.max(1.0).min(options.max_lm_diagonal)
-        } else {
-            options.min_lm_diagonal
-        };
-        let columns = self.units.iter().zip(&self.squares);
-        for ((metric, scale), (&unit, &square)) in
-            self.metric.iter_mut().zip(&mut self.scale).zip(columns)
+    fn update_limits(&mut self) {
+        for (limits, distances) in
+            self.limits.iter_mut().zip(&self.distances).filter(|_| self.is_bounded)
         {
-            let unit = if options.jacobi_scaling && unit > 0.0 { unit } else { 1.0 };
-            let (floor, cap) = (least * unit, options.max_lm_diagonal * unit);
-            *metric =
-                larger(if square < cap { larger(square, floor) } else { cap }, f64::MIN_POSITIVE);
-            *scale = unit;
+            let share = |&times: &u8| {
+                if times >= STEPS_BEFORE_LANDING { 1.0 } else { FRACTION_TO_BOUNDARY }
+            };
+            limits.clear();
+            limits.extend(
+                distances
+                    .iter()
+                    .zip(&self.times_stopped)
+                    .map(|(distance, times)| distance * share(times)),
+            );
         }
     }
 
-    /// Measures in the columns' present norms, and returns whether that frees one that had shrunk.
-    pub fn forget_units(&mut self, options: &SolverOptions) -> bool {
-        let is_floored = |(unit, square): (&f64, &f64)| {
-            *square > 0.0 && options.min_lm_diagonal * unit > 4.0 * square
-        };
-        let helps = options.jacobi_scaling
-            && options.min_lm_diagonal <= 1.0
-            && self.units.iter().zip(&self.squares).any(is_floored);
-        if helps {
-            self.units.copy_from_slice(&self.squares);
-            self.rescale(options);
-        }
-        helps
-    }
-
-    /// An entry of the gradient, less what a bound keeps the coordinate from following.
+    /// Brings all else up to date with the point, at which `model` is linearized.
     #[inline]
-    pub fn free_gradient(&self, i: usize) -> f64 {
-        let (g, curvature) = (self.gradient[i], self.squares[i]);
-        if self.is_bounded && curvature > 0.0 {
-            -(-g / curvature).clamp(self.limits[0][i], self.limits[1][i]) * curvature
-        } else {
-            g
+    pub fn update(&mut self, options: &SolverOptions, model: &impl Model) {
+        self.is_bounded = model.step_limits(&self.point.x, &mut self.distances);
+        self.update_limits();
+        model.magnitudes(|i| self.point.x[i], &mut self.sizes);
+        self.sizes.iter_mut().for_each(|size| *size = larger(1.0, *size));
+        let mut largest = 0.0;
+        let mut sum = 0.0;
+        for (i, &gradient) in self.point.gradient.iter().enumerate() {
+            let projected = match self.distances() {
+                Some([low, high]) => (-gradient).clamp(low[i], high[i]),
+                None => gradient,
+            };
+            largest = larger(largest, projected.abs());
+            sum += projected * projected;
         }
+        self.gradient_max_norm = largest;
+        self.gradient_norm = sum.sqrt();
+        self.update_metric(options);
     }
 
-    /// The largest squared cosine between the residuals and a column with the given squared norm.
+    /// Measures in the columns' present norms again.
+    pub fn forget_units(&mut self, options: &SolverOptions) {
+        self.units.fill(0.0);
+        self.update_metric(options);
+    }
+
+    /// Marquardt's metric, the columns' squared norms, lets a parameter with a small column go any
+    /// distance. So it gets a floor (Transtrum and Sethna, 2012). With a damping of |g| / size, a
+    /// coordinate's own step g / (curvature + damping) is shorter than its size, however flat the cost.
     #[inline]
-    pub fn squared_cosine(&self, squares: &[f64]) -> f64 {
-        let gain = |i: usize| self.free_gradient(i) / squares[i] * self.free_gradient(i);
-        let largest = (0..squares.len()).map(gain).fold(0.0, larger);
-        if largest == 0.0 { 0.0 } else { largest / (2.0 * self.cost.abs()) }
+    fn update_metric(&mut self, options: &SolverOptions) {
+        let Point { gradient, squares, .. } = &self.point;
+        for (i, &square) in squares.iter().enumerate() {
+            let unit = if options.jacobi_scaling {
+                larger(square, UNIT_MEMORY * self.units[i])
+            } else {
+                1.0
+            };
+            let unit = larger(f64::MIN_POSITIVE, unit);
+            self.units[i] = unit;
+            let marquardt =
+                square.clamp(options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
+            let floor = self.caution * gradient[i].abs() / self.sizes[i];
+            self.metric[i] = larger(f64::MIN_POSITIVE, marquardt + floor);
+        }
     }
 }

@@ -1,22 +1,15 @@
 //! The line-search loop, for least squares and for any smooth objective.
 
 use super::direction::Directions;
-use super::model::Objective;
+use super::model::{Objective, Point};
+use super::newton::{MAX_CONJUGATE_STEPS, NewtonStep};
 use super::options::{LineSearchDirectionType, LineSearchType, SolverOptions};
+use super::stationarity::{Finding, Stationarity, tolerance_met};
 use super::step_size::{Sample, StepSizeSearch};
 use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::runtime::simd::{all_finite, dot, max_norm, norm};
-
-#[derive(Clone)]
-struct Point {
-    x: Vec<f64>,
-    cost: f64,
-    gradient: Vec<f64>,
-    /// The squared norms of the Jacobian's columns, for least squares.
-    squares: Vec<f64>,
-}
 
 struct LineSearch<'a, O> {
     options: &'a SolverOptions,
@@ -24,12 +17,13 @@ struct LineSearch<'a, O> {
     is_least_squares: bool,
     at: Point,
     trial: Point,
-    initial_cost: f64,
     /// The directions work on the parameters divided by these.
     scale: Vec<f64>,
-    /// For each coordinate the largest squared column norm so far, or without columns the largest
-    /// squared gradient. They tell what a small gradient is in this problem's units.
-    yardstick: Vec<f64>,
+    stationarity: &'a mut Stationarity,
+    newton: NewtonStep,
+    /// The first iteration at which the tolerances are heard again. A test of stationarity takes as
+    /// many gradients as several iterations do, so that many pass between two tests.
+    next_test: usize,
 }
 
 /// Minimizes from `best`, which always holds the best iterate so far, also after an error.
@@ -37,53 +31,46 @@ pub(super) fn minimize(
     options: &SolverOptions,
     objective: &mut impl Objective,
     is_least_squares: bool,
+    stationarity: &mut Stationarity,
     best: &mut [f64],
 ) -> Result<Outcome> {
     let n = objective.tangent_size();
     let mut directions = Directions::new(options, n)?;
-    let mut at =
-        Point { x: best.to_vec(), cost: f64::NAN, gradient: vec![0.0; n], squares: vec![0.0; n] };
-    if all_finite(best) {
-        at.cost = objective.linearize(&at.x, &mut at.gradient, &mut at.squares)?;
-    }
-    if at.cost.is_nan() {
+    let mut at = Point::default();
+    at.reset(best, n);
+    if at.linearize(objective)?.is_nan() {
         return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
     }
-    let scale = at
-        .squares
-        .iter()
-        .map(
-            |&square| {
-                if options.jacobi_scaling && square > 0.0 { square.sqrt().recip() } else { 1.0 }
-            },
-        )
-        .collect();
+    stationarity.reset(options, &at);
+    let unit = |&square: &f64| {
+        if options.jacobi_scaling && square > 0.0 { square.sqrt().recip() } else { 1.0 }
+    };
     let mut search = LineSearch {
         options,
         objective,
         is_least_squares,
+        scale: at.squares.iter().map(unit).collect(),
         trial: at.clone(),
-        initial_cost: at.cost,
         at,
-        scale,
-        yardstick: vec![0.0; n],
+        stationarity,
+        newton: NewtonStep::default(),
+        next_test: 0,
     };
 
-    let (mut report, mut converged, mut restarts) = (IterationSummary::default(), None, 0);
-    // A short step may only mean that the direction has yet to learn of a stiff coordinate.
-    let (patience, mut quiet_steps) = (n.min(5), 0);
+    let mut report = IterationSummary::default();
+    let mut restarts = 0;
+    // Why no further step can be taken, once that is so.
+    let mut dead_end = None;
     loop {
-        search.update_yardstick();
-        (report.cost, report.gradient_max_norm, report.gradient_norm) =
-            (search.at.cost, max_norm(&search.at.gradient), norm(&search.at.gradient));
+        report.cost = search.at.cost;
+        report.gradient_max_norm = max_norm(&search.at.gradient);
+        report.gradient_norm = norm(&search.at.gradient);
         let interruption = search.objective.observe(&report, best)?;
-        let verdict = search.converged(&report);
-        quiet_steps = if verdict.is_some() { quiet_steps + 1 } else { 0 };
-        let verdict =
-            verdict.filter(|stop| quiet_steps > patience || matches!(stop, Stop::Gradient(..)));
-        if let Some(stop) =
-            Stop::first(options, report.iteration, interruption, converged.or(verdict))
-        {
+        let conclusion = match interruption {
+            None | Some(Stop::Time(_)) => search.conclude(&report, dead_end)?,
+            Some(_) => None,
+        };
+        if let Some(stop) = Stop::first(options, report.iteration, interruption, conclusion) {
             return Ok(Outcome { stop, cost: search.at.cost, iterations: report.iteration });
         }
 
@@ -95,16 +82,13 @@ pub(super) fn minimize(
         search.advance(&direction, &last, &mut report)?;
         if report.step_is_successful {
             best.copy_from_slice(&search.at.x);
+            search.stationarity.note_move(&search.at, report.cost_change);
             restarts = if last.step_is_successful { 0 } else { restarts };
         } else if !last.step_is_successful {
             // That was the steepest descent already.
-            converged = Some(search.after_stall());
+            dead_end = Some(Stop::Stalled);
         } else if restarts == options.max_num_line_search_direction_restarts {
-            converged = Some(
-                Some(search.after_stall())
-                    .filter(|stop| *stop != Stop::Stalled)
-                    .unwrap_or(Stop::Restarts(restarts)),
-            );
+            dead_end = Some(Stop::Restarts(restarts));
         } else {
             directions.restart();
             restarts += 1;
@@ -199,99 +183,47 @@ impl<O: Objective> LineSearch<'_, O> {
         }
     }
 
-    fn update_yardstick(&mut self) {
-        for (i, largest) in self.yardstick.iter_mut().enumerate() {
-            *largest = largest.max(if self.is_least_squares {
-                self.at.squares[i]
-            } else {
-                self.at.gradient[i].powi(2)
-            });
-        }
-    }
-
-    /// The gradient's squared size without units. For least squares it is the squared cosine between
-    /// the residuals and a column, and otherwise how far each entry has fallen from its peak.
-    fn steepness(&self) -> f64 {
-        let largest = self
-            .at
-            .gradient
-            .iter()
-            .zip(&self.yardstick)
-            .map(|(g, yardstick)| g / yardstick * g)
-            .fold(0.0, f64::max);
-        if self.is_least_squares && largest > 0.0 {
-            largest / (2.0 * self.at.cost.abs())
-        } else {
-            largest
-        }
-    }
-
-    /// Whether what is left of the cost is rounding error beside what it was.
-    fn has_vanished(&self, fraction: f64) -> bool {
-        self.at.cost.abs() <= fraction * (self.initial_cost - self.at.cost)
-            && (self.is_least_squares || self.steepness() <= 1e-4)
-    }
-
-    /// Whether scaling the point would change the value by at most this fraction, to first order.
-    /// After a steep start, a gradient far below its peak can still be large.
-    fn is_level(&self, fraction: f64) -> bool {
-        let mut sizes = vec![0.0; self.scale.len()];
-        self.objective.magnitudes(|i| self.at.x[i], &mut sizes);
-        let change = |(g, size): (&f64, f64)| (g * size).abs();
-        self.at.gradient.iter().zip(sizes).map(change).fold(0.0, f64::max)
-            <= fraction * self.at.cost.abs()
-    }
-
-    /// Whether the last step was short in each coordinate, so that no large one hides a small one.
-    fn has_settled(&self, tolerance: f64) -> bool {
-        let is_short = |(new, old): (&f64, &f64)| (new - old).abs() <= tolerance * new.abs();
-        self.at.x.iter().zip(&self.trial.x).all(is_short)
-    }
-
-    /// Ceres's three tests, each only together with a gradient that is small in any units.
-    fn converged(&self, report: &IterationSummary) -> Option<Stop> {
-        let options = self.options;
-        let (gradient, function, parameter) =
-            (options.gradient_tolerance, options.function_tolerance, options.parameter_tolerance);
-        let (change, step) = (
-            report.cost_change / self.at.cost.abs(),
-            report.step_norm / (norm(&self.at.x) + parameter),
-        );
-        if report.gradient_max_norm <= gradient
-            && (self.steepness() <= gradient || self.has_vanished(gradient * gradient))
-        {
-            Some(Stop::Gradient(report.gradient_max_norm, gradient))
-        } else if report.step_is_successful
-            && change <= function
-            && self.steepness() <= function
-            && report.cost_change <= function * (self.initial_cost - self.at.cost)
-            && (self.is_least_squares || self.is_level(function.sqrt()))
-        {
-            Some(Stop::Function(change, function))
-        } else if report.step_is_successful
-            && step <= parameter
-            && self.has_settled(parameter)
-            && (self.steepness() <= parameter || self.has_vanished(parameter * parameter))
-        {
-            Some(Stop::Parameter(step, parameter))
-        } else {
-            None
-        }
-    }
-
-    /// The verdict once not even the steepest descent lowers the cost.
-    fn after_stall(&mut self) -> Stop {
-        let mut sizes = vec![0.0; self.scale.len()];
-        self.objective.magnitudes(|i| self.at.x[i], &mut sizes);
-        // A relative change of 1e-8 in any parameter would be lost in rounding, or overshoot.
-        let is_lost = |i: usize| {
-            let size = if sizes[i] > 0.0 || self.is_least_squares { sizes[i] } else { 1.0 };
-            self.at.gradient[i].abs() * size <= 1e-7 * self.at.cost.abs() && size > 0.0
-                || self.at.gradient[i].abs() <= 1e-8 * self.at.squares[i] * sizes[i]
+    /// The reason to stop here, if the solve has slowed down and has no more to gain.
+    fn conclude(
+        &mut self,
+        report: &IterationSummary,
+        dead_end: Option<Stop>,
+    ) -> Result<Option<Stop>> {
+        let moved = IterationSummary { step_is_valid: report.step_is_successful, ..*report };
+        let tolerance = tolerance_met(self.options, &self.at, &moved, report.cost_change);
+        let is_due = report.iteration >= self.next_test.min(self.options.max_num_iterations);
+        let reason = match dead_end {
+            Some(_) => tolerance.unwrap_or(Stop::Precision),
+            None => match tolerance.filter(|_| is_due) {
+                Some(reason) => reason,
+                None => return Ok(None),
+            },
         };
-        let is_stationary = self.steepness() <= self.options.function_tolerance.max(1e-8)
-            || self.has_vanished(1e-12)
-            || (0..sizes.len()).all(is_lost);
-        if is_stationary { Stop::Precision } else { Stop::Stalled }
+        if matches!(reason, Stop::Gradient(..))
+            && self.stationarity.has_reached_zero(self.options, &self.at)
+        {
+            return Ok(Some(reason));
+        }
+        self.next_test = report.iteration + self.scale.len().min(MAX_CONJUGATE_STEPS);
+        self.newton.estimate(self.objective, &self.at, &mut self.trial)?;
+        let has_stalled = dead_end.is_some();
+        // A line search can crawl, so its small gains show nothing.
+        self.stationarity.steps_gain_little = has_stalled;
+        Ok(
+            match self.stationarity.examine(
+                self.objective,
+                &self.at,
+                &self.newton,
+                has_stalled,
+                &mut O::cost,
+            )? {
+                Finding::Minimum => {
+                    self.stationarity.find_lost_coordinates(self.objective, &self.at)?;
+                    Some(reason)
+                }
+                Finding::Plateau => Some(Stop::Plateau),
+                Finding::Descent | Finding::Inconsistent => dead_end,
+            },
+        )
     }
 }

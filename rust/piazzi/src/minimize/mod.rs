@@ -1,7 +1,7 @@
 //! The minimizers, their options and their summaries.
 
 mod active_set;
-mod convergence;
+mod correction;
 mod direction;
 mod dogleg;
 mod dump;
@@ -11,15 +11,20 @@ mod iterate;
 mod levenberg_marquardt;
 mod line_search;
 mod model;
+mod newton;
+mod nonmonotonic;
 mod options;
 mod plan;
 mod problem_model;
 mod progress;
 mod report;
 mod solve;
+mod stationarity;
 mod step_size;
 mod stop;
 mod summary;
+#[cfg(test)]
+mod tests;
 mod trust_region;
 mod validate;
 
@@ -33,7 +38,7 @@ pub use options::{
 pub use progress::CallbackReturnType;
 pub(crate) use progress::Progress;
 pub use solve::{solve, solve_with_callback};
-pub use stop::TerminationType;
 pub(crate) use stop::{Outcome, Stop};
+pub use stop::{StopReason, TerminationType};
 pub use summary::{IterationSummary, Summary};
 pub(crate) use trust_region::TrustRegion;

@@ -5,6 +5,37 @@ use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::linear::Solved;
 use crate::program::Bounds;
+use crate::runtime::simd::all_finite;
+
+/// A state, with what [`Objective::linearize`] says of it.
+#[derive(Clone, Default)]
+pub(super) struct Point {
+    pub x: Vec<f64>,
+    pub cost: f64,
+    pub gradient: Vec<f64>,
+    /// The squared norm of each Jacobian column, which is zero unless the cost is a sum of squares.
+    pub squares: Vec<f64>,
+}
+
+impl Point {
+    pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
+        x.clone_into(&mut self.x);
+        for vector in [&mut self.gradient, &mut self.squares] {
+            vector.clear();
+            vector.resize(tangent_size, 0.0);
+        }
+    }
+
+    /// Fills in the rest for `x`, and returns the cost. That is NaN if anything is not finite.
+    #[inline]
+    pub fn linearize(&mut self, objective: &mut impl Objective) -> Result<f64> {
+        self.cost = match all_finite(&self.x) {
+            true => objective.linearize(&self.x, &mut self.gradient, &mut self.squares)?,
+            false => f64::NAN,
+        };
+        Ok(self.cost)
+    }
+}
 
 /// A smooth function of a state, which moves by steps in a tangent space.
 pub(crate) trait Objective {
@@ -24,6 +55,9 @@ pub(crate) trait Objective {
     fn magnitudes(&self, value: impl Fn(usize) -> f64, magnitudes: &mut [f64]) {
         magnitudes.iter_mut().enumerate().for_each(|(i, magnitude)| *magnitude = value(i).abs());
     }
+
+    /// Whether its derivatives are known to be right to rounding.
+    fn has_exact_derivatives(&self) -> bool;
 
     /// Hears of each iteration, with the best state so far, and may end the solve.
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>>;
@@ -48,17 +82,11 @@ pub(crate) trait Model: Objective {
     /// Sets `product = JᵀJ x`, and returns `‖J x‖²`.
     fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64>;
 
-    /// Sets `product` to `|J|ᵀ |J| x` or an upper bound of it.
-    fn absolute_normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<()>;
+    /// Whether `solve` forms the normal equations, and so resolves only half as many digits.
+    fn squares_the_jacobian(&self) -> bool;
 
     /// Sets how far each coordinate may step from `x`, and returns whether there are bounds at all.
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool;
-
-    /// Whether most unknowns are in small blocks with few residuals each, like the points of a bundle
-    /// adjustment. Some of those are always barely determined, and only damping keeps them in place.
-    fn has_points(&self) -> bool {
-        false
-    }
 
     /// Whether a promising candidate should be linearized at once, in place of evaluating its cost.
     /// That saves a pass if it is accepted, and takes one more to go back if it is not.
@@ -104,7 +132,7 @@ impl<'a> Slope<'a> {
         step.iter_mut()
             .zip(self.scale)
             .for_each(|(step, &scale)| *step = if scale == 0.0 { 0.0 } else { -*step });
-        Ok(solved.filter(|_| crate::runtime::simd::all_finite(step)))
+        Ok(solved.filter(|_| all_finite(step)))
     }
 
     /// `Σ metric a b`.
@@ -122,11 +150,65 @@ impl<'a> Slope<'a> {
 pub(super) struct Proposal {
     /// By how much it lowers the Gauss-Newton model.
     pub decrease: f64,
-    /// From 0 to 1, how much of its shortness is due to the trust region and not the model.
-    pub restraint: f64,
     pub linear_iterations: usize,
-    /// Whether the search for the coordinates to hold on their bounds was cut short.
-    pub is_partial: bool,
+}
+
+/// The size of a step `δ`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct StepSize {
+    /// `δᵀMδ`, in the metric of the trust region.
+    pub squared_length: f64,
+    /// `-gᵀδ`, the decrease to first order.
+    pub descent: f64,
+}
+
+impl StepSize {
+    /// Whether damping by `factor` noticeably shortened the step. It takes the share `factor δᵀMδ / -gᵀδ`
+    /// off it, and a solve that loses a twentieth at each step gains only about one digit at each.
+    pub fn is_restrained_by(self, factor: f64) -> bool {
+        factor * self.squared_length > self.descent / 20.0
+    }
+}
+
+/// A step below the first quality is poor, and one above the second good (Nocedal and Wright, algorithm
+/// 4.1). The quality is the share of its predicted decrease that a step achieves.
+pub(super) const POOR_QUALITY: f64 = 0.25;
+pub(super) const GOOD_QUALITY: f64 = 0.75;
+
+/// What became of a step.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Verdict {
+    Accepted {
+        quality: f64,
+        step: StepSize,
+    },
+    Rejected {
+        step: StepSize,
+    },
+    /// It went to where the Jacobian is another, and is rejected whatever it gained.
+    TooBold {
+        step: StepSize,
+    },
+    /// It was far too short: a much longer one is known to gain more.
+    HeldBack,
+    /// The linear solver gave none.
+    Failed,
+}
+
+impl Verdict {
+    /// The factor by which a region grows that has held a step back. Each costs a test of stationarity,
+    /// and the radius may be wrong by twenty digits.
+    pub const LOOSENING: f64 = 1e3;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum StepKind {
+    /// It minimizes the damped model.
+    Damped,
+    /// The same, in an attempt to do without damping.
+    GaussNewton,
+    /// It is cut to the radius, and its damping only serves the factorization.
+    Dogleg,
 }
 
 /// A way to find a step within a trust region, and to resize that.
@@ -139,24 +221,11 @@ pub(super) trait Strategy {
         is_new: bool,
         step: &mut [f64],
     ) -> Result<Option<Proposal>>;
-    fn accepted(&mut self, quality: f64);
-    fn rejected(&mut self);
-    /// The linear solver failed.
-    fn failed(&mut self);
-    /// Lets the next step be much longer.
-    fn loosen(&mut self);
-    /// Makes the region at least as large as it was at first, since its units have changed.
-    fn reopen(&mut self, initial_radius: f64);
-    /// Whether the next step is a gamble, however well the last one went.
-    fn is_leaping(&self) -> bool {
-        false
-    }
 
-    /// Whether a good step would make the next one longer.
-    fn can_grow(&self) -> bool;
-    /// Lifts the cap that keeps rounding errors from driving the steps, since it holds back a real one.
-    fn lift_cap(&mut self);
+    fn update(&mut self, verdict: Verdict);
+
     fn radius(&self) -> f64;
-    /// The multiple of the metric that the last step was damped with.
-    fn damping_factor(&self) -> f64;
+
+    /// The kind of the next step, and the multiple of the metric that it is damped with.
+    fn next_step(&self) -> (StepKind, f64);
 }

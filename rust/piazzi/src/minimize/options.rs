@@ -161,8 +161,8 @@ options! {
     max_consecutive_nonmonotonic_steps: usize = 5,
     /// The first radius, which for Levenberg-Marquardt is the reciprocal damping. Default 1e4.
     initial_trust_region_radius: f64 = 1e4,
-    /// The largest radius. Default 1e16.
-    /// Growth stops at 1e16, which is Ceres's default, unless that holds a well-predicted step back.
+    /// The largest radius. Default 1e32. Levenberg-Marquardt's stays below 1e14, where its damping is
+/// lost in rounding, unless that holds a step back.
     max_trust_region_radius: f64 = 1e32,
     /// The radius below which the solve ends. Default 1e-32.
     min_trust_region_radius: f64 = 1e-32,

@@ -8,7 +8,7 @@ use super::progress::{CallbackReturnType, Progress};
 use super::stop::Stop;
 use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::linear::{Solved, System};
+use crate::linear::{LinearSolverType, Solved, System};
 use crate::model::{Parameters, Problem};
 use crate::program::{Bounds, Evaluator, Linearization, Program};
 use crate::runtime::threads::Team;
@@ -100,6 +100,10 @@ impl Objective for ProblemModel<'_> {
         self.plan.program.tangent_magnitudes(&self.linearization.plus_jacobians, value, magnitudes);
     }
 
+    fn has_exact_derivatives(&self) -> bool {
+        self.plan.program.is_traced()
+    }
+
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {
         let iteration = self.progress.record(*iteration);
         if self.mismatch.is_some() {
@@ -151,11 +155,9 @@ impl Model for ProblemModel<'_> {
             })
     }
 
-    fn absolute_normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<()> {
-        self.linearization
-            .with_jacobian(evaluator(self.problem, &self.plan.program, self.team), |jacobian| {
-                jacobian.absolute_normal_product(self.team, x, product)
-            })
+    fn squares_the_jacobian(&self) -> bool {
+        let is_qr = |kind| matches!(kind, LinearSolverType::DenseQr | LinearSolverType::SparseQr);
+        !self.plan.solver.as_ref().is_some_and(|solver| is_qr(solver.kind()))
     }
 
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
@@ -163,10 +165,6 @@ impl Model for ProblemModel<'_> {
             self.plan.program.step_limits(x, &self.linearization.plus_jacobians, bounds, limits)
         };
         self.bounds.as_ref().map(limit).is_some()
-    }
-
-    fn has_points(&self) -> bool {
-        self.plan.program.structure.num_leading() > 0
     }
 
     fn looks_ahead(&self) -> bool {

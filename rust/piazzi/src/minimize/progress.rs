@@ -121,6 +121,7 @@ impl<'a> Progress<'a> {
         let (total, discards) = (self.elapsed(), self.discards_progress(outcome.stop));
         let summary = &mut self.summary;
         summary.termination_type = outcome.stop.termination_type();
+        summary.stop_reason = outcome.stop.reason();
         summary.message = format!("{} {detail}", outcome.stop).trim_end().into();
         summary.final_cost =
             if discards { summary.initial_cost } else { outcome.cost + summary.fixed_cost };

@@ -6,9 +6,11 @@ use super::options::{MinimizerType, SolverOptions};
 use super::plan::{Plan, PlanKey};
 use super::problem_model::{Callback, ProblemModel, evaluator};
 use super::progress::{CallbackReturnType, Progress};
+use super::stationarity::Stationarity;
 use super::stop::{Outcome, Stop};
 use super::summary::{IterationSummary, Summary};
 use super::trust_region::TrustRegion;
+use crate::ParameterBlockId;
 use crate::error::{Result, require};
 use crate::model::{Parameters, Problem};
 use crate::program::Linearization;
@@ -112,9 +114,8 @@ fn run<'a>(
         "minimizer_type LINE_SEARCH cannot handle bounds; use TRUST_REGION"
     );
     let mut x = start.clone();
-    if let Some([lower, upper]) = &bounds {
-        x.iter_mut().enumerate().for_each(|(i, x)| *x = x.clamp(lower[i], upper[i]));
-    }
+    plan.program.make_feasible(&mut x, bounds.as_ref());
+    let feasible = x.clone();
     progress.summary.is_constrained = bounds.is_some();
     plan.describe(&mut progress.summary);
     let linearization = Linearization::new(&plan.program, stores_jacobian(problem, plan, team))?;
@@ -137,15 +138,54 @@ fn run<'a>(
     let result = model.minimize(&mut x);
     let ProblemModel { problem, plan, mut progress, .. } = model;
     progress.stop_minimizing();
-    let goes_back = progress.summary.iterations.is_empty()
-        || result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
-    plan.program.write_state(if goes_back { &start } else { &x }, &mut problem.parameters);
+    let goes_back =
+        result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
+    // After an abort the start is the feasible one, whose cost the summary has.
+    let is_untouched = progress.summary.iterations.is_empty();
+    let kept = if is_untouched {
+        &start
+    } else if goes_back {
+        &feasible
+    } else {
+        &x
+    };
+    plan.program.write_state(kept, &mut problem.parameters);
     let (outcome, detail) = result?;
     plan.describe(&mut progress.summary);
     Ok(progress.finish(outcome, &detail))
 }
 
+fn describe_flat(blocks: &[(ParameterBlockId, Vec<usize>)]) -> String {
+    let others = match blocks.len() - 1 {
+        0 => String::new(),
+        count => format!(" and {count} more"),
+    };
+    format!(
+        "In {}{others}, a parameter has moved to where it has no effect, so a better start may reach a lower cost.",
+        blocks[0].0
+    )
+}
+
 impl ProblemModel<'_> {
+    /// Groups ascending tangent `coordinates` by their parameter block.
+    fn blocks_of(&self, mut coordinates: &[usize]) -> Vec<(ParameterBlockId, Vec<usize>)> {
+        let program = &self.plan.program;
+        let mut blocks = Vec::new();
+        for (column, &slot) in program.columns.iter().enumerate() {
+            let range = program.structure.column_range(column);
+            let own;
+            (own, coordinates) =
+                coordinates.split_at(coordinates.partition_point(|&i| i < range.end));
+            if !own.is_empty() {
+                blocks.push((
+                    self.problem.parameters.id(slot),
+                    own.iter().map(|i| i - range.start).collect(),
+                ));
+            }
+        }
+        blocks
+    }
+
     /// Returns the outcome, and what the message should add to its reason.
     fn minimize(&mut self, x: &mut [f64]) -> Result<(Outcome, String)> {
         let bad_start = Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 };
@@ -159,7 +199,7 @@ impl ProblemModel<'_> {
                 return Ok((bad_start, format!("In {}.", fixed.explain_failure(&[], false)?)));
             }
         }
-        let mut trust_region = TrustRegion::default();
+        let mut flat = Vec::new();
         let outcome = match self.options.minimizer_type {
             _ if x.is_empty() => {
                 let stop = self
@@ -167,9 +207,21 @@ impl ProblemModel<'_> {
                     .filter(|stop| !matches!(stop, Stop::Time(_)));
                 Outcome { stop: stop.unwrap_or(Stop::NothingToOptimize), cost: 0.0, iterations: 0 }
             }
-            MinimizerType::TrustRegion => trust_region.minimize(self.options, self, x)?,
-            MinimizerType::LineSearch => line_search::minimize(self.options, self, true, x)?,
+            MinimizerType::TrustRegion => {
+                let mut trust_region = TrustRegion::default();
+                let outcome = trust_region.minimize(self.options, self, x)?;
+                flat.extend(trust_region.flat_coordinates());
+                outcome
+            }
+            MinimizerType::LineSearch => {
+                let mut stationarity = Stationarity::default();
+                let outcome =
+                    line_search::minimize(self.options, self, true, &mut stationarity, x)?;
+                flat = stationarity.flat;
+                outcome
+            }
         };
+        self.progress.summary.flat_blocks = self.blocks_of(&flat);
         let program = &self.plan.program;
         let detail = match (outcome.stop, x.iter().position(|value| !value.is_finite())) {
             (Stop::BadStart, Some(index)) => {
@@ -188,8 +240,8 @@ impl ProblemModel<'_> {
                 "In {}.",
                 evaluator(self.problem, program, self.team).explain_failure(x, true)?
             ),
-            _ if self.mismatch.is_none() && trust_region.has_lost_a_parameter() => {
-                "A parameter has moved to where it has no effect, so a better start may reach a lower cost.".into()
+            _ if self.mismatch.is_none() && !flat.is_empty() => {
+                describe_flat(&self.progress.summary.flat_blocks)
             }
             _ => self.mismatch.take().unwrap_or_default(),
         };

@@ -9,14 +9,50 @@ choice! {
     TerminationType {
         /// It could not go on. The parameters hold the start or the best iterate.
         Failure = "FAILURE",
-        /// A tolerance was met, also in its scale-free form.
+        /// It is at a minimum: solving again would gain nothing.
         Convergence = "CONVERGENCE",
-        /// It ran out of iterations or time, or stalled. The parameters hold the best iterate.
+        /// It ran out of iterations or time, stalled or is on a plateau. The parameters hold the best iterate.
         NoConvergence = "NO_CONVERGENCE",
         /// A callback said that the solution is good enough.
         UserSuccess = "USER_SUCCESS",
         /// A callback aborted it.
         UserFailure = "USER_FAILURE",
+    }
+}
+
+choice! {
+    /// Why a solve ended, in more detail than [`TerminationType`]. The first five are convergence.
+    StopReason {
+        /// No residual block has a variable parameter block.
+        NothingToOptimize = "NOTHING_TO_OPTIMIZE",
+        /// `gradient_tolerance` was met at a minimum.
+        GradientTolerance = "GRADIENT_TOLERANCE",
+        /// `function_tolerance` was met at a minimum.
+        FunctionTolerance = "FUNCTION_TOLERANCE",
+        /// `parameter_tolerance` was met at a minimum.
+        ParameterTolerance = "PARAMETER_TOLERANCE",
+        /// Rounding hides any further gain.
+        Precision = "PRECISION",
+        /// No step lowers the cost, although the gradient says that one should.
+        Stalled = "STALLED",
+        /// The cost is flat along a direction in which the derivatives promise much.
+        Plateau = "PLATEAU",
+        /// `max_num_iterations` was reached.
+        IterationLimit = "ITERATION_LIMIT",
+        /// `max_solver_time_in_seconds` was reached.
+        TimeLimit = "TIME_LIMIT",
+        /// `max_num_line_search_direction_restarts` was reached.
+        RestartLimit = "RESTART_LIMIT",
+        /// The linear solver failed more than `max_num_consecutive_invalid_steps` times in a row.
+        InvalidSteps = "INVALID_STEPS",
+        /// The cost or its derivatives cannot be evaluated at the start.
+        BadStart = "BAD_START",
+        /// `check_gradients` found a mismatch.
+        WrongDerivatives = "WRONG_DERIVATIVES",
+        /// A callback returned `SOLVER_TERMINATE_SUCCESSFULLY`.
+        UserSuccess = "USER_SUCCESS",
+        /// A callback returned `SOLVER_ABORT`.
+        UserAbort = "USER_ABORT",
     }
 }
 
@@ -32,6 +68,8 @@ pub(crate) enum Stop {
     Precision,
     /// No step lowers the cost, although the gradient says that one should.
     Stalled,
+    /// The cost is flat along a direction in which the model promises much.
+    Plateau,
     Iterations(usize),
     Time(f64),
     InvalidSteps(usize),
@@ -61,6 +99,26 @@ impl Stop {
             .or(interruption)
     }
 
+    pub fn reason(self) -> StopReason {
+        match self {
+            Self::NothingToOptimize => StopReason::NothingToOptimize,
+            Self::Gradient(..) => StopReason::GradientTolerance,
+            Self::Function(..) => StopReason::FunctionTolerance,
+            Self::Parameter(..) => StopReason::ParameterTolerance,
+            Self::Precision => StopReason::Precision,
+            Self::Stalled => StopReason::Stalled,
+            Self::Plateau => StopReason::Plateau,
+            Self::Iterations(_) => StopReason::IterationLimit,
+            Self::Time(_) => StopReason::TimeLimit,
+            Self::Restarts(_) => StopReason::RestartLimit,
+            Self::InvalidSteps(_) => StopReason::InvalidSteps,
+            Self::BadStart => StopReason::BadStart,
+            Self::WrongDerivatives => StopReason::WrongDerivatives,
+            Self::UserSuccess => StopReason::UserSuccess,
+            Self::UserAbort => StopReason::UserAbort,
+        }
+    }
+
     pub fn termination_type(self) -> TerminationType {
         match self {
             Self::NothingToOptimize
@@ -68,9 +126,11 @@ impl Stop {
             | Self::Function(..)
             | Self::Parameter(..)
             | Self::Precision => TerminationType::Convergence,
-            Self::Stalled | Self::Iterations(_) | Self::Time(_) | Self::Restarts(_) => {
-                TerminationType::NoConvergence
-            }
+            Self::Stalled
+            | Self::Plateau
+            | Self::Iterations(_)
+            | Self::Time(_)
+            | Self::Restarts(_) => TerminationType::NoConvergence,
             Self::InvalidSteps(_) | Self::BadStart | Self::WrongDerivatives => {
                 TerminationType::Failure
             }
@@ -107,6 +167,9 @@ impl fmt::Display for Stop {
                 "No step lowers the cost, although the gradient is not small. The derivatives may be \
                  wrong (try check_gradients), or the cost noisy or not smooth here."
             ),
+            Self::Plateau => {
+                write!(f, "The solve is on a plateau or in a flat valley, and not at a minimum.")
+            }
             Self::Iterations(limit) => write!(f, "Maximum number of iterations reached: {limit}."),
             Self::Time(limit) => write!(f, "Maximum solver time reached: {limit:e} s."),
             Self::InvalidSteps(limit) => {

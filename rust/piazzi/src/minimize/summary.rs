@@ -4,7 +4,8 @@ use super::options::{
     DoglegType, LineSearchDirectionType, LineSearchInterpolationType, LineSearchType,
     MinimizerType, NonlinearConjugateGradientType, SolverOptions, TrustRegionStrategyType,
 };
-use super::stop::TerminationType;
+use super::stop::{StopReason, TerminationType};
+use crate::ParameterBlockId;
 use crate::linear::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
 };
@@ -65,7 +66,13 @@ pub struct Summary {
     /// How it ended.
     pub termination_type: TerminationType,
     /// Why it ended.
+    pub stop_reason: StopReason,
+    /// The same in words, with details. The wording may change.
     pub message: String,
+    /// The parameter blocks in which some direction has lost its effect on the cost: on a plateau, or
+    /// because a parameter runs off to infinity. Their values are not to be trusted.
+    /// Each comes with the tangent coordinates concerned.
+    pub flat_blocks: Vec<(ParameterBlockId, Vec<usize>)>,
     /// The cost at the start, or NaN if it could not be evaluated.
     pub initial_cost: f64,
     /// The cost at the values that the problem now holds.

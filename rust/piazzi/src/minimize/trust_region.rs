@@ -1,49 +1,19 @@
 //! The trust-region loop.
 
 use super::active_set::ActiveSet;
-use super::convergence::{Convergence, LEAST_TRAVEL, Trial};
+use super::correction::Corrector;
 use super::dogleg::Dogleg;
-use super::iterate::{Candidate, Iterate};
+use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
-use super::model::{Model, Proposal, Strategy};
+use super::model::{Model, POOR_QUALITY, Point, Proposal, StepKind, StepSize, Strategy, Verdict};
+use super::newton::NewtonStep;
+use super::nonmonotonic::History;
 use super::options::{SolverOptions, TrustRegionStrategyType};
+use super::stationarity::{COST_ROUNDING, Finding, Stationarity, gains_little, tolerance_met};
 use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::runtime::simd::{all_finite, dot, norm};
-
-/// Judges a step against an earlier iterate too, so that the cost may rise for a few steps (Conn,
-/// Gould and Toint, "Trust-region methods", algorithm 10.1.2).
-#[derive(Default)]
-struct History {
-    lowest: f64,
-    /// A cost, and the decrease that the models have predicted since.
-    reference: (f64, f64),
-    candidate: (f64, f64),
-    steps_since_lowest: usize,
-}
-
-impl History {
-    fn quality(&self, cost: f64, predicted: f64) -> f64 {
-        (self.reference.0 - cost) / (self.reference.1 + predicted)
-    }
-
-    fn accept(&mut self, cost: f64, predicted: f64, window: usize) {
-        self.reference.1 += predicted;
-        self.candidate.1 += predicted;
-        if cost < self.lowest {
-            (self.lowest, self.candidate, self.steps_since_lowest) = (cost, (cost, 0.0), 0);
-        } else {
-            self.steps_since_lowest += 1;
-            if cost > self.candidate.0 {
-                self.candidate = (cost, 0.0);
-            }
-        }
-        if self.steps_since_lowest == window {
-            self.reference = self.candidate;
-        }
-    }
-}
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -57,15 +27,31 @@ pub(crate) struct TrustRegion {
 struct Search {
     at: Iterate,
     step: Vec<f64>,
-    candidate: Candidate,
+    candidate: Point,
     active_set: ActiveSet,
-    convergence: Convergence,
+    corrector: Corrector,
+    stationarity: Stationarity,
     history: History,
-    /// The rejections since the last accepted step that rounding cannot explain.
+    newton: NewtonStep,
+    /// The steps since the last accepted one, and those in a row that the linear solver failed on.
     rejections: usize,
     failures: usize,
+    /// Whether the cost has contradicted the derivatives at this iterate.
+    is_refuted: bool,
+    /// Whether the model was last linearized somewhere else than at the iterate.
+    is_elsewhere: bool,
     /// Whether the strategy has yet to see the current linearization.
     is_new: bool,
+}
+
+/// What the last step says about convergence.
+#[derive(Clone, Copy, Default)]
+struct Evidence {
+    promise: f64,
+    /// A bound on the promise of the Newton step, if the step was damped little enough to give one.
+    newton_bound: Option<f64>,
+    /// Whether shorter steps can no longer be told from none.
+    has_stalled: bool,
 }
 
 impl TrustRegion {
@@ -76,88 +62,110 @@ impl TrustRegion {
         model: &mut impl Model,
         best: &mut [f64],
     ) -> Result<Outcome> {
-        if !self.search.start(options, model, best)? {
-            return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
-        }
         match options.trust_region_strategy_type {
             TrustRegionStrategyType::LevenbergMarquardt => {
-                self.levenberg_marquardt.reset(options, model.has_points());
+                self.levenberg_marquardt.reset(options);
                 self.search.run(options, &mut self.levenberg_marquardt, model, best)
             }
             TrustRegionStrategyType::Dogleg => {
-                self.dogleg.reset(options, self.search.at.cost);
+                self.dogleg.reset(options);
                 self.search.run(options, &mut self.dogleg, model, best)
             }
         }
     }
 
-    /// [`Iterate::has_lost_a_parameter`] for the last solve.
-    pub fn has_lost_a_parameter(&self) -> bool {
-        self.search.at.has_lost_a_parameter()
+    /// The tangent coordinates on which the cost did not depend where the last solve ended.
+    pub fn flat_coordinates(&self) -> &[usize] {
+        &self.search.stationarity.flat
     }
 }
 
 impl Search {
+    fn run<S: Strategy>(
+        &mut self,
+        options: &SolverOptions,
+        strategy: &mut S,
+        model: &mut impl Model,
+        best: &mut [f64],
+    ) -> Result<Outcome> {
+        if !self.start(options, model, best)? {
+            return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
+        }
+        let mut report = IterationSummary::default();
+        let mut evidence = Evidence::default();
+        let stop = loop {
+            report.cost = self.at.point.cost;
+            report.gradient_max_norm = self.at.gradient_max_norm;
+            report.gradient_norm = self.at.gradient_norm;
+            report.trust_region_radius = strategy.radius();
+            let interruption = model.observe(&report, best)?;
+            let conclusion = match interruption {
+                None | Some(Stop::Time(_)) => {
+                    self.conclude(options, strategy, model, &report, evidence)?
+                }
+                Some(_) => None,
+            };
+            if let Some(stop) = Stop::first(options, report.iteration, interruption, conclusion) {
+                break stop;
+            }
+
+            report = IterationSummary { iteration: report.iteration + 1, ..Default::default() };
+            let verdict;
+            (verdict, evidence) = match self.propose(strategy, model)? {
+                Some(proposal) => self.try_step(options, strategy, model, proposal, &mut report)?,
+                None => {
+                    self.failures += 1;
+                    let has_stalled = self.failures > options.max_num_consecutive_invalid_steps;
+                    (Verdict::Failed, Evidence { has_stalled, ..Evidence::default() })
+                }
+            };
+            strategy.update(verdict);
+            if let Verdict::TooBold { .. } = verdict {
+                let (kind, factor) = strategy.next_step();
+                self.at.raise_floor(options, if kind == StepKind::Dogleg { 1.0 } else { factor });
+                self.is_new = true;
+            }
+            evidence.has_stalled |= strategy.radius() < options.min_trust_region_radius;
+            if report.step_is_successful && self.at.point.cost <= self.history.lowest {
+                best.copy_from_slice(&self.at.point.x);
+            }
+        };
+        Ok(Outcome { stop, cost: self.history.lowest, iterations: report.iteration })
+    }
+
     fn start(
         &mut self,
         options: &SolverOptions,
         model: &mut impl Model,
         x: &[f64],
     ) -> Result<bool> {
-        let at = &mut self.at;
-        at.reset(&mut self.candidate, x, model.tangent_size());
-        self.step.resize(model.tangent_size(), 0.0);
-        let cost = self.candidate.linearize(model)?;
+        let size = model.tangent_size();
+        self.at.reset(x, size);
+        self.candidate.reset(x, size);
+        self.step.resize(size, 0.0);
+        let cost = self.at.point.linearize(model)?;
+        self.stationarity.reset(options, &self.at.point);
         if cost.is_nan() {
             return Ok(false);
         }
-        at.move_to(options, model, &mut self.candidate, cost);
-        self.history = History {
-            lowest: at.cost,
-            reference: (at.cost, 0.0),
-            candidate: (at.cost, 0.0),
-            steps_since_lowest: 0,
-        };
-        self.convergence.reset(at);
-        (self.rejections, self.failures, self.is_new) = (0, 0, true);
+        self.at.update(options, model);
+        self.history = History::new(cost);
+        self.rejections = 0;
+        self.is_refuted = false;
+        self.failures = 0;
+        self.is_elsewhere = false;
+        self.is_new = true;
         Ok(true)
     }
 
-    fn run(
-        &mut self,
-        options: &SolverOptions,
-        strategy: &mut impl Strategy,
-        model: &mut impl Model,
-        best: &mut [f64],
-    ) -> Result<Outcome> {
-        let (mut report, mut converged) = (IterationSummary::default(), None);
-        let stop = loop {
-            report.cost = self.at.cost;
-            (report.gradient_max_norm, report.gradient_norm) =
-                (self.at.gradient_max_norm, self.at.gradient_norm);
-            report.trust_region_radius = strategy.radius();
-            let interruption = model.observe(&report, best)?;
-            converged = converged.or_else(|| self.convergence.at_point(options, &self.at));
-            if let Some(stop) = Stop::first(options, report.iteration, interruption, converged) {
-                break stop;
-            }
-            let proposal = self.propose(strategy, model)?;
-            if let Some(stop) = proposal.and_then(|proposal| {
-                self.convergence.before_step(options, &self.at, &self.step, &proposal)
-            }) {
-                break stop;
-            }
-
-            report = IterationSummary { iteration: report.iteration + 1, ..Default::default() };
-            converged = match proposal {
-                Some(proposal) => self.try_step(options, strategy, model, proposal, &mut report)?,
-                None => self.recover(options, strategy, model)?,
-            };
-            if report.step_is_successful && self.at.cost <= self.history.lowest {
-                best.copy_from_slice(&self.at.x);
-            }
-        };
-        Ok(Outcome { stop, cost: self.history.lowest, iterations: report.iteration })
+    /// Makes the model refer to the iterate again.
+    #[inline]
+    fn come_back(&mut self, model: &mut impl Model) -> Result<()> {
+        if std::mem::take(&mut self.is_elsewhere) {
+            self.candidate.x.copy_from_slice(&self.at.point.x);
+            self.candidate.linearize(model)?;
+        }
+        Ok(())
     }
 
     /// A step that lowers the model, if the linear solver finds one.
@@ -167,6 +175,7 @@ impl Search {
         strategy: &mut impl Strategy,
         model: &mut impl Model,
     ) -> Result<Option<Proposal>> {
+        self.come_back(model)?;
         let (slope, step) = (self.at.slope(), &mut self.step);
         let proposal = match self.at.limits() {
             Some(limits) => self.active_set.propose(strategy, model, slope, limits, step)?,
@@ -175,179 +184,228 @@ impl Search {
         Ok(proposal.filter(|proposal| proposal.decrease > 0.0 && proposal.decrease.is_finite()))
     }
 
-    fn recover(
+    /// Evaluates the step's end, and corrects it if it is poor. Returns whether the model is linearized there.
+    #[inline]
+    fn evaluate(
         &mut self,
         options: &SolverOptions,
-        strategy: &mut impl Strategy,
         model: &mut impl Model,
-    ) -> Result<Option<Stop>> {
-        strategy.failed();
-        self.failures += 1;
-        if self.failures <= options.max_num_consecutive_invalid_steps {
-            return Ok(None);
+        next_step: (StepKind, f64),
+        predicted: f64,
+    ) -> Result<bool> {
+        let before = self.at.point.cost;
+        let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
+        model.plus(&self.at.point.x, &self.step, &mut self.candidate.x)?;
+        let is_linearized = is_below_rounding || (self.rejections == 0 && model.looks_ahead());
+        self.candidate.cost = match is_linearized {
+            true => self.candidate.linearize(model)?,
+            false if all_finite(&self.candidate.x) => model.cost(&self.candidate.x)?,
+            false => f64::NAN,
+        };
+        self.is_elsewhere = is_linearized;
+        let goal = before - POOR_QUALITY * predicted;
+        let is_poor = self.candidate.cost.is_finite() && self.candidate.cost > goal;
+        let may_rise = options.use_nonmonotonic_steps
+            && self.history.quality(self.candidate.cost, predicted) > POOR_QUALITY;
+        if !is_poor || may_rise || is_below_rounding || next_step.0 == StepKind::Dogleg {
+            return Ok(is_linearized);
         }
-        Ok(Some(match self.convergence.after_stall(options, model, &self.at)? {
-            Stop::Stalled => Stop::InvalidSteps(options.max_num_consecutive_invalid_steps),
-            stop => stop,
-        }))
+        self.is_elsewhere = true;
+        if !is_linearized && self.candidate.linearize(model)?.is_nan() {
+            return Ok(false);
+        }
+        self.corrector.correct(model, &self.at, next_step, &self.step, goal, &mut self.candidate)
     }
 
-    /// Evaluates the step, takes it if it is good enough, resizes the region and tests for convergence.
+    /// Whether the step leaves the land that the Jacobian describes. Such a step may lower the cost a lot,
+    /// and yet take a parameter to a plateau from which nothing brings it back.
     #[inline]
-    fn try_step(
+    fn is_too_bold(
         &mut self,
-        options: &SolverOptions,
-        strategy: &mut impl Strategy,
         model: &mut impl Model,
-        proposal: Proposal,
-        report: &mut IterationSummary,
-    ) -> Result<Option<Stop>> {
-        let is_likely = self.rejections == 0 && !strategy.is_leaping();
-        let trial = self.judge(options, model, proposal, is_likely, report)?;
-        let is_held_back = self.resize(options, strategy, &trial, report.relative_decrease);
-        let mut stop = self.convergence.after_step(
-            options,
-            model,
-            &self.at,
-            &self.step,
-            &trial,
-            is_held_back,
-        )?;
-        let has_stalled = (trial.is_unresolved && !trial.is_accepted && !is_held_back)
-            || strategy.radius() < options.min_trust_region_radius;
-        if stop.is_none() && has_stalled {
-            stop = Some(self.convergence.after_stall(options, model, &self.at)?);
+        is_linearized: bool,
+        is_accepted: bool,
+    ) -> Result<bool> {
+        if !self.at.is_first_long_step(&self.step) {
+            return Ok(is_accepted && self.at.evaporates(&self.step, &self.candidate));
         }
-        // Units from earlier iterates may be all that keeps a parameter from moving.
-        let is_doubtful = stop.is_some()
-            && (trial.is_unresolved || self.at.squared_cosine(&self.at.squares) > 1e-4);
-        if is_doubtful
-            && !matches!(stop, Some(Stop::Parameter(..)))
-            && self.at.forget_units(options)
-        {
-            (stop, self.is_new, self.rejections) = (None, true, 0);
-            strategy.reopen(options.initial_trust_region_radius);
+        if !is_linearized && self.candidate.cost.is_finite() {
+            self.is_elsewhere = true;
+            self.candidate.linearize(model)?;
         }
-        Ok(stop)
+        Ok(!self.candidate.cost.is_finite() || self.at.has_changed_columns(&self.candidate))
     }
 
     /// Evaluates the step, and moves if it is good enough.
     #[inline]
-    fn judge(
+    fn try_step(
         &mut self,
         options: &SolverOptions,
+        strategy: &impl Strategy,
         model: &mut impl Model,
         proposal: Proposal,
-        is_likely: bool,
         report: &mut IterationSummary,
-    ) -> Result<Trial> {
-        // A step that is lost in the cost's rounding can still be judged by the gradients at its ends.
-        let is_faint = proposal.decrease <= 1e-14 * self.at.cost.abs();
-        let by_gradients = is_faint
-            && self.convergence.is_travelling(
-                &self.at,
-                &self.step,
-                proposal.decrease,
-                LEAST_TRAVEL,
-            );
-        let linearizes = by_gradients || (is_likely && model.looks_ahead());
-        let [plain_cost, mut cost] = self.evaluate_step(model, linearizes)?;
-        let (mut decrease, mut predicted) =
-            (self.at.cost - cost, proposal.decrease + (plain_cost - cost));
-        let by_gradients = by_gradients && decrease.abs() <= 1e-14 * cost.abs();
-        if by_gradients {
-            let slopes = [&self.at.gradient, &self.candidate.gradient].map(|g| dot(g, &self.step));
-            (decrease, predicted) = (-(slopes[0] + slopes[1]) / 2.0, proposal.decrease);
-            cost = cost.min(self.at.cost);
+    ) -> Result<(Verdict, Evidence)> {
+        let slope = self.at.slope();
+        let size = StepSize {
+            squared_length: slope.inner(&self.step, &self.step),
+            descent: -dot(slope.gradient, &self.step),
+        };
+        let before = self.at.point.cost;
+        let mut predicted = proposal.decrease;
+        let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
+        let mut is_linearized = self.evaluate(options, model, strategy.next_step(), predicted)?;
+        let mut cost = self.candidate.cost;
+        let plain_cost = cost;
+        cost =
+            if cost.is_finite() { model.improve(&mut self.candidate.x, cost)? } else { f64::NAN };
+        is_linearized &= cost == plain_cost;
+        predicted += plain_cost - cost;
+
+        let mut decrease = before - cost;
+        if is_below_rounding
+            && is_linearized
+            && !self.is_refuted
+            && decrease.abs() <= COST_ROUNDING * before.abs()
+        {
+            // The trapezoid rule on the slopes at both ends still measures it.
+            decrease = (size.descent - dot(&self.candidate.gradient, &self.step)) / 2.0;
+            cost = cost.min(before);
         }
         let own_quality = decrease / predicted;
         let quality = match options.use_nonmonotonic_steps {
             true => own_quality.max(self.history.quality(cost, predicted)),
             false => own_quality,
         };
-        let moves = self.at.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
-        let distance = moves.fold(0.0, |sum, change| sum + change * change).sqrt();
-        let has_moved = self.at.x != self.candidate.x;
-        let is_worthy = has_moved
+        let has_moved = self.at.point.x != self.candidate.x;
+        let is_good = has_moved
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
-        let is_accepted = is_worthy && (linearizes || !self.candidate.linearize(model)?.is_nan());
-        if is_accepted {
-            self.at.move_to(options, model, &mut self.candidate, cost);
-            self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
-            self.is_new = true;
-        } else if is_worthy || linearizes {
-            self.at.x.clone_into(&mut self.candidate.x);
-            self.candidate.linearize(model)?;
-        }
-        if !is_accepted && (is_worthy || cost.is_nan()) {
-            self.at.shun_bounds(&self.step);
-        }
+        self.is_elsewhere |= is_good;
+        let is_accepted = is_good && (is_linearized || !self.candidate.linearize(model)?.is_nan());
+
+        // A rejection shortens a dogleg step anyway.
+        let is_in_question =
+            options.jacobi_scaling && (is_accepted || strategy.next_step().0 != StepKind::Dogleg);
+        let is_too_bold =
+            is_in_question && self.is_too_bold(model, is_linearized || is_good, is_accepted)?;
+        let is_accepted = is_accepted && !is_too_bold;
+
+        let moves = self.at.point.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
+        let distance = moves.fold(0.0, |sum, change| sum + change * change).sqrt();
         *report = IterationSummary {
             step_is_valid: true,
             step_is_successful: is_accepted,
             step_is_nonmonotonic: is_accepted
-                && options.use_nonmonotonic_steps
-                && own_quality <= options.min_relative_decrease,
+                && own_quality <= options.min_relative_decrease
+                && options.use_nonmonotonic_steps,
             cost_change: if cost.is_nan() { f64::NEG_INFINITY } else { decrease },
             relative_decrease: if cost.is_nan() { f64::NEG_INFINITY } else { quality },
             step_norm: if distance.is_nan() { norm(&self.step) } else { distance },
             linear_solver_iterations: proposal.linear_iterations,
             ..*report
         };
-        Ok(Trial {
-            proposal,
-            distance,
-            decrease,
-            is_accepted,
-            is_foretold: is_accepted && own_quality > 0.9,
-            is_unresolved: (is_faint && !(by_gradients && is_accepted)) || !has_moved,
+        let mut evidence = Evidence {
+            promise: proposal.decrease,
+            newton_bound: None,
+            has_stalled: !is_accepted && !is_too_bold && (is_below_rounding || !has_moved),
+        };
+        self.failures = 0;
+        self.at.note_step(&self.step, is_accepted);
+        if !is_accepted {
+            self.rejections += 1;
+            self.is_refuted |= !is_good;
+            return Ok((
+                if is_too_bold {
+                    Verdict::TooBold { step: size }
+                } else {
+                    Verdict::Rejected { step: size }
+                },
+                evidence,
+            ));
+        }
+        let (kind, factor) = strategy.next_step();
+        let gives_bound =
+            kind != StepKind::Dogleg && self.at.limits().is_none() && model.squares_the_jacobian();
+        evidence.newton_bound =
+            gives_bound.then(|| NewtonStep::bound(&self.at, &self.step, factor));
+        self.candidate.cost = cost;
+        std::mem::swap(&mut self.at.point, &mut self.candidate);
+        self.at.update(options, model);
+        self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
+        self.stationarity.note_move(&self.at.point, decrease);
+        self.rejections = 0;
+        self.is_refuted = false;
+        self.is_elsewhere = false;
+        self.is_new = true;
+        Ok((Verdict::Accepted { quality, step: size }, evidence))
+    }
+
+    /// The reason to stop here, if the solve has slowed down and has no more to gain.
+    #[inline]
+    fn conclude<S: Strategy>(
+        &mut self,
+        options: &SolverOptions,
+        strategy: &mut S,
+        model: &mut impl Model,
+        report: &IterationSummary,
+        evidence: Evidence,
+    ) -> Result<Option<Stop>> {
+        let tolerance = tolerance_met(options, &self.at.point, report, evidence.promise);
+        let Some(reason) = tolerance.or(evidence.has_stalled.then_some(Stop::Precision)) else {
+            return Ok(None);
+        };
+        if matches!(reason, Stop::Gradient(..))
+            && self.stationarity.has_reached_zero(options, &self.at.point)
+        {
+            return Ok(Some(reason));
+        }
+        self.stationarity.steps_gain_little =
+            evidence.has_stalled || gains_little(options, &self.at.point, report, evidence.promise);
+        let has_failed = self.failures > options.max_num_consecutive_invalid_steps;
+        Ok(match self.examine(model, evidence)? {
+            Finding::Minimum => {
+                self.stationarity.find_lost_coordinates(model, &self.at.point)?;
+                Some(reason)
+            }
+            Finding::Plateau => Some(Stop::Plateau),
+            _ if has_failed => Some(Stop::InvalidSteps(options.max_num_consecutive_invalid_steps)),
+            Finding::Inconsistent => Some(Stop::Stalled),
+            Finding::Descent => {
+                if evidence.has_stalled || self.rejections == 0 {
+                    strategy.update(Verdict::HeldBack);
+                    self.at.forget_units(options);
+                    self.is_new = true;
+                }
+                (strategy.radius() < options.min_trust_region_radius).then_some(Stop::Stalled)
+            }
         })
     }
 
-    /// Resizes the region. Returns whether it held the step back, so that the next should gain more.
-    #[inline]
-    fn resize(
-        &mut self,
-        options: &SolverOptions,
-        strategy: &mut impl Strategy,
-        trial: &Trial,
-        quality: f64,
-    ) -> bool {
-        let is_restrained = trial.proposal.restraint > 0.5;
-        let mut is_held_back = is_restrained
-            && (trial.is_foretold || (trial.is_unresolved && self.rejections == 0))
-            && (strategy.can_grow() || self.at.forget_units(options));
-        if is_restrained && !is_held_back && trial.is_foretold && !trial.is_unresolved {
-            strategy.lift_cap();
-            is_held_back = true;
+    fn examine<M: Model>(&mut self, model: &mut M, evidence: Evidence) -> Result<Finding> {
+        let point = &self.at.point;
+        if let Some(promise) =
+            evidence.newton_bound.filter(|&bound| bound <= self.stationarity.small_gain(point))
+        {
+            self.newton.adopt(point, &self.step, promise);
+            if self.stationarity.is_negligible(model, point, &self.newton) {
+                return Ok(Finding::Minimum);
+            }
         }
-        if is_held_back && trial.is_unresolved {
-            strategy.loosen();
-            self.is_new = true;
-        } else if trial.is_accepted {
-            strategy.accepted(quality);
-        } else {
-            strategy.rejected();
-            self.rejections += 1;
+        self.come_back(model)?;
+        if !self.newton.solve(model, &self.at, &mut self.active_set)? {
+            return Ok(Finding::Inconsistent);
         }
-        if trial.is_accepted {
-            self.rejections = 0;
-            self.at.note_crawling(is_restrained && quality < 0.9);
-        }
-        self.failures = 0;
-        is_held_back
-    }
-
-    /// The cost after the step, and after any improvement of that candidate.
-    #[inline]
-    fn evaluate_step(&mut self, model: &mut impl Model, linearizes: bool) -> Result<[f64; 2]> {
-        let candidate = &mut self.candidate;
-        model.plus(&self.at.x, &self.step, &mut candidate.x)?;
-        let cost = match linearizes {
-            true => candidate.linearize(model)?,
-            false if all_finite(&candidate.x) => model.cost(&candidate.x)?,
-            false => f64::NAN,
+        let mut descend = |model: &mut M, x: &[f64]| {
+            self.is_elsewhere = true;
+            self.candidate.x.copy_from_slice(x);
+            self.corrector.descend(model, &mut self.candidate)
         };
-        Ok([cost, if cost.is_finite() { model.improve(&mut candidate.x, cost)? } else { f64::NAN }])
+        self.stationarity.examine(
+            model,
+            &self.at.point,
+            &self.newton,
+            evidence.has_stalled,
+            &mut descend,
+        )
     }
 }

@@ -12,7 +12,8 @@ choice! {
     NumericDiffMethod {
         /// Two evaluations a coordinate, with an error of second order.
         Central = "CENTRAL",
-        /// One evaluation a coordinate, with an error of first order.
+        /// One evaluation a coordinate, with an error of first order. One more checks them all, and
+/// central differences take over where noise or curvature spoils them.
         Forward = "FORWARD",
         /// Central differences extrapolated to a step of zero (Ridders, 1982): slow and accurate.
         Ridders = "RIDDERS",
@@ -160,13 +161,66 @@ impl NumericDiff {
         centre: &[f64],
         jacobians: &mut [Option<&mut [f64]>],
     ) -> Result<()> {
+        let moved = self.fill(self.options.method, batch, centre, jacobians)?;
+        if self.options.method == NumericDiffMethod::Forward
+            && !self.predicts(batch, centre, jacobians, &moved)?
+        {
+            self.fill(NumericDiffMethod::Central, batch, centre, jacobians)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the Jacobians predict the residuals at the parameters `moved`, which tests all columns at once.
+    fn predicts(
+        &self,
+        batch: &Batch,
+        centre: &[f64],
+        jacobians: &[Option<&mut [f64]>],
+        moved: &[Vec<f64>],
+    ) -> Result<bool> {
+        /// The relative error that passes. A solve hardly notices it, and a sound difference is far below.
+        const TOLERANCE: f64 = 1e-3;
+        let parameters: Vec<&[f64]> = moved.iter().map(Vec::as_slice).collect();
+        let mut errors = vec![0.0; centre.len()];
+        self.values(&Batch { parameters: &parameters, ..*batch }, &mut errors)?;
+        errors.iter_mut().zip(centre).for_each(|(error, centre)| *error -= centre);
+        let height = centre.len() / batch.len;
+        let mut signal = 0.0;
+        for (slot, jacobian) in jacobians.iter().enumerate() {
+            let size = self.cost.shape().parameter_block_sizes[slot];
+            for (entry, slope) in jacobian.iter().flat_map(|jacobian| jacobian.iter().enumerate()) {
+                let row = entry / size;
+                let index = row / height * size + entry % size;
+                let change = slope * (moved[slot][index] - batch.parameters[slot][index]);
+                errors[row] -= change;
+                signal += change.abs();
+            }
+        }
+        // Where the function fails, the test says nothing.
+        let error: f64 = errors.iter().map(|error| error.abs()).sum();
+        Ok(!error.is_finite() || error <= TOLERANCE * signal)
+    }
+
+    /// Sets the Jacobians. Returns the parameters, each moved by a part of its step.
+    fn fill(
+        &self,
+        method: NumericDiffMethod,
+        batch: &Batch,
+        centre: &[f64],
+        jacobians: &mut [Option<&mut [f64]>],
+    ) -> Result<Vec<Vec<f64>>> {
+        /// In no simple ratio to the step, so that the rounding there is unrelated to that at its end.
+        const PART: f64 = 1.0 / std::f64::consts::E;
+        let mut moved: Vec<Vec<f64>> =
+            batch.parameters.iter().map(|values| values.to_vec()).collect();
         for (slot, jacobian) in jacobians.iter_mut().enumerate() {
             let Some(jacobian) = jacobian else { continue };
             let size = self.cost.shape().parameter_block_sizes[slot];
             for coordinate in 0..size {
                 let column = Column { owner: self, batch, centre, slot, coordinate, size };
-                let (mut slopes, searches) = column.differences()?;
-                if self.options.method == NumericDiffMethod::Ridders {
+                let (mut slopes, searches) =
+                    column.differences(method != NumericDiffMethod::Forward)?;
+                if method == NumericDiffMethod::Ridders {
                     column.extrapolate(&mut slopes, &searches)?;
                 }
                 jacobian[coordinate..]
@@ -174,9 +228,15 @@ impl NumericDiff {
                     .step_by(size)
                     .zip(slopes)
                     .for_each(|(entry, slope)| *entry = slope);
+                for (block, search) in
+                    searches.iter().enumerate().filter(|(_, search)| search.has_slope())
+                {
+                    moved[slot][block * size + coordinate] +=
+                        PART * (search.places(false)[0] - search.x);
+                }
             }
         }
-        Ok(())
+        Ok(moved)
     }
 }
 
@@ -214,10 +274,10 @@ impl Column<'_> {
     }
 
     /// Forward or central differences, and the search that found each block's step.
-    fn differences(&self) -> Result<(Vec<f64>, Vec<StepSearch>)> {
+    fn differences(&self, two_points: bool) -> Result<(Vec<f64>, Vec<StepSearch>)> {
         const MAX_ROUNDS: usize = 10;
         let options = &self.owner.options;
-        let two_points = options.method != NumericDiffMethod::Forward;
+
         let start = |block: usize| {
             let index = block * self.size + self.coordinate;
             let limits = self

@@ -4,8 +4,37 @@
 //! parameter near zero, a model computed in single precision), shrinks when the slopes on the two
 //! sides disagree (a parameter with a large offset), and turns one-sided at a bound or where the
 //! function cannot be evaluated.
+//!
+//! The two slopes also disagree if the function is noisy, as rounded output or an adaptive integrator is.
+//! A second difference that comes from curvature falls with the square of the step, and one that comes
+//! from noise stays. So if shrinking does not help, it measures the noise, and the step that balances
+//! noise against curvature follows (Moré and Wild, "Estimating derivatives of noisy simulations", 2012).
 
 use crate::runtime::simd::all_finite;
+
+/// A second difference that keeps this share of its size at the shortest step is noise.
+const NOISE_PERSISTENCE: f64 = 0.03;
+/// The longest step that noise can call for, as a share of the parameter.
+const MAX_NOISY_STEP: f64 = 0.05;
+
+/// The first and second differences at a step, summed over the residuals.
+#[derive(Clone, Copy)]
+struct Differences {
+    step: f64,
+    signal: f64,
+    bend: f64,
+}
+
+#[derive(Clone, Copy)]
+enum Noise {
+    Unsuspected,
+    /// These differences were bent, and shorter steps are being tried.
+    Suspected(Differences),
+    /// Their bend was noise, and the step is the one for that.
+    Measured(Differences),
+    /// The step is the last.
+    Settled,
+}
 
 /// The search for one coordinate's step in one residual block.
 pub(super) struct StepSearch {
@@ -21,6 +50,7 @@ pub(super) struct StepSearch {
     kept_noise: f64,
     /// Whether the step is a second opinion on the first, to measure its noise.
     is_probing: bool,
+    noise: Noise,
 }
 
 impl StepSearch {
@@ -36,6 +66,7 @@ impl StepSearch {
             kept_step: 0.0,
             kept_noise: 0.0,
             is_probing: false,
+            noise: Noise::Unsuspected,
         }
     }
 
@@ -52,6 +83,11 @@ impl StepSearch {
         }
         let step = step.min(above.max(below) / 2.0).copysign(above - below);
         [self.inside(step), self.inside(2.0 * step)]
+    }
+
+    /// Whether a step has made any difference.
+    pub fn has_slope(&self) -> bool {
+        self.kept_noise > 0.0
     }
 
     /// Whether no ordinary step made any difference.
@@ -71,6 +107,17 @@ impl StepSearch {
 
     fn largest_step(&self) -> f64 {
         self.relative_step.max(1e-3) * self.x.abs().max(1.0)
+    }
+
+    /// Goes on to the best step for noise of the size of `first.bend`. Relative to the function's change over
+    /// the parameter's size, let that be η. A central difference with the relative step h then errs by about
+    /// η / h + h², which is least near h = ∛η.
+    fn allow_for_noise(&mut self, first: Differences) {
+        let size = first.step / self.relative_step;
+        let noise = first.bend / first.signal * self.relative_step;
+        self.step = size * noise.cbrt().min(MAX_NOISY_STEP);
+        self.noise = Noise::Measured(first);
+        self.pending = true;
     }
 
     /// Takes the samples at the current step into `slopes` if they improve on it, and picks the next
@@ -119,6 +166,31 @@ impl StepSearch {
         noise += if signal > 0.0 { hidden } else { 0.0 };
         noise += if probing { change * self.kept_step } else { 0.0 };
         let shrinking = self.step < self.kept_step;
+        let shortest = match self.x == 0.0 {
+            true => 1e-9 * self.relative_step,
+            false => 1e3 * f64::EPSILON * self.x.abs(),
+        };
+        match self.noise {
+            Noise::Suspected(first)
+                if signal == 0.0
+                    || (self.step <= shortest && bend > NOISE_PERSISTENCE * first.bend) =>
+            {
+                return self.allow_for_noise(first);
+            }
+            // The long step is no straighter, so it has reached into the function's own features.
+            Noise::Measured(first) if bend * first.signal >= first.bend * signal => {
+                self.step = first.step;
+                self.noise = Noise::Settled;
+                return;
+            }
+            Noise::Measured(_) | Noise::Settled => {
+                (0..centre.len()).for_each(|row| slopes[row] = slope(row).0);
+                (self.kept_step, self.kept_noise, self.pending) =
+                    (self.step, bend.max(noise), false);
+                return;
+            }
+            _ => {}
+        }
         if shrinking && signal == 0.0 {
             self.pending = false;
             return;
@@ -153,11 +225,9 @@ impl StepSearch {
             && (bend > 8.0 * noise
                 || reverses && signal > 1e-9 * centre.iter().map(|f| f.abs()).sum::<f64>())
         {
-            let shortest = if self.x == 0.0 {
-                1e-9 * absolute_step
-            } else {
-                1e3 * f64::EPSILON * self.x.abs()
-            };
+            if let Noise::Unsuspected = self.noise {
+                self.noise = Noise::Suspected(Differences { step: self.step, signal, bend });
+            }
             self.step = (self.step * (10.0 * self.relative_step * signal / bend).max(1e-3))
                 .max(shortest)
                 .min(self.step);

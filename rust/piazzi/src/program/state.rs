@@ -49,6 +49,16 @@ impl Program {
         }
     }
 
+    /// Moves a state onto the manifolds and into the bounds.
+    pub fn make_feasible(&self, state: &mut [f64], bounds: Option<&Bounds>) {
+        for block in &self.curved {
+            block.manifold.project_start(&mut state[self.state_range(block.column)]);
+        }
+        if let Some([lower, upper]) = bounds {
+            state.iter_mut().enumerate().for_each(|(i, x)| *x = x.clamp(lower[i], upper[i]));
+        }
+    }
+
     /// The bounds, if any is finite.
     pub fn read_bounds(&self, parameters: &Parameters) -> Option<Bounds> {
         let bounds =

@@ -1,18 +1,8 @@
 //! Reading, solving and writing, with no Python.
 
-use crate::assert_close;
+use crate::{assert_close, open};
 use piazzi::formats::{BundleAdjustment, Dataset, PoseGraph, ReadOptions};
 use piazzi::*;
-use std::fs::File;
-
-fn open(name: &str) -> Option<File> {
-    let Some(data) = std::env::var_os("PIAZZI_DATA") else {
-        assert!(std::env::var_os("CI").is_none(), "CI must set PIAZZI_DATA");
-        eprintln!("skipped: set PIAZZI_DATA to a directory with {name}");
-        return None;
-    };
-    Some(File::open(std::path::Path::new(&data).join(name)).unwrap())
-}
 
 #[test]
 fn a_real_scene_reaches_the_cost_of_ceres_and_reads_back() -> Result<()> {

@@ -4,8 +4,10 @@ mod batches;
 mod extension_points;
 mod files;
 mod hard_cases;
+mod nist;
 
 use piazzi::{Cost, Expr, ParameterBlockId, Problem, Result, SolverOptions};
+use std::fs::File;
 
 /// A problem of one residual block on one parameter block.
 fn single(cost: &Cost, start: &[f64]) -> Result<(Problem, ParameterBlockId)> {
@@ -17,6 +19,15 @@ fn single(cost: &Cost, start: &[f64]) -> Result<(Problem, ParameterBlockId)> {
 
 fn traced(size: usize, residuals: impl FnOnce(&[Expr]) -> Vec<Expr>) -> Result<Cost> {
     Cost::autodiff(&[size], 0, |blocks, _| Ok(residuals(blocks[0])))
+}
+
+fn open(name: &str) -> Option<File> {
+    let Some(data) = std::env::var_os("PIAZZI_DATA") else {
+        assert!(std::env::var_os("CI").is_none(), "CI must set PIAZZI_DATA");
+        eprintln!("skipped: set PIAZZI_DATA to a directory with {name}");
+        return None;
+    };
+    Some(File::open(std::path::Path::new(&data).join(name)).unwrap())
 }
 
 fn tight() -> SolverOptions {

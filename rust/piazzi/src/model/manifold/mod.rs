@@ -89,6 +89,9 @@ pub trait Manifold: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Moves a start that lies off the manifold onto it. The default leaves it as it is.
+    fn project_start(&self, _x: &mut [f64]) {}
+
     /// The value of an entry of the plus Jacobian, if it is the same at every point. This is only a
     /// hint, with which traced costs drop the products with known zeros and ones.
     fn constant_plus_jacobian_entry(&self, _row: usize, _column: usize) -> Option<f64> {

@@ -90,6 +90,14 @@ impl Manifold for ProductManifold {
         self.jacobian(x, jacobian, false)
     }
 
+    fn project_start(&self, x: &mut [f64]) {
+        for Factor { manifold, ambient, .. } in &self.factors {
+            if let Some(part) = x.get_mut(ambient.clone()) {
+                manifold.project_start(part);
+            }
+        }
+    }
+
     fn constant_plus_jacobian_entry(&self, row: usize, column: usize) -> Option<f64> {
         let Factor { manifold, ambient, tangent } =
             self.factors.iter().find(|factor| factor.ambient.contains(&row))?;

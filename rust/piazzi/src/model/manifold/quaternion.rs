@@ -10,6 +10,9 @@ use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
 };
 
+/// A length this close to 1 is what a solve leaves, so solving again changes no bit of it.
+const LENGTH_ROUNDING: f64 = 1e-13;
+
 /// Unit quaternions stored as `[w, x, y, z]`, with `plus(q, δ) = exp(δ) ⊗ q`. As in Ceres, `δ` is
 /// *half* the angle-axis vector of the rotation that it applies.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,6 +52,14 @@ macro_rules! quaternions {
             }
 
             from_chart!();
+
+            /// Steps keep the length, so a wrong one would scale every rotation to the end.
+            fn project_start(&self, x: &mut [f64]) {
+                let length = x.iter().fold(0.0, |length: f64, &value| length.hypot(value));
+                if length.is_normal() && (length - 1.0).abs() > LENGTH_ROUNDING {
+                    x.iter_mut().for_each(|value| *value /= length);
+                }
+            }
 
             fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 clear_jacobian(self, x, jacobian)?;

@@ -1,0 +1,311 @@
+//! Whether a point is a minimum: the one test behind every `CONVERGENCE`.
+//!
+//! Ceres's three tolerances only say that the solve has slowed down, which it also does in a narrow
+//! valley, behind a small trust region or in unlucky units. So they raise the question, and this module
+//! answers it: would solving again gain anything? The minimizer supplies a *Newton step*, the minimum of
+//! its quadratic model with next to no damping and in fresh units, and the decrease that it promises.
+//! If that is negligible, the point is a minimum. If not, the cost is probed along the step.
+
+use super::model::{Objective, Point};
+use super::newton::NewtonStep;
+use super::options::SolverOptions;
+use super::stop::Stop;
+use super::summary::IterationSummary;
+use crate::error::Result;
+use crate::runtime::simd::{all_finite, norm};
+
+/// A change below this share of the cost is lost in the rounding of a sum of squares.
+pub(super) const COST_ROUNDING: f64 = 1e-14;
+/// The function tolerance is taken to be at least this where it serves to judge a model's promise or a
+/// probe. A tighter one would mistake noise for a gain.
+const MIN_TOLERANCE: f64 = 1e-12;
+/// A cost that has fallen to this share of its first value is taken for zero if no step can lower it:
+/// the residuals are then at the rounding of single precision.
+const VANISHED: f64 = 1e-12;
+/// The share of their size by which parameters are moved to see whether the cost depends on them.
+const PROBE_LENGTH: f64 = 0.1;
+/// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
+const NUMERIC_CURVATURE: f64 = 1e-12;
+
+/// A step that leaves less than this share of what it removes has removed nearly all of the cost.
+const NEARLY_ALL: f64 = 1e-5;
+/// Where the cost is flat and the model promises less than this share of it, some parameters run off
+/// toward an asymptote and the rest are at their minimum. With a larger promise it is a plateau.
+const ASYMPTOTE: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Finding {
+    Minimum,
+    /// There is more to gain.
+    Descent,
+    /// The model promises much, and the cost neither falls nor rises that way.
+    Plateau,
+    /// The gradient is not small, and yet nothing can be gained along it.
+    Inconsistent,
+}
+
+/// Whether a step met the function tolerance. One that overshoots to the other wall of a valley also
+/// leaves the cost as it was, so its `promise` must be of the same order.
+#[inline]
+pub(super) fn gains_little(
+    options: &SolverOptions,
+    at: &Point,
+    report: &IterationSummary,
+    promise: f64,
+) -> bool {
+    let allowed = options.function_tolerance * at.cost.abs();
+    report.step_is_valid && report.cost_change.abs() <= allowed && promise <= 10.0 * allowed
+}
+
+/// The first of Ceres's tolerances that an iteration meets. `promise` is what its step was to gain.
+#[inline]
+pub(super) fn tolerance_met(
+    options: &SolverOptions,
+    at: &Point,
+    report: &IterationSummary,
+    promise: f64,
+) -> Option<Stop> {
+    if report.gradient_max_norm <= options.gradient_tolerance {
+        return Some(Stop::Gradient(report.gradient_max_norm, options.gradient_tolerance));
+    }
+    if !report.step_is_valid {
+        return None;
+    }
+    if gains_little(options, at, report, promise) {
+        let change = report.cost_change.abs() / at.cost.abs();
+        return Some(Stop::Function(change, options.function_tolerance));
+    }
+    let step = report.step_norm / (norm(&at.x) + options.parameter_tolerance);
+    (step <= options.parameter_tolerance)
+        .then_some(Stop::Parameter(step, options.parameter_tolerance))
+}
+
+#[derive(Default)]
+pub(super) struct Stationarity {
+    function_tolerance: f64,
+    parameter_tolerance: f64,
+    /// Whether the steps themselves have shown that little more can be gained. If not, as when a gradient
+    /// is merely small in the user's units, the promise is held to the function tolerance itself.
+    pub steps_gain_little: bool,
+    start: Vec<f64>,
+    initial_cost: f64,
+    /// The cost after the last step that removed nearly all of it. Such steps may only be bringing the
+    /// parameters to the scale of the data, so progress counts from here.
+    reference_cost: f64,
+    /// The largest squared norm that each Jacobian column has had.
+    largest_squares: Vec<f64>,
+    /// The tangent coordinates on which the cost was last found not to depend.
+    pub flat: Vec<usize>,
+    /// The magnitude of each tangent coordinate, and how far it has come.
+    magnitudes: Vec<f64>,
+    travelled: Vec<f64>,
+    step: Vec<f64>,
+    probe: Vec<f64>,
+}
+
+impl Stationarity {
+    pub fn reset(&mut self, options: &SolverOptions, at: &Point) {
+        self.function_tolerance = options.function_tolerance.max(MIN_TOLERANCE);
+        self.parameter_tolerance = options.parameter_tolerance;
+        at.x.clone_into(&mut self.start);
+        at.x.clone_into(&mut self.probe);
+        at.squares.clone_into(&mut self.largest_squares);
+        self.initial_cost = at.cost;
+        self.reference_cost = at.cost;
+        self.flat.clear();
+        for vector in [&mut self.magnitudes, &mut self.travelled, &mut self.step] {
+            vector.resize(at.gradient.len(), 0.0);
+        }
+    }
+
+    /// Hears of a move to `at` that lowered the cost by `decrease`.
+    #[inline]
+    pub fn note_move(&mut self, at: &Point, decrease: f64) {
+        if at.cost.abs() < NEARLY_ALL * decrease {
+            self.reference_cost = at.cost;
+        }
+        for (largest, &square) in self.largest_squares.iter_mut().zip(&at.squares) {
+            *largest = if square > *largest { square } else { *largest };
+        }
+    }
+
+    /// A promise below this is not worth another solve. Models overstate a gain as often as steps fall
+    /// short of one, so it is the root of the tolerance on what a step really gained.
+    #[inline]
+    pub fn small_gain(&self, at: &Point) -> f64 {
+        self.function_tolerance.sqrt() * at.cost.abs()
+    }
+
+    /// Whether a solve that approaches a cost of zero has come close enough. There no relative test
+    /// can hold, since each step removes a large part of what is left.
+    #[inline]
+    pub fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
+        // Steps that each remove nearly all never move the reference; they end short of underflow.
+        const UNDERFLOWING: f64 = 1e-100;
+        let share = (1e-4 * options.gradient_tolerance).powi(2);
+        at.cost.abs() <= share * self.reference_cost.abs()
+            || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs()
+    }
+
+    /// The size that a coordinate's steps are compared with. Near zero its value says nothing.
+    fn size(&self, coordinate: usize) -> f64 {
+        self.magnitudes[coordinate].max(1.0)
+    }
+
+    /// Whether the model's minimum is as good as here.
+    #[inline]
+    pub fn is_negligible(
+        &mut self,
+        objective: &impl Objective,
+        at: &Point,
+        newton: &NewtonStep,
+    ) -> bool {
+        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        let squared_length = |vector: &[f64]| -> f64 {
+            vector
+                .iter()
+                .zip(&newton.curvatures)
+                .map(|(entry, weight)| weight * entry * entry)
+                .sum()
+        };
+        let gained = self.reference_cost - at.cost;
+        let allowed = if self.steps_gain_little {
+            self.small_gain(at)
+        } else {
+            self.function_tolerance * at.cost.abs()
+        };
+        if newton.promise <= allowed {
+            // Beside a large cost that nothing can remove, any gain is small. So the step must also be
+            // short, which is 1% by default, or gain little beside what the solve has gained.
+            let is_short = squared_length(&newton.step)
+                <= 100.0 * self.function_tolerance * squared_length(&self.magnitudes);
+
+            let least =
+                (self.function_tolerance * gained).max(COST_ROUNDING.powi(2) * at.cost.abs());
+            if is_short || newton.promise <= least {
+                return true;
+            }
+        }
+        // With residuals near zero the promise is all of the cost. Then each coordinate must have
+        // settled: against both its value and the way it has come, or in its effect on the residuals.
+        objective.magnitudes(|i| at.x[i] - self.start[i], &mut self.travelled);
+        let tolerance = self.parameter_tolerance;
+        let scale = at.cost.abs().min(self.initial_cost - at.cost);
+        newton.step.iter().enumerate().all(|(i, step)| {
+            step.abs() <= tolerance * self.magnitudes[i].min(self.travelled[i])
+                || step.abs() <= 4.0 * f64::EPSILON * self.magnitudes[i]
+                || newton.curvatures[i] * step * step <= tolerance * tolerance * scale
+        })
+    }
+
+    /// Whether no coordinate alone offers much, to first order. Where its column vanishes at the
+    /// minimum, it is the coordinate's size or the column's earlier norm that says what a small slope is.
+    fn is_level(&self, at: &Point, newton: &NewtonStep) -> bool {
+        (0..at.gradient.len()).all(|i| {
+            let slope = at.gradient[i].abs();
+            let curvature = newton.curvatures[i].max(self.largest_squares[i]);
+            // The step knows of the bounds: a coordinate that one holds does not move.
+            let reach = (slope / curvature).min(self.size(i)).min(newton.step[i].abs());
+            slope * reach <= self.small_gain(at)
+        })
+    }
+
+    /// Whether the promise is no more than the rounding of the residuals.
+    fn is_noise(&self, newton: &NewtonStep) -> bool {
+        let rounding =
+            |(size, curvature): (&f64, &f64)| curvature * (4.0 * f64::EPSILON * size).powi(2);
+        newton.promise <= self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum()
+    }
+
+    /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
+    /// `descend(objective, x)` is the cost at `x`, or a lower one nearby, across the valley.
+    pub fn examine<O: Objective>(
+        &mut self,
+        objective: &mut O,
+        at: &Point,
+        newton: &NewtonStep,
+        has_stalled: bool,
+        descend: &mut impl FnMut(&mut O, &[f64]) -> Result<f64>,
+    ) -> Result<Finding> {
+        if self.is_negligible(objective, at, newton) || (has_stalled && self.is_noise(newton)) {
+            return Ok(Finding::Minimum);
+        }
+        let is_level = self.is_level(at, newton);
+        let is_measurable = newton.promise > self.small_gain(at);
+        if !has_stalled && (!is_level || !is_measurable) {
+            return Ok(Finding::Descent);
+        }
+
+        // Probe at the full step, at the probe length, and then ever closer, while a gain could show.
+        let least_gain = self.function_tolerance * at.cost.abs();
+        let relative_length =
+            (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max);
+        let probe_share = PROBE_LENGTH / relative_length;
+        let mut share = 1.0;
+        let mut is_flat = false;
+        while share >= probe_share || share * newton.promise > least_gain {
+            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            let cost =
+                if all_finite(&self.probe) { descend(objective, &self.probe)? } else { f64::NAN };
+            if at.cost - cost > least_gain.max(newton.promise * share / 4.0 * f64::from(!is_level))
+            {
+                return Ok(Finding::Descent);
+            }
+            is_flat |= share == probe_share && cost - at.cost <= least_gain;
+            share = if share > probe_share { probe_share } else { share / 10.0 };
+        }
+        if at.cost.abs() <= VANISHED * (self.initial_cost - at.cost) {
+            return Ok(Finding::Minimum);
+        }
+        let weighted =
+            newton.step.iter().zip(&newton.curvatures).map(|(step, weight)| weight * step * step);
+        let is_real = objective.has_exact_derivatives()
+            || newton.promise > NUMERIC_CURVATURE * weighted.sum::<f64>();
+        if is_flat && is_measurable && is_real {
+            let takes_part =
+                |&i: &usize| newton.step[i].abs() / self.size(i) > PROBE_LENGTH * relative_length;
+            self.flat = (0..newton.step.len()).filter(takes_part).collect();
+            let is_asymptote = is_level && newton.promise < ASYMPTOTE * at.cost.abs();
+            return Ok(if is_asymptote { Finding::Minimum } else { Finding::Plateau });
+        }
+        Ok(if is_level { Finding::Minimum } else { Finding::Inconsistent })
+    }
+
+    /// At a minimum, notes the coordinates that have gone to where they have no effect, such as a decay
+    /// rate so large that its exponential underflows. The model promises nothing there, as it sees nothing.
+    #[inline]
+    pub fn find_lost_coordinates(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+    ) -> Result<()> {
+        let has_shrunk = |i: &usize| at.squares[*i] < VANISHED * self.largest_squares[*i];
+        if !self.flat.is_empty() {
+            return Ok(());
+        }
+        self.flat.extend((0..at.squares.len()).filter(has_shrunk));
+        if self.flat.is_empty() {
+            return Ok(());
+        }
+        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        let least_gain = self.function_tolerance * at.cost.abs();
+        let mut lost = std::mem::take(&mut self.flat);
+        lost.retain(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain);
+        // A column also vanishes at the bottom of x² + 1, but there the cost rises on both sides.
+        for sign in [1.0, -1.0] {
+            if lost.is_empty() {
+                break;
+            }
+            self.step.fill(0.0);
+            lost.iter()
+                .for_each(|&i| self.step[i] = sign * PROBE_LENGTH * self.magnitudes[i].max(1.0));
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            let has_moved = all_finite(&self.probe) && self.probe != at.x;
+            if has_moved && objective.cost(&self.probe)? - at.cost <= least_gain {
+                self.flat = std::mem::take(&mut lost);
+            }
+        }
+        Ok(())
+    }
+}
