@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -200,3 +201,27 @@ def test_a_parameter_that_enters_squared_does_not_stick_at_zero(random):
     fit = pz.fit(line, x, y, start, max_num_iterations=50)
     assert fit.success
     assert_allclose(fit.cost, least_squares(lambda p: line(x, *p) - y, start).cost, rtol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e7])
+def test_a_column_that_vanishes_at_the_minimum_holds_nothing_back(offset):
+    t = np.linspace(0, 4, 25)
+    problem, z = single(lambda z: (z[0] - offset) ** 2 * t + (z[1] - offset) + t, [offset + 1] * 2)
+    assert pz.solve(problem).termination_type == "CONVERGENCE"
+    assert_allclose(z - offset, [0, -2], atol=5e-3)
+
+
+def test_a_start_on_a_plateau_is_named_also_through_an_executor():
+    problem, _ = single(lambda p: p[0] * np.exp(-p[1] * (T + 1)) + p[2] - 1 / (T + 1), [1, 1e4, 0])
+    with ThreadPoolExecutor(1) as pool, pytest.warns(pz.PiazziWarning, match="no effect"):
+        (summary,) = pz.solve_batch([problem], executor=pool)
+    assert 1 in summary.flat_blocks[0].coordinates
+
+
+def test_an_unused_coordinate_is_not_called_lost():
+    assert not pz.solve(single(lambda p: [p[0] - 1, p[0] + 1], [5, 7])[0]).flat_blocks
+
+
+def test_a_line_search_converges_at_a_cost_of_zero():
+    problem, _ = single(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1])
+    assert pz.solve(problem, minimizer_type="line_search").termination_type == "CONVERGENCE"

@@ -69,3 +69,8 @@ def test_curve_fit_in_julian_days(random):
     far, covariance = curve_fit(peak, day + u, y, [0.8, day, 0.065], maxfev=5000)
     assert_allclose(far - [0, day, 0], near, atol=1e-5)
     assert_allclose(np.diag(covariance), np.diag(expected), rtol=1e-2)
+
+
+@each_method
+def test_output_that_the_first_step_does_not_change(method):
+    assert error(lambda p: printed(decay(p) + 100, 6), method) < 0.01

@@ -63,3 +63,17 @@ def test_the_error_of_numeric_derivatives_is_no_information():
     problem.add_residual_block(pz.numeric_diff(lambda p: np.exp((p[0] + p[1]) * t)), None, [p])
     with pytest.raises(pz.RankDeficientError):
         pz.Covariance(problem)
+
+
+@pytest.mark.parametrize("count", [5, 520])
+def test_a_nearly_loose_block_adds_no_information_to_the_rest(count):
+    chain, x, problem = np.zeros((count, 1)), np.zeros(2), pz.Problem()
+    problem.add_residual_block(lambda a: a, None, [chain[0]])
+    problem.add_residual_blocks(np.subtract, None, [chain[:-1], chain[1:]])
+    # Two residuals with two unknowns of their own say nothing about the chain.
+    problem.add_residual_block(
+        lambda x, a: [x[0] + x[1], x[0] + (1 + 1e-8) * x[1] + a[0]], None, [x, chain[-1]]
+    )
+    assert_allclose(pz.Covariance(problem).marginals(chain)[-1], count, rtol=5e-3)
+    with pytest.raises(pz.RankDeficientError):
+        pz.Covariance(problem, algorithm_type="sparse_cholesky")

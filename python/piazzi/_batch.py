@@ -10,7 +10,7 @@ from ._executor import count_workers, run_all
 from ._observer import progress_bar
 from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
 from ._problem import Problem, check_problem
-from ._summary import Summary, make_summary
+from ._summary import Summary, make_summary, name_flat_blocks
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -82,10 +82,14 @@ def _outcomes(found: list[Any]) -> list[Outcome]:
     return [make_summary(each) if isinstance(each, _core.Summary) else each for each in found]
 
 
-def _solve_exported(exported: list[Any], options: dict[str, Any]) -> list[tuple[Outcome, Array]]:
+def _solve_exported(
+    exported: list[Any], options: dict[str, Any]
+) -> list[tuple[Outcome, Array, list[Any]]]:
+    """Each problem's outcome, its values and the positions of its flat blocks."""
     natives = [_core.Problem.restore(parts) for parts in exported]
-    outcomes = _outcomes(_core.solve_batch(natives, options, None))
-    return [(outcome, native.values()) for outcome, native in zip(outcomes, natives)]
+    found = _core.solve_batch(natives, options, None)
+    flat = [each.flat_slots() if isinstance(each, _core.Summary) else [] for each in found]
+    return list(zip(_outcomes(found), [native.values() for native in natives], flat))
 
 
 def _solve_elsewhere(
@@ -112,9 +116,11 @@ def _solve_elsewhere(
 
     outcomes: dict[int, Outcome] = {}
     for start, results in run_all(executor, _solve_exported, tasks()):
-        for index, (outcome, values) in enumerate(results, start):
+        for index, (outcome, values, flat) in enumerate(results, start):
             problems[index]._native.assign(values)
             outcomes[index] = outcome
+            if flat and isinstance(outcome, Summary):
+                name_flat_blocks(outcome, problems[index]._native.blocks_at(flat))
         if bar is not None:
             bar.update(len(results))
     return [outcomes[index] for index in range(len(problems))]

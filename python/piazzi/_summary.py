@@ -257,11 +257,16 @@ def make_summary(native: _core.Summary) -> Summary:
     fields |= {name: members.get(fields[name]) for name, members in _CHOICES.items()}
     fields |= {
         "iterations": list(map(make_iteration, native.iterations())),
-        "flat_blocks": unconstrained_blocks(native.flat_blocks() or ()),
         "_reports": native.reports(),
     }
     summary: Summary = _filled(Summary, fields)
-    is_routine = len(summary.flat_blocks) <= _ROUTINE_SHARE * summary.num_parameter_blocks_reduced
+    name_flat_blocks(summary, native.flat_blocks() or [])
+    return summary
+
+
+def name_flat_blocks(summary: Summary, blocks: list[Any]) -> None:
+    """Completes a summary with blocks from the native module, and warns if it says convergence."""
+    vars(summary)["flat_blocks"] = unconstrained_blocks(blocks)
+    is_routine = len(blocks) <= _ROUTINE_SHARE * summary.num_parameter_blocks_reduced
     if summary.termination_type == "CONVERGENCE" and not is_routine:
         warn(f"{summary.message} See summary.flat_blocks.")
-    return summary

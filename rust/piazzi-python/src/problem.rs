@@ -372,6 +372,20 @@ impl Problem {
         crate::solve::check_disjoint(&problems)
     }
 
+    /// Names the blocks at these positions in the order of adding, as `Summary.flat_blocks` does.
+    fn blocks_at<'py>(
+        &self,
+        py: Python<'py>,
+        positions: Vec<(usize, Vec<usize>)>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let state = self.state()?;
+        let ids = state.problem.parameter_blocks();
+        let block = |(position, coordinates): (usize, _)| Some((*ids.get(position)?, coordinates));
+        state
+            .registry()
+            .unconstrained(py, &positions.into_iter().filter_map(block).collect::<Vec<_>>())
+    }
+
     fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         self.state()?.export(py)
     }

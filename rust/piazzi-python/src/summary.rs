@@ -71,6 +71,15 @@ impl Summary {
         self.flat_blocks.as_ref()
     }
 
+    /// The slot and the coordinates of each flat block. In a restored problem a slot is a position.
+    fn flat_slots(&self) -> Vec<(usize, Vec<usize>)> {
+        self.native
+            .flat_blocks
+            .iter()
+            .map(|(id, coordinates)| (id.index(), coordinates.clone()))
+            .collect()
+    }
+
     fn reports(&self) -> (String, String) {
         (self.native.brief_report(), self.native.full_report())
     }

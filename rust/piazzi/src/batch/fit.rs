@@ -329,6 +329,13 @@ impl Worker {
         let is_determined = self.x.is_empty()
             || (fitter.covariance(&self.x, scale, covariance)?
                 && self.minimizer.flat_coordinates().is_empty());
+        for &flat in self.minimizer.flat_coordinates().iter().filter(|_| !self.x.is_empty()) {
+            let (index, size) = (setup.free[flat], parameters.len());
+            for &other in &setup.free {
+                covariance[index * size + other] = f64::INFINITY;
+                covariance[other * size + index] = f64::INFINITY;
+            }
+        }
         let status = match outcome.stop.termination_type() {
             TerminationType::Convergence | TerminationType::UserSuccess if is_determined => {
                 FitStatus::Converged

@@ -173,7 +173,9 @@ impl Covariance {
             _ if is_open && algorithm == Auto && norms.len() <= SMALL => {
                 by_svd()?.ok().map(Route::Dense)
             }
-            Err(null) if is_open && !null.is_exact => {
+            _ if is_open
+                && !found.as_ref().map_or_else(|null| null.is_exact, |_| self.loose.is_exact) =>
+            {
                 let request = Request { pins: &vec![0.0; norms.len()], threshold, ..request };
                 request.resolve()?.map(|factored| Route::Factored(Box::new(factored)))
             }
@@ -183,6 +185,14 @@ impl Covariance {
             self.loose = NullSpace::default();
             self.pins.fill(0.0);
             return Ok(Ok(route));
+        }
+        // Pinning a direction that is weak but not null would add information to the other blocks.
+        if found.is_ok()
+            && self.program.is_traced()
+            && options.min_reciprocal_condition_number < NORMAL_RESOLUTION
+            && !self.loose.is_exact
+        {
+            return Ok(Err(self.loose.clone()));
         }
         let factored = match found {
             Ok(factored) => factored,

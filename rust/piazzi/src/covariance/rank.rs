@@ -24,7 +24,8 @@ pub(crate) const fn rank_threshold(has_exact_derivatives: bool) -> f64 {
 pub(super) struct NullSpace {
     pub size: usize,
     pub size_is_lower_bound: bool,
-    /// Whether one of its directions is known to be null to the rounding of `J` itself.
+    /// Whether it is null to the rounding of `J` itself, and not only of `JᵀJ`: in one direction at
+    /// least, or if it comes from [`pin_local`], in all.
     pub is_exact: bool,
     /// Ascending.
     pub columns: Vec<usize>,
@@ -69,6 +70,8 @@ pub(super) fn pin_local(
     let mut blocks = BlockDiagonal::new(structure.widths(0))?;
     blocks.load(&assembler.matrix);
     let (mut found, mut is_free) = (NullSpace::default(), Vec::new());
+    // In each block a sum of its null vectors, unscaled, with weights that will not cancel.
+    let mut directions = vec![0.0; norms.len()];
     for block in 0..structure.num_column_blocks() {
         let (columns, a) = (structure.column_range(block), blocks.block_mut(block));
         let (n, norms) = (columns.len(), &norms[columns.clone()]);
@@ -94,13 +97,38 @@ pub(super) fn pin_local(
         for k in (0..n).filter(|&k| is_free[k]) {
             pins[columns.start + k] = norms[k] * norms[k];
             found.size += 1;
+            let weight = 1.0 / (k as f64 + std::f64::consts::E);
+            for i in (0..n).filter(|&i| i == k || !is_free[i]) {
+                let entry = if i == k { 1.0 } else { -a[i * n + k] / a[i * n + i] };
+                directions[columns.start + i] += weight * entry / norms[i];
+            }
         }
         let takes_part = |&i: &usize| {
             is_free[i] || (0..n).any(|k| is_free[k] && a[i * n + k].abs() > 1e-5 * a[i * n + i])
         };
         found.columns.extend((0..n).filter(takes_part).map(|i| columns.start + i));
     }
+    found.is_exact =
+        found.size == 0 || largest_image(jacobian, &directions)? < rank_threshold(true);
     Ok(found)
+}
+
+/// The largest `‖J v‖²` over the blocks, where `v` is that block's part of `directions`.
+fn largest_image(jacobian: Jacobian, directions: &[f64]) -> Result<f64> {
+    let structure = jacobian.structure;
+    let count = structure.num_column_blocks();
+    let owners: Vec<usize> =
+        (0..count).flat_map(|block| structure.column_range(block).map(move |_| block)).collect();
+    let mut squares = vec![0.0; count];
+    // The entries of one row in one block come together, in order.
+    let mut sum = 0.0;
+    jacobian.for_entries(|_, column, value| {
+        sum += value * directions[column];
+        if owners.get(column + 1) != Some(&owners[column]) {
+            squares[owners[column]] += std::mem::take(&mut sum).powi(2);
+        }
+    })?;
+    Ok(max_norm(&squares))
 }
 
 fn random_vector(len: usize, seed: usize) -> Result<Vec<f64>> {

@@ -11,6 +11,10 @@ const STEPS_BEFORE_LANDING: u8 = 2;
 /// The share of its former value that a unit keeps at each step. A column that collapses at once stays
 /// damped, and one that shrinks steadily, by any number of digits, is followed.
 const UNIT_MEMORY: f64 = 0.25;
+/// The same for a column at the end of a rejected step. It must last until the radius has grown again.
+const END_MEMORY: f64 = 0.9;
+/// The most that one rejected step multiplies the metric by, since its end may be absurdly far away.
+const MAX_METRIC_GROWTH: f64 = 100.0;
 /// A step is long if it changes the parameters by this share of their size, in the root mean square.
 const LONG_STEP: f64 = 0.3;
 /// A parameter evaporates if a step longer than its size leaves this share of its column's square.
@@ -25,6 +29,8 @@ pub(super) struct Iterate {
     pub gradient_norm: f64,
     /// The largest squared norm that each column has had of late, which the scaling goes by (Moré, 1978).
     units: Vec<f64>,
+    /// The squared norms that columns had at the ends of recent rejected steps.
+    end_squares: Vec<f64>,
     metric: Vec<f64>,
     /// The magnitude of each coordinate, but at least 1, since a value near zero says nothing of its unit.
     sizes: Vec<f64>,
@@ -48,7 +54,7 @@ impl Iterate {
     /// Forgets the last solve.
     pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
         self.point.reset(x, tangent_size);
-        for vector in [&mut self.units, &mut self.metric, &mut self.sizes] {
+        for vector in [&mut self.units, &mut self.end_squares, &mut self.metric, &mut self.sizes] {
             vector.clear();
             vector.resize(tangent_size, 0.0);
         }
@@ -138,6 +144,8 @@ impl Iterate {
     /// Brings all else up to date with the point, at which `model` is linearized.
     #[inline]
     pub fn update(&mut self, options: &SolverOptions, model: &impl Model) {
+        self.units.iter_mut().for_each(|unit| *unit *= UNIT_MEMORY);
+        self.end_squares.iter_mut().for_each(|square| *square *= END_MEMORY);
         self.is_bounded = model.step_limits(&self.point.x, &mut self.distances);
         self.update_limits();
         model.magnitudes(|i| self.point.x[i], &mut self.sizes);
@@ -157,6 +165,15 @@ impl Iterate {
         self.update_metric(options);
     }
 
+    /// Takes in the columns at the `end` of a rejected step. With large residuals, a column that grows along
+    /// the step has a curvature that the model lacks, so its parameter needs more damping than the others.
+    pub fn note_columns(&mut self, options: &SolverOptions, end: &Point) {
+        for (i, noted) in self.end_squares.iter_mut().enumerate() {
+            *noted = larger(*noted, end.squares[i].min(MAX_METRIC_GROWTH * self.metric[i]));
+        }
+        self.update_metric(options);
+    }
+
     /// Measures in the columns' present norms again.
     pub fn forget_units(&mut self, options: &SolverOptions) {
         self.units.fill(0.0);
@@ -170,15 +187,12 @@ impl Iterate {
     fn update_metric(&mut self, options: &SolverOptions) {
         let Point { gradient, squares, .. } = &self.point;
         for (i, &square) in squares.iter().enumerate() {
-            let unit = if options.jacobi_scaling {
-                larger(square, UNIT_MEMORY * self.units[i])
-            } else {
-                1.0
-            };
+            let unit = if options.jacobi_scaling { larger(square, self.units[i]) } else { 1.0 };
             let unit = larger(f64::MIN_POSITIVE, unit);
             self.units[i] = unit;
+            let norm = larger(square, self.end_squares[i]);
             let marquardt =
-                square.clamp(options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
+                norm.clamp(options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
             let floor = self.caution * gradient[i].abs() / self.sizes[i];
             self.metric[i] = larger(f64::MIN_POSITIVE, marquardt + floor);
         }

@@ -222,6 +222,7 @@ impl<O: Objective> LineSearch<'_, O> {
                     Some(reason)
                 }
                 Finding::Plateau => Some(Stop::Plateau),
+                _ if has_stalled && self.stationarity.has_vanished(&self.at) => Some(reason),
                 Finding::Descent | Finding::Inconsistent => dead_end,
             },
         )

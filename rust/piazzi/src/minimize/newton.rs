@@ -24,12 +24,15 @@ pub(super) struct NewtonStep {
     pub promise: f64,
     /// The model's curvature along each coordinate alone.
     pub curvatures: Vec<f64>,
+    /// How far each coordinate can go downhill before it meets a bound, or nothing without bounds.
+    pub room: Vec<f64>,
     solver: LevenbergMarquardt,
 }
 
 impl NewtonStep {
     fn measure_columns(&mut self, at: &Point) {
         self.step.resize(at.squares.len(), 0.0);
+        self.room.clear();
         self.curvatures.clear();
         self.curvatures
             .extend(at.squares.iter().map(|&square| if square > 0.0 { square } else { 1.0 }));
@@ -62,6 +65,10 @@ impl NewtonStep {
         active_set: &mut ActiveSet,
     ) -> Result<bool> {
         self.measure_columns(&at.point);
+        if let Some([low, high]) = at.distances() {
+            let room = |(i, &slope): (usize, &f64)| if slope > 0.0 { -low[i] } else { high[i] };
+            self.room.extend(at.point.gradient.iter().enumerate().map(room));
+        }
         let slope = Slope { metric: &self.curvatures, scale: &self.curvatures, ..at.slope() };
         let mut damping = if model.squares_the_jacobian() { NORMAL_DAMPING } else { QR_DAMPING };
         while damping < 1.0 {

@@ -24,6 +24,10 @@ const MIN_TOLERANCE: f64 = 1e-12;
 const VANISHED: f64 = 1e-12;
 /// The share of their size by which parameters are moved to see whether the cost depends on them.
 const PROBE_LENGTH: f64 = 0.1;
+/// The share of its size that takes a parameter close to zero, but not onto it.
+const ALMOST_ALL: f64 = 1.0 - 1e-6;
+/// The most probes for parameters that never had an effect, so that they cost less than an iteration or two.
+const MAX_PROBES: usize = 4;
 /// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
 const NUMERIC_CURVATURE: f64 = 1e-12;
 
@@ -147,6 +151,11 @@ impl Stationarity {
             || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs()
     }
 
+    /// Whether the cost is as good as zero, given that no step lowers it.
+    pub fn has_vanished(&self, at: &Point) -> bool {
+        at.cost.abs() <= VANISHED * (self.initial_cost - at.cost)
+    }
+
     /// The size that a coordinate's steps are compared with. Near zero its value says nothing.
     fn size(&self, coordinate: usize) -> f64 {
         self.magnitudes[coordinate].max(1.0)
@@ -204,8 +213,8 @@ impl Stationarity {
         (0..at.gradient.len()).all(|i| {
             let slope = at.gradient[i].abs();
             let curvature = newton.curvatures[i].max(self.largest_squares[i]);
-            // The step knows of the bounds: a coordinate that one holds does not move.
-            let reach = (slope / curvature).min(self.size(i)).min(newton.step[i].abs());
+            let room = newton.room.get(i).copied().unwrap_or(f64::INFINITY);
+            let reach = (slope / curvature).min(self.size(i)).min(room);
             slope * reach <= self.small_gain(at)
         })
     }
@@ -255,7 +264,7 @@ impl Stationarity {
             is_flat |= share == probe_share && cost - at.cost <= least_gain;
             share = if share > probe_share { probe_share } else { share / 10.0 };
         }
-        if at.cost.abs() <= VANISHED * (self.initial_cost - at.cost) {
+        if self.has_vanished(at) {
             return Ok(Finding::Minimum);
         }
         let weighted =
@@ -280,32 +289,65 @@ impl Stationarity {
         objective: &mut impl Objective,
         at: &Point,
     ) -> Result<()> {
-        let has_shrunk = |i: &usize| at.squares[*i] < VANISHED * self.largest_squares[*i];
         if !self.flat.is_empty() {
             return Ok(());
         }
-        self.flat.extend((0..at.squares.len()).filter(has_shrunk));
-        if self.flat.is_empty() {
+        let has_shrunk = |square: f64, i: usize| square < VANISHED * self.largest_squares[i];
+        // The line search on a general function has no columns at all.
+        let has_columns = self.largest_squares.iter().any(|&square| square > 0.0);
+        let is_nil = |square: f64| has_columns && square < VANISHED * at.cost;
+        let mut suspects = (0..at.squares.len())
+            .filter(|&i| has_shrunk(at.squares[i], i) || is_nil(at.squares[i]))
+            .peekable();
+        if suspects.peek().is_none() {
             return Ok(());
         }
         objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
         let least_gain = self.function_tolerance * at.cost.abs();
-        let mut lost = std::mem::take(&mut self.flat);
-        lost.retain(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain);
-        // A column also vanishes at the bottom of x² + 1, but there the cost rises on both sides.
-        for sign in [1.0, -1.0] {
-            if lost.is_empty() {
-                break;
-            }
-            self.step.fill(0.0);
-            lost.iter()
-                .for_each(|&i| self.step[i] = sign * PROBE_LENGTH * self.magnitudes[i].max(1.0));
-            objective.plus(&at.x, &self.step, &mut self.probe)?;
-            let has_moved = all_finite(&self.probe) && self.probe != at.x;
-            if has_moved && objective.cost(&self.probe)? - at.cost <= least_gain {
-                self.flat = std::mem::take(&mut lost);
+        let (mut lost, unseen): (Vec<usize>, Vec<usize>) = suspects
+            .filter(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain)
+            .partition(|&i| has_shrunk(at.squares[i], i));
+
+        // One that started there is lost if it matters nearer to zero. Otherwise it is merely unused.
+        // They are tried apart, as an amplitude near zero would hide its rate, but in a bounded number of groups.
+        for group in unseen.chunks(unseen.len().div_ceil(MAX_PROBES).max(1)) {
+            let rises = self.probe_both_ways(objective, at, group, ALMOST_ALL)?;
+            if rises.iter().any(|rise| rise.abs() > least_gain) {
+                lost.extend(group);
             }
         }
+        lost.sort_unstable();
+        // A column also vanishes at the bottom of x² + 1, but there the cost rises on both sides.
+        if self
+            .probe_both_ways(objective, at, &lost, PROBE_LENGTH)?
+            .iter()
+            .any(|&rise| rise <= least_gain)
+        {
+            self.flat = lost;
+        }
         Ok(())
+    }
+
+    /// The rise of the cost when `coordinates` move up and down by a `share` of their size. It is NaN
+    /// where they cannot.
+    fn probe_both_ways(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+        coordinates: &[usize],
+        share: f64,
+    ) -> Result<[f64; 2]> {
+        let mut rises = [f64::NAN; 2];
+        for (rise, sign) in rises.iter_mut().zip([1.0, -1.0]).filter(|_| !coordinates.is_empty()) {
+            self.step.fill(0.0);
+            for &i in coordinates {
+                self.step[i] = sign * share * self.size(i);
+            }
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            if all_finite(&self.probe) && self.probe != at.x {
+                *rise = objective.cost(&self.probe)? - at.cost;
+            }
+        }
+        Ok(rises)
     }
 }

@@ -256,6 +256,8 @@ impl Search {
         let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
         let mut is_linearized = self.evaluate(options, model, strategy.next_step(), predicted)?;
         let mut cost = self.candidate.cost;
+        let has_end_columns =
+            self.is_elsewhere && !is_below_rounding && strategy.next_step().0 == StepKind::Damped;
         let plain_cost = cost;
         cost =
             if cost.is_finite() { model.improve(&mut self.candidate.x, cost)? } else { f64::NAN };
@@ -312,6 +314,14 @@ impl Search {
         self.failures = 0;
         self.at.note_step(&self.step, is_accepted);
         if !is_accepted {
+            // From a damping of 1 on, the coordinates that are well modelled are held back too.
+            if has_end_columns
+                && strategy.next_step().1 >= 1.0
+                && !is_too_bold
+                && self.candidate.cost.is_finite()
+            {
+                self.at.note_columns(options, &self.candidate);
+            }
             self.rejections += 1;
             self.is_refuted |= !is_good;
             return Ok((

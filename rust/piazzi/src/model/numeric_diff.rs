@@ -218,8 +218,13 @@ impl NumericDiff {
             let size = self.cost.shape().parameter_block_sizes[slot];
             for coordinate in 0..size {
                 let column = Column { owner: self, batch, centre, slot, coordinate, size };
-                let (mut slopes, searches) =
+                let (mut slopes, mut searches) =
                     column.differences(method != NumericDiffMethod::Forward)?;
+                if method == NumericDiffMethod::Forward
+                    && searches.iter().any(|search| search.is_doubtful && !search.has_slope())
+                {
+                    (slopes, searches) = column.differences(true)?;
+                }
                 if method == NumericDiffMethod::Ridders {
                     column.extrapolate(&mut slopes, &searches)?;
                 }

@@ -14,13 +14,19 @@ use crate::runtime::simd::all_finite;
 
 /// A second difference that keeps this share of its size at the shortest step is noise.
 const NOISE_PERSISTENCE: f64 = 0.03;
+/// A second difference below this share of the first is that of a smooth function. A corner gives 2.
+const SMOOTH: f64 = 0.25;
 /// The longest step that noise can call for, as a share of the parameter.
 const MAX_NOISY_STEP: f64 = 0.05;
 
 /// The first and second differences at a step, summed over the residuals.
 #[derive(Clone, Copy)]
 struct Differences {
+    /// The step to go back to if they are not noise.
     step: f64,
+    /// The share of the parameter's size that they span.
+    share: f64,
+    size: f64,
     signal: f64,
     bend: f64,
 }
@@ -51,6 +57,8 @@ pub(super) struct StepSearch {
     /// Whether the step is a second opinion on the first, to measure its noise.
     is_probing: bool,
     noise: Noise,
+    /// Whether a longer step has contradicted the slopes.
+    pub is_doubtful: bool,
 }
 
 impl StepSearch {
@@ -67,6 +75,7 @@ impl StepSearch {
             kept_noise: 0.0,
             is_probing: false,
             noise: Noise::Unsuspected,
+            is_doubtful: false,
         }
     }
 
@@ -113,9 +122,8 @@ impl StepSearch {
     /// the parameter's size, let that be η. A central difference with the relative step h then errs by about
     /// η / h + h², which is least near h = ∛η.
     fn allow_for_noise(&mut self, first: Differences) {
-        let size = first.step / self.relative_step;
-        let noise = first.bend / first.signal * self.relative_step;
-        self.step = size * noise.cbrt().min(MAX_NOISY_STEP);
+        let noise = first.bend / first.signal * first.share;
+        self.step = first.size * noise.cbrt().min(MAX_NOISY_STEP);
         self.noise = Noise::Measured(first);
         self.pending = true;
     }
@@ -177,8 +185,10 @@ impl StepSearch {
             {
                 return self.allow_for_noise(first);
             }
-            // The long step is no straighter, so it has reached into the function's own features.
-            Noise::Measured(first) if bend * first.signal >= first.bend * signal => {
+            // The long step is bent and no straighter, so it has reached into the function's own features.
+            Noise::Measured(first)
+                if bend >= SMOOTH * signal && 2.0 * bend * first.signal >= first.bend * signal =>
+            {
                 self.step = first.step;
                 self.noise = Noise::Settled;
                 return;
@@ -206,6 +216,18 @@ impl StepSearch {
                 && (was_lost || change * a.abs() <= 0.7 * signal)
         };
         if growing && !is_plausible && change * self.kept_step > 8.0 * self.kept_noise.max(noise) {
+            // Rounded output looks like this too, once a step is long enough to change it at all.
+            self.is_doubtful = true;
+            let size = self.x.abs().max(1.0);
+            if a != b && self.step < MAX_NOISY_STEP * size && was_lost && bend > 0.0 {
+                return self.allow_for_noise(Differences {
+                    step: self.kept_step,
+                    share: self.step / size,
+                    size,
+                    signal,
+                    bend,
+                });
+            }
             self.pending = self.kept_noise > 0.0 && self.step > 100.0 * self.kept_step;
             self.step = (self.step * self.kept_step).sqrt();
             return;
@@ -226,7 +248,9 @@ impl StepSearch {
                 || reverses && signal > 1e-9 * centre.iter().map(|f| f.abs()).sum::<f64>())
         {
             if let Noise::Unsuspected = self.noise {
-                self.noise = Noise::Suspected(Differences { step: self.step, signal, bend });
+                let (step, share) = (self.step, self.relative_step);
+                self.noise =
+                    Noise::Suspected(Differences { step, share, size: step / share, signal, bend });
             }
             self.step = (self.step * (10.0 * self.relative_step * signal / bend).max(1e-3))
                 .max(shortest)
