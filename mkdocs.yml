@@ -9,6 +9,7 @@ nav:
   - solving.md
   - covariance.md
   - fitting.md
+  - batches.md
   - from-ceres.md
   - drop-ins.md
   - rust.md

@@ -81,6 +81,14 @@ def fits() -> Iterator[Row]:
     yield Row("among 1,000,000, against 100,000", python("fit_batch", 10**6), batch, 0.9, field)
 
 
+def batches() -> Iterator[Row]:
+    """Many small problems."""
+    large, small = (python("triangulate", count) for count in (10**6, 10**5))
+    yield Row("1,000,000 triangulations, against ten times 100,000", large, small, 0.9, factor=10)
+    parts, batch = (python("arms", function) for function in ("solve_parts", "solve_batch"))
+    yield Row("10,000 arms, `solve_parts` against `solve_batch`", parts, batch, 5)
+
+
 def scaling() -> Iterator[Row]:
     """Threads, size, iterative solvers and other block shapes."""
     ring, field = generated("write_ring_road", 1), "seconds_per_iteration"
@@ -116,5 +124,6 @@ def scaling() -> Iterator[Row]:
 
 
 SECTIONS = {
-    section.__name__: section for section in (solves, covariances, modelling, fits, scaling)
+    section.__name__: section
+    for section in (solves, covariances, modelling, fits, batches, scaling)
 }

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from models import peak
+from models import hand, peak
 
 import piazzi as pz
 
@@ -40,3 +40,34 @@ def peaks(count: int, samples: int = 64) -> tuple[Any, Any, Any]:
     truth = random.uniform([50, 24, 3, 5], [200, 40, 8, 20], (count, 4))
     y = peak(x, *truth.T[:, :, None]) + random.normal(0, 2, (count, samples))
     return x, y, truth * random.uniform(0.9, 1.1, truth.shape)
+
+
+def views(count: int) -> tuple[Any, ...]:
+    """Rough points, 100 cameras, and 2 to 10 views of each point, a twentieth of them wrong."""
+    random = np.random.default_rng(0)
+    turns = pz.rotation.angle_axis_to_rotation_matrix(random.normal(size=(100, 3)))
+    cameras = np.concatenate([turns, np.tile([[0], [0], [10]], (100, 1, 1))], axis=2)
+    points = random.normal(size=(count, 3))
+    point_index = np.repeat(np.arange(count), random.integers(2, 11, count))
+    camera_index = (7 * np.arange(len(point_index)) + point_index) % 100
+    seen = np.empty((len(point_index), 2))
+    for number, camera in enumerate(cameras):
+        rows = np.flatnonzero(camera_index == number)
+        p = points[point_index[rows]] @ camera[:, :3].T + camera[:, 3]
+        seen[rows] = p[:, :2] / p[:, 2:]
+    seen += random.normal(0, 1e-3, seen.shape) * random.choice(
+        [1, 30], (len(seen), 1), p=[0.95, 0.05]
+    )
+    points += random.normal(0, 0.1, points.shape)
+    return points, cameras.reshape(100, 12), point_index, camera_index, seen
+
+
+JOINT_LIMITS = np.array(
+    [[-2.9, -1.76, -2.9, -3.07, -2.9, -0.02, -2.9], [2.9, 1.76, 2.9, -0.07, 2.9, 3.75, 2.9]]
+)
+
+
+def arm_targets(count: int) -> tuple[Any, Any]:
+    """Starts in the middle of the joint limits, and poses that can be reached."""
+    solutions = np.random.default_rng(0).uniform(*JOINT_LIMITS, (count, 7))
+    return np.tile(JOINT_LIMITS.mean(axis=0), (count, 1)), np.array(list(map(hand, solutions)))

@@ -98,3 +98,25 @@ def spatial_edge(a: Any, b: Any, z: Any, root: Any) -> Any:
 
 def peak(x: Any, height: Any, centre: Any, width: Any, background: Any) -> Any:
     return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + background
+
+
+def triangulation(point: Any, camera: Any, seen: Any) -> Any:
+    p = camera.reshape(3, 4) @ np.append(point, 1)
+    return p[:2] / p[2] - seen
+
+
+def hand(joints: Any) -> Any:
+    """The pose of the flange of an arm with seven joints, as the top three rows of its matrix."""
+    # For each joint: reach, rise and the sine of its twist.
+    links = [(0, 0.333, 0), (0, 0, -1), (0, 0.316, 1), (0.0825, 0, 1)]
+    links += [(-0.0825, 0.384, -1), (0, 0, 1), (0.088, 0.107, 1)]
+    pose = np.eye(4)
+    for (reach, rise, sa), angle in zip(links, joints):
+        c, s, ca = np.cos(angle), np.sin(angle), 1 - sa * sa
+        top = [
+            [c, -s, 0, reach],
+            [s * ca, c * ca, -sa, -rise * sa],
+            [s * sa, c * sa, ca, rise * ca],
+        ]
+        pose = pose @ np.array([*top, [0, 0, 0, 1]])
+    return pose[:3].ravel()

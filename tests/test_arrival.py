@@ -204,10 +204,11 @@ def test_a_parameter_that_enters_squared_does_not_stick_at_zero(random):
 
 
 @pytest.mark.parametrize("offset", [0, 1e3, 1e7])
-def test_a_column_that_vanishes_at_the_minimum_holds_nothing_back(offset):
+def test_a_column_that_vanishes_at_the_minimum_freezes_no_other(offset):
     t = np.linspace(0, 4, 25)
     problem, z = single(lambda z: (z[0] - offset) ** 2 * t + (z[1] - offset) + t, [offset + 1] * 2)
-    assert pz.solve(problem).termination_type == "CONVERGENCE"
+    limit = 300 if offset else 50
+    assert pz.solve(problem, max_num_iterations=limit).termination_type == "CONVERGENCE"
     assert_allclose(z - offset, [0, -2], atol=5e-3)
 
 

@@ -48,4 +48,11 @@ def test_the_map_from_ceres_lists_every_option_and_field():
     kinds = pz.SolverOptions, pz.Summary, pz.IterationSummary
     names = {field.name for kind in kinds for field in dataclasses.fields(kind)}
     missing = names - set(re.findall(r"`(\w+)`", PAGES["from-ceres.md"]))
-    assert missing == {"progress", "plan_was_reused", "stop_reason", "flat_blocks", "_reports"}
+    assert missing == {
+        "progress",
+        "plan_was_reused",
+        "stop_reason",
+        "flat_blocks",
+        "num_parts",
+        "_reports",
+    }

@@ -68,10 +68,34 @@ def test_problems_are_solved_elsewhere_and_written_back(executor):
             assert_allclose(*pair)
 
 
+@pytest.mark.parametrize("kind", ["traced", "numeric", "vectorized"])
+def test_parts_are_solved_elsewhere_and_written_back(executor, kind):
+    def solved(executor):
+        random, problem = np.random.default_rng(0), pz.Problem()
+        x, gain, index = np.ones((40, 2)), np.array([2.0]), random.integers(0, 38, 200)
+        cost = {"traced": pz.autodiff, "numeric": pz.numeric_diff}.get(
+            kind, lambda f: pz.numeric_diff(f, vectorized=True)
+        )(lambda x, gain, y: gain * x**2 - y)
+        problem.add_residual_blocks(
+            cost, None, [(x, index), gain], [random.uniform(1, 9, (200, 2))]
+        )
+        problem.add_residual_blocks(lambda a, b: a - b, pz.HuberLoss(1), [x[:5], x[30:35]])
+        problem.set_parameter_block_constant(gain)
+        problem.set_parameter_block_constant(x[9])
+        problem.set_bounds(x, 0, 1.6)
+        parts = pz.solve_parts(problem, executor=executor)
+        return x, parts.of(x), parts.final_cost, parts.termination_type == "CONVERGENCE"
+
+    for found, expected in zip(solved(executor), solved(None)):
+        assert_allclose(found, expected, rtol=1e-9)
+
+
 def test_an_exception_elsewhere_comes_back(executor):
     bad, _ = single(pz.numeric_diff(lambda x: 1 / 0, num_residuals=1), 1)
     with pytest.raises(ZeroDivisionError):
         pz.solve_batch([bad], executor=executor)
+    with pytest.raises(ZeroDivisionError):
+        pz.solve_parts(bad, executor=executor)
 
 
 def test_a_dask_array_stays_lazy_and_each_chunk_is_read_once():

@@ -116,6 +116,7 @@ def test_ctrl_c_interrupts_and_a_second_solve_works(call):
             minimizer_type="line_search", line_search_direction_type="steepest_descent",
             max_num_iterations=10**9, function_tolerance=0, parameter_tolerance=0,
         )
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             {call}

@@ -67,6 +67,7 @@ from ._manifolds import (
 from ._observer import IterationCallback
 from ._options import SolverOptions
 from ._ordering import ParameterBlockOrdering
+from ._parts import Parts, solve_parts
 from ._problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
 from ._solve import MinimizeResult, minimize, solve
 from ._summary import IterationSummary, Summary
@@ -117,6 +118,7 @@ __all__ = [
     "NonlinearConjugateGradientType",
     "NormalPrior",
     "ParameterBlockOrdering",
+    "Parts",
     "PiazziError",
     "PiazziWarning",
     "PreconditionerType",
@@ -152,4 +154,5 @@ __all__ = [
     "rotation",
     "solve",
     "solve_batch",
+    "solve_parts",
 ]

@@ -37,15 +37,23 @@ def as_index(index: Any, rows: int, name: str) -> AnyArray:
     return np.require(array, np.intp, ["C", "A", "E"])
 
 
-def as_data(entry: Any, position: int) -> tuple[Array, str]:
-    """An entry of `data` as floats, and the kind of its own dtype."""
+def _distinct_rows(array: AnyArray) -> AnyArray:
+    """The first row alone if all rows are the same memory, as after `np.broadcast_to`."""
+    return array[:1] if array.ndim and array.strides[0] == 0 else array
+
+
+def as_data(entry: Any, position: int, is_bulk: bool) -> tuple[Array, str, int | None]:
+    """An entry of `data` as floats, the kind of its own dtype, and the length of its first axis."""
     array = real_array(entry, f"data[{position}]")
+    rows = len(array) if array.ndim else None
+    if is_bulk:
+        array = _distinct_rows(array)
     if array.dtype.kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
         raise ValueError(
             f"data[{position}] has integers beyond 2**53, which float64 would round; subtract an "
             "origin from time stamps and the like, or convert them to floats yourself"
         )
-    return float_array(array, f"data[{position}]"), array.dtype.kind
+    return float_array(array, f"data[{position}]"), array.dtype.kind, rows
 
 
 def refuse_loss(loss: Any) -> NoReturn:
@@ -58,7 +66,7 @@ def _telling_rows(data: Sequence[AnyArray], count: int) -> list[int]:
     A function may treat a missing value, or each kind of observation, in a way that no trace shows.
     """
     rows = {k * (count - 1) // 3 for k in range(4)}
-    for entry in data:
+    for entry in map(_distinct_rows, data):
         if entry.ndim == 1:
             stride = -(-count // _SURVEYED_ROWS)
             _, firsts = np.unique(entry[::stride], return_index=True)

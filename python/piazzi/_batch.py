@@ -18,7 +18,27 @@ if TYPE_CHECKING:
 
 Outcome = Summary | Exception
 
-_RESIDUALS_PER_TASK = 200_000
+RESIDUALS_PER_TASK = 200_000
+
+
+def batch_options(
+    options: SolverOptions | None, overrides: dict[str, Any], progress: bool
+) -> tuple[dict[str, Any], bool]:
+    """The options for all members of a batch, and whether to show its progress."""
+    given = merge(options, overrides)
+    progress = given.pop("progress", False) or progress
+    per_problem = (
+        *BLOCK_OPTIONS,
+        "callbacks",
+        "minimizer_progress_to_stdout",
+        "trust_region_minimizer_iterations_to_dump",
+    )
+    refuse(
+        given,
+        lambda name: name not in per_problem,
+        "belongs to a single problem, so a batch cannot take it",
+    )
+    return given, progress
 
 
 def solve_batch(
@@ -43,19 +63,7 @@ def solve_batch(
         progress: Whether to show a progress bar.
     """
     members = [check_problem(problem, f"problems[{k}]") for k, problem in enumerate(problems)]
-    given = merge(options, overrides)
-    progress = given.pop("progress", False) or progress
-    per_problem = (
-        *BLOCK_OPTIONS,
-        "callbacks",
-        "minimizer_progress_to_stdout",
-        "trust_region_minimizer_iterations_to_dump",
-    )
-    refuse(
-        given,
-        lambda name: name not in per_problem,
-        "belongs to a single problem, so a batch cannot take it",
-    )
+    given, progress = batch_options(options, overrides, progress)
     if len(set(map(id, members))) < len(members):
         raise ValueError("problems lists one problem twice, so its variable blocks would be shared")
     natives = [problem._native for problem in members]
@@ -79,7 +87,7 @@ def solve_batch(
 
 
 def _outcomes(found: list[Any]) -> list[Outcome]:
-    return [make_summary(each) if isinstance(each, _core.Summary) else each for each in found]
+    return [make_summary(each, True) if isinstance(each, _core.Summary) else each for each in found]
 
 
 def _solve_exported(
@@ -102,7 +110,7 @@ def _solve_elsewhere(
             "local arrays"
         )
     share = min(
-        _RESIDUALS_PER_TASK,
+        RESIDUALS_PER_TASK,
         sum(p.num_residuals + 1 for p in problems) / (4 * count_workers(executor)),
     )
 

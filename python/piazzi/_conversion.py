@@ -50,6 +50,17 @@ def broadcast(value: Any, shape: tuple[int, ...], name: str) -> AnyArray:
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
 
 
+def filled(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    """A new array of floats with the given shape, into which `value` is broadcast."""
+    array, target = real_array(value, name), np.empty(shape)
+    if array.ndim > len(shape) or any(
+        n not in (1, m) for n, m in zip(array.shape[::-1], shape[::-1])
+    ):
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}")
+    target[...] = array
+    return target
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """A message about a misspelt name, with the nearest real one."""
     import difflib

@@ -38,23 +38,31 @@ def run_all(
     """Yields `(key, function(*arguments))` for each `(key, arguments)`, as they finish.
 
     Only a few tasks exist at any time, so memory does not grow with their number. cloudpickle lets
-    lambdas and functions from a notebook travel too.
+    lambdas and functions from a notebook travel too. Threads share memory, and need no pickling.
     """
-    from concurrent.futures import FIRST_COMPLETED, wait
+    from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
     import cloudpickle
+
+    is_local = isinstance(executor, ThreadPoolExecutor)
+
+    def submit(arguments: tuple[Any, ...]) -> Any:
+        if is_local:
+            return executor.submit(function, *arguments)
+        return executor.submit(_run, cloudpickle.dumps((function, arguments)))
 
     waiting, limit = iter(tasks), 4 * count_workers(executor)
     running: dict[Any, Any] = {}
     try:
         while True:
             for key, arguments in itertools.islice(waiting, limit - len(running)):
-                running[executor.submit(_run, cloudpickle.dumps((function, arguments)))] = key
+                running[submit(arguments)] = key
             if not running:
                 return
             # The timeout lets Ctrl-C through where a wait cannot be interrupted.
             for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), cloudpickle.loads(future.result())
+                result = future.result()
+                yield running.pop(future), result if is_local else cloudpickle.loads(result)
     finally:
         for future in running:
             future.cancel()

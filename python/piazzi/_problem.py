@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from . import _core
-from ._conversion import broadcast, float_array
+from ._conversion import broadcast, filled
 from ._costs.base import Cost
 from ._costs.plain import as_cost
 from ._display import html_table
 from ._handles import ResidualBlock, ResidualBlocks, ids_of, single_id
 from ._losses import LossFunction
 from ._manifolds import Manifold, check_manifold
+from ._temporaries import TEMPORARY, count_references, warn_of_temporary_tables
 from ._typing import Array, Block, Function
 
 if TYPE_CHECKING:
@@ -111,8 +112,10 @@ class Problem:
             parameters: For each parameter block of `cost`: `(table, index)` with `n` indices, a
                 table of `n` rows, or one block that all terms share.
             data: Array-likes with a leading axis of `n`, of which each term sees one slice. They
-                are copied.
+                are copied, but a view from `np.broadcast_to` only once if the cost is traced.
         """
+        if count_references(parameters) == TEMPORARY:
+            warn_of_temporary_tables(parameters)
         native, cost = self._native, as_cost(cost)
         return ResidualBlocks(native, native.add_residuals(cost, loss, parameters, data, True))
 
@@ -195,8 +198,7 @@ class Problem:
         shape = (len(selection), selection.size)
         sides = (("lower", lower, -np.inf), ("upper", upper, np.inf))
         lower, upper = (
-            float_array(broadcast(none if given is None else given, shape, name), name)
-            for name, given, none in sides
+            filled(none if given is None else given, shape, name) for name, given, none in sides
         )
         self._native.set_bounds(selection, lower, upper)
 

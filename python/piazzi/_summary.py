@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import _core
 from . import _enums as enums
@@ -134,6 +134,9 @@ class Summary:
     """The residual blocks of the reduced problem."""
     num_residuals_reduced: int
     """Their residuals."""
+    num_parts: int = 1
+    """The connected components of the reduced problem. If there are many, `solve_parts` gives each
+    its own trust region and status."""
     is_constrained: bool
     """Whether a variable has a finite bound."""
     plan_was_reused: bool
@@ -203,13 +206,33 @@ class Summary:
 
     def as_dict(self) -> dict[str, Any]:
         """All fields as plain values."""
-        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         iterations = [dict(vars(iteration)) for iteration in self.iterations]
+        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return fields | {
             "iterations": iterations,
             "flat_blocks": [block.name for block in self.flat_blocks],
             "is_solution_usable": self.is_solution_usable,
         }
+
+    def _complete(self) -> None:
+        """Converts the fields that take long, which a batch puts off until they are read."""
+        native = vars(self).get("_native")
+        if native is not None:
+            iterations = list(map(make_iteration, native.iterations()))
+            vars(self).update(iterations=iterations, _reports=native.reports())
+            vars(self).pop("_native", None)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name not in ("iterations", "_reports") or "_native" not in vars(self):
+                raise AttributeError(f"'Summary' object has no attribute {name!r}")
+            self._complete()
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._complete()
+        return vars(self)
 
     def __repr__(self) -> str:
         return f"<{self.brief_report()}>"
@@ -252,14 +275,12 @@ def make_iteration(fields: dict[str, Any]) -> IterationSummary:
     return iteration
 
 
-def make_summary(native: _core.Summary) -> Summary:
+def make_summary(native: _core.Summary, is_lazy: bool = False) -> Summary:
     fields = native.fields()
     fields |= {name: members.get(fields[name]) for name, members in _CHOICES.items()}
-    fields |= {
-        "iterations": list(map(make_iteration, native.iterations())),
-        "_reports": native.reports(),
-    }
-    summary: Summary = _filled(Summary, fields)
+    summary: Summary = _filled(Summary, fields | {"_native": native})
+    if not is_lazy:
+        summary._complete()
     name_flat_blocks(summary, native.flat_blocks() or [])
     return summary
 

@@ -54,10 +54,18 @@ class AutoDiffCost(FunctionCost):
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
-        points = np.hstack([sample.reshape(len(sample), -1) for sample in samples], dtype=float)
+        points = np.concatenate(
+            [sample.reshape(len(sample), -1) for sample in samples], 1, dtype=float
+        )
         if layout in self._traces:
             known, binding = self._traces[layout]
-            if known.holds_at(points):
+            # One more block with ordinary data needs no new check, as within one problem.
+            is_routine = len(points) == 1 and binding.is_current is not _never
+            if (
+                known.is_current()
+                if is_routine and np.isfinite(points).all()
+                else known.holds_at(points)
+            ):
                 return binding
         traced = trace(self._function, layout.signature, points)
         function, kept = traced.recorded.function, traced.recorded.kept

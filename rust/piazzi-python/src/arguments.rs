@@ -1,8 +1,10 @@
 //! Reads the `parameters` and `data` arguments of a problem's methods.
 
 use crate::arrays::{Array, flat};
+use crate::errors::OrRaise;
 use crate::registry::{Geometry, Registry};
 use numpy::{PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
+use piazzi::__private::DataField;
 use piazzi::{Blocks, ParameterBlockId, Problem};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -145,63 +147,67 @@ impl Resolved<'_> {
     }
 }
 
-/// The entries of `data`, as arrays of float64 in C order.
+/// One entry of `data`, as float64 in C order.
+struct Entry<'py> {
+    /// Its slice for each residual block, or just one if they are all the same memory.
+    array: Array<'py>,
+    /// The number of values in a slice.
+    width: usize,
+}
+
+/// The entries of `data`.
 pub struct Data<'py> {
-    arrays: Vec<Array<'py>>,
+    entries: Vec<Entry<'py>>,
     pub len: Option<usize>,
     /// For each entry: its dtype's kind, the number of axes of one block's slice, and their lengths.
     pub layout: Vec<usize>,
-    /// The values of all entries side by side, unless there is just one entry.
-    joined: Vec<f64>,
 }
 
 impl<'py> Data<'py> {
     /// With `is_bulk`, each entry has a leading axis, whose length must be `len` if that is known.
     pub fn new(object: &Bound<'py, PyAny>, is_bulk: bool, len: Option<usize>) -> PyResult<Self> {
-        let mut data = Self { arrays: Vec::new(), len, layout: Vec::new(), joined: Vec::new() };
+        let mut data = Self { entries: Vec::new(), len, layout: Vec::new() };
         for (position, entry) in entries(object, "data")?.into_iter().enumerate() {
             let ready = entry
                 .cast_exact::<PyArrayDyn<f64>>()
                 .ok()
                 .filter(|array| array.is_c_contiguous() && array.is_aligned());
-            let (array, kind): (Array, char) = match ready {
-                Some(array) => (array.try_readonly()?, 'f'),
-                None => helper(object.py(), "as_data", (entry, position))?.extract()?,
+            let (array, kind, rows): (Array, char, Option<usize>) = match ready {
+                Some(array) => (array.try_readonly()?, 'f', array.shape().first().copied()),
+                None => helper(object.py(), "as_data", (&entry, position, is_bulk))?.extract()?,
             };
-            let shape = match (is_bulk, array.shape().split_first()) {
+            let shape = match (is_bulk, rows) {
                 (false, _) => array.shape(),
-                (true, Some((&own, rest))) if *data.len.get_or_insert(own) == own => rest,
+                (true, Some(rows)) if *data.len.get_or_insert(rows) == rows => &array.shape()[1..],
                 (true, _) => {
                     let wanted = data
                         .len
                         .map_or("an entry".into(), |len| format!("length {len}, one entry"));
-                    let shape = array.getattr("shape")?;
+                    let shape = PyTuple::new(
+                        object.py(),
+                        rows.iter().chain(array.shape().iter().skip(1)).collect::<Vec<_>>(),
+                    )?;
                     return Err(PyValueError::new_err(format!(
                         "data[{position}] has shape {shape}, but its first axis must have {wanted} for each residual block"
                     )));
                 }
             };
             data.layout.extend([kind as usize, shape.len()].iter().chain(shape));
-            data.arrays.push(array);
-        }
-        if data.arrays.len() > 1 {
-            let (parts, rows) = (
-                data.arrays.iter().map(flat).collect::<PyResult<Vec<_>>>()?,
-                data.len.unwrap_or(1),
-            );
-            data.joined.reserve_exact(parts.iter().map(|part| part.len()).sum());
-            let widths: Vec<usize> = parts.iter().map(|part| part.len() / rows.max(1)).collect();
-            for row in 0..rows {
-                parts.iter().zip(&widths).for_each(|(part, &width)| {
-                    data.joined.extend_from_slice(&part[row * width..][..width])
-                });
-            }
+            let width = shape.iter().product();
+            data.entries.push(Entry { array, width });
         }
         Ok(data)
     }
 
+    pub fn fields(&self) -> PyResult<Vec<DataField<'_>>> {
+        self.entries
+            .iter()
+            .map(|entry| Ok(DataField { width: entry.width, values: flat(&entry.array)? }))
+            .collect()
+    }
+
     /// One residual block's values after another's.
-    pub fn values(&self) -> PyResult<&[f64]> {
-        if let [array] = &self.arrays[..] { flat(array) } else { Ok(&self.joined) }
+    pub fn joined(&self) -> PyResult<Vec<f64>> {
+        DataField::join(&self.fields()?, self.len.unwrap_or(1)).or_raise()
     }
 }

@@ -16,6 +16,7 @@ mod loss;
 mod manifold;
 mod options;
 mod parameters;
+mod parts;
 mod problem;
 mod recording;
 mod registry;
@@ -42,6 +43,7 @@ mod _core {
         manifold::Manifold,
         options::validate_options,
         parameters::Selection,
+        parts::Partition,
         problem::Problem,
         recording::{Recording, call_paths},
         residuals::Ids,

@@ -6,6 +6,7 @@ use crate::callbacks::Weak;
 use crate::errors::{OrRaise, PiazziError, attached, detached, to_python_with};
 use crate::interpreter::call_method;
 use crate::parameters::Selection;
+use crate::parts::Partition;
 use crate::registry::Registry;
 use crate::residuals::{Ids, Terms};
 use crate::solve::Ordering;
@@ -272,7 +273,7 @@ impl Problem {
 
     fn set_data(&self, ids: &Ids, data: &Bound<PyAny>, is_bulk: bool) -> PyResult<()> {
         let data = Data::new(data, is_bulk, Some(ids.0.len()))?;
-        self.state()?.problem.set_data(ids.0, data.values()?).or_raise()
+        self.state()?.problem.set_data(ids.0, &data.joined()?).or_raise()
     }
 
     /// All residual blocks, or those that use any of some parameter blocks.
@@ -364,6 +365,23 @@ impl Problem {
         observer: Option<Py<PyAny>>,
     ) -> PyResult<Summary> {
         self.state()?.solve(options, orderings, &subset, observer)
+    }
+
+    fn solve_parts<'py>(
+        &self,
+        options: &Bound<'py, PyDict>,
+        observer: Option<Py<PyAny>>,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        self.state()?.solve_parts(options, observer)
+    }
+
+    fn partition(&self) -> PyResult<Partition> {
+        Ok(Partition(self.state()?.problem.partition()))
+    }
+
+    /// All parameter blocks, in the order of adding, whatever their sizes.
+    fn select_all(&self) -> PyResult<Selection> {
+        Ok(Selection::mixed(self.state()?.problem.parameter_blocks()))
     }
 
     /// Refuses problems that share memory which one of them would write.

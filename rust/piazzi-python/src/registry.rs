@@ -8,9 +8,11 @@ use crate::errors::{OrRaise, PiazziError};
 use numpy::npyffi::{NPY_ARRAY_ALIGNED, NPY_ARRAY_WRITEABLE};
 use numpy::{PyArrayDescrMethods, PyUntypedArray, PyUntypedArrayMethods};
 use piazzi::{ParameterBlockId, Parameters, Problem};
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use rustc_hash::FxHashMap;
+use std::collections::TryReserveError;
+use std::collections::hash_map::Entry;
 
 const CELLS_PER_PAGE: usize = 64;
 const FREE: u32 = u32::MAX;
@@ -146,8 +148,20 @@ pub struct Registry {
     free_owners: Vec<u32>,
     /// The owner of each table whose rows have all been added.
     tables: FxHashMap<Geometry, u32>,
-    pages: FxHashMap<usize, Box<[u32; CELLS_PER_PAGE]>>,
+    pages: FxHashMap<usize, Box<[u32]>>,
     num_arrays: usize,
+}
+
+fn out_of_memory(_: TryReserveError) -> PyErr {
+    PyMemoryError::new_err(
+        "not enough memory for the parameter blocks: each takes about 100 bytes besides its values",
+    )
+}
+
+fn with_room<T>(len: usize) -> PyResult<Vec<T>> {
+    let mut vector = Vec::new();
+    vector.try_reserve_exact(len).map_err(out_of_memory)?;
+    Ok(vector)
 }
 
 fn split(address: usize) -> (usize, usize) {
@@ -204,21 +218,27 @@ impl Registry {
         &mut self,
         problem: &mut Problem,
         (array, geometry): (&Bound<PyAny>, Geometry),
-        rows: impl Iterator<Item = usize> + Clone,
+        rows: impl ExactSizeIterator<Item = usize> + Clone,
         fresh: &mut Vec<ParameterBlockId>,
         name: &dyn Fn() -> String,
     ) -> PyResult<Vec<ParameterBlockId>> {
-        let found: Vec<_> = rows.clone().map(|row| self.find(&geometry, row)).collect();
-        let mut missing: Vec<usize> =
-            rows.clone().zip(&found).filter(|(_, id)| id.is_none()).map(|(row, _)| row).collect();
-        if missing.is_empty() {
-            return Ok(found.into_iter().flatten().collect());
+        let mut found = with_room(rows.len())?;
+        found.extend(rows.clone().map_while(|row| self.find(&geometry, row)));
+        if found.len() == rows.len() {
+            return Ok(found);
         }
+        drop(found);
+        let mut missing = with_room(rows.len())?;
+        missing.extend(rows.clone().filter(|&row| self.find(&geometry, row).is_none()));
         missing.sort_unstable();
         missing.dedup();
-        let ids = problem
-            .add_parameter_blocks(&vec![0.0; missing.len() * geometry.size], geometry.size)
-            .or_raise()?;
+        let mut zeros = with_room(missing.len().saturating_mul(geometry.size))?;
+        zeros.resize(missing.len() * geometry.size, 0.0);
+        // All that can run out of memory comes before the first change, apart from the pages.
+        self.places.try_reserve(missing.len()).map_err(out_of_memory)?;
+        fresh.try_reserve(missing.len()).map_err(out_of_memory)?;
+        let ids = problem.add_parameter_blocks(&zeros, geometry.size).or_raise()?;
+        drop(zeros);
         let owner = self.adopt(array.cast()?, geometry, ids.len());
         fresh.extend(&ids);
         self.places
@@ -226,24 +246,46 @@ impl Registry {
         missing.iter().zip(&ids).for_each(|(&row, &id)| {
             self.places[id.index()] = Some(Place { id, owner, row: row as u32 })
         });
-        for (&row, id) in missing.iter().zip(&ids) {
-            for (page, cell) in geometry.cells(row).map(split) {
-                let cell =
-                    &mut self.pages.entry(page).or_insert_with(|| Box::new([FREE; CELLS_PER_PAGE]))
-                        [cell];
-                if *cell != FREE {
-                    let other = *cell as usize;
-                    return Err(PyValueError::new_err(format!(
-                        "{} partly overlaps {}; parameter blocks must be identical or disjoint, so pass the whole block and slice it inside the cost",
-                        name(),
-                        self.describe(other)
-                    )));
-                }
-                *cell = id.index() as u32;
-            }
+        let claims = missing
+            .iter()
+            .zip(&ids)
+            .flat_map(|(&row, id)| geometry.cells(row).map(|address| (address, id.index() as u32)));
+        if let Some(other) = self.claim(claims)? {
+            return Err(PyValueError::new_err(format!(
+                "{} partly overlaps {}; parameter blocks must be identical or disjoint, so pass the whole block and slice it inside the cost",
+                name(),
+                self.describe(other)
+            )));
         }
         let all_new = rows.clone().eq(missing.iter().copied());
         Ok(if all_new { ids } else { rows.filter_map(|row| self.find(&geometry, row)).collect() })
+    }
+
+    /// Gives the cell at each address to a block. Stops at a cell that is taken, and returns its block.
+    fn claim(&mut self, claims: impl Iterator<Item = (usize, u32)>) -> PyResult<Option<usize>> {
+        let mut claims = claims.peekable();
+        while let Some(&(address, _)) = claims.peek() {
+            let (page, _) = split(address);
+            self.pages.try_reserve(1).map_err(out_of_memory)?;
+            let cells = match self.pages.entry(page) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => {
+                    let mut cells = with_room(CELLS_PER_PAGE)?;
+                    cells.resize(CELLS_PER_PAGE, FREE);
+                    entry.insert(cells.into())
+                }
+            };
+            while let Some((address, block)) =
+                claims.next_if(|&(address, _)| split(address).0 == page)
+            {
+                let cell = &mut cells[split(address).1];
+                if *cell != FREE {
+                    return Ok(Some(*cell as usize));
+                }
+                *cell = block;
+            }
+        }
+        Ok(None)
     }
 
     fn adopt(

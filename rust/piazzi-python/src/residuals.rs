@@ -213,7 +213,11 @@ impl State {
         if let Some(binding) = known {
             // Missing data take a function down paths that no trace shows, so it is tried on them.
             let is_new_case = binding.cost.function().is_some()
-                && values.values()?.iter().any(|value| !value.is_finite());
+                && values
+                    .fields()?
+                    .iter()
+                    .flat_map(|field| field.values)
+                    .any(|value| !value.is_finite());
             let is_current = |test: &Py<PyAny>| call(test.bind(cost.py()), ())?.is_truthy();
             if is_new_case || !binding.is_current.as_ref().map_or(Ok(true), is_current)? {
                 known = None;
@@ -239,7 +243,15 @@ impl State {
             let resolved =
                 references.iter().enumerate().map(resolve).collect::<PyResult<Vec<_>>>()?;
             let blocks: Vec<_> = resolved.iter().map(|resolved| resolved.blocks()).collect();
-            problem.add_residual_blocks(&native, native_loss, &blocks, values.values()?).or_raise()
+            problem
+                .add_residual_blocks_by_field(
+                    &native,
+                    native_loss,
+                    &blocks,
+                    len.unwrap_or(1),
+                    &values.fields()?,
+                )
+                .or_raise()
         })?;
         self.terms.note(blocks, address, binding, loss);
         Ok(Ids(blocks))

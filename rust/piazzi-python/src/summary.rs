@@ -51,7 +51,7 @@ impl Summary {
             inner_iteration_time_in_seconds, num_parameter_blocks, num_parameters,
             num_effective_parameters, num_residual_blocks, num_residuals,
             num_parameter_blocks_reduced, num_parameters_reduced, num_effective_parameters_reduced,
-            num_residual_blocks_reduced, num_residuals_reduced, is_constrained, plan_was_reused,
+            num_residual_blocks_reduced, num_residuals_reduced, num_parts, is_constrained, plan_was_reused,
             num_threads_given, num_threads_used, linear_solver_ordering_given,
             linear_solver_ordering_used, schur_structure_given, schur_structure_used,
             inner_iterations_given, inner_iterations_used, inner_iteration_ordering_given,

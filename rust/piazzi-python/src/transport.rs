@@ -69,7 +69,7 @@ impl State {
                         .iter()
                         .map(|block| positions[block]),
                 );
-                data.extend_from_slice(problem.data_for_residual_block(id).or_raise()?);
+                problem.append_data(id, data).or_raise()?;
             }
         }
         let terms: Vec<_> = terms

@@ -28,7 +28,7 @@
 //! | To | See |
 //! |---|---|
 //! | model | [`Problem`], [`Cost`], [`LossFunction`], [`Manifold`], [`rotation`] |
-//! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_batch`], [`minimize`] |
+//! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_parts`], [`solve_batch`], [`minimize`] |
 //! | get uncertainties | [`Covariance`] |
 //! | fit curves | [`fit`], [`fit_batch`] |
 //! | read BAL and g2o files | [`formats`] |
@@ -39,22 +39,28 @@ mod choice;
 mod covariance;
 mod error;
 mod expr;
+mod fitting;
 pub mod formats;
 mod geometry;
 mod id;
 mod linear;
 mod minimize;
 mod model;
+mod problem;
 mod program;
 mod runtime;
 
 pub use batch::{
-    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, fit, fit_batch,
-    fit_batch_with_callback, fit_with_callback, solve_batch, solve_batch_with_callback,
+    PartSummary, Parts, solve_batch, solve_batch_with_callback, solve_parts,
+    solve_parts_with_callback,
 };
 pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Space};
 pub use error::{Error, RankDeficiency, Result};
 pub use expr::{Expr, Real};
+pub use fitting::{
+    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, fit, fit_batch,
+    fit_batch_with_callback, fit_with_callback,
+};
 pub use geometry::{BiCubicInterpolator, CubicInterpolator, rotation};
 pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 pub use linear::{
@@ -64,23 +70,28 @@ pub use minimize::{
     CallbackReturnType, DoglegType, DumpFormatType, IterationSummary, LineSearchDirectionType,
     LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType,
     NonlinearConjugateGradientType, SolverOptions, StopReason, Summary, TerminationType,
-    TrustRegionStrategyType, minimize, minimize_with_callback, solve, solve_with_callback,
+    TrustRegionStrategyType, minimize, minimize_with_callback,
 };
 pub use model::{
-    ArctanLoss, AutoDiffManifold, Batch, BatchCostFunction, Blocks, CauchyLoss, ComposedLoss, Cost,
+    ArctanLoss, AutoDiffManifold, Batch, BatchCostFunction, CauchyLoss, ComposedLoss, Cost,
     CostFunction, CostShape, CostValue, EigenQuaternionManifold, EuclideanManifold,
-    EvaluationCallback, GradientCheckResults, GradientChecker, HuberLoss, LineManifold,
-    LossFunction, LossFunctionWrapper, Manifold, NumericDiffMethod, NumericDiffOptions,
-    ParameterBlockOrdering, Parameters, Problem, ProductManifold, QuaternionManifold, ScaledLoss,
-    Schedule, SoftLOneLoss, SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TukeyLoss,
+    GradientCheckResults, GradientChecker, HuberLoss, LineManifold, LossFunction,
+    LossFunctionWrapper, Manifold, NumericDiffMethod, NumericDiffOptions, ParameterBlockOrdering,
+    Parameters, ProductManifold, QuaternionManifold, ScaledLoss, Schedule, SoftLOneLoss,
+    SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TukeyLoss,
 };
-pub use program::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};
+pub use problem::{
+    Blocks, CrsMatrix, EvaluateOptions, Evaluation, EvaluationCallback, Problem,
+    ResidualBlockEvaluation, solve, solve_with_callback,
+};
 
-/// What the Python bindings need in order to trace. It is not part of the API, and may change in
+/// What the Python bindings need. It is not part of the API, and may change in
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
+    pub use crate::model::DataField;
+    pub use crate::program::Partition;
 }
 
 #[cfg(doctest)]

@@ -132,7 +132,8 @@ class SolverSummary(_Record):
             field.name: -1
             for field in dataclasses.fields(pz.Summary)
             if not field.name.startswith("_")
-            and field.name not in ("linear_solver_ordering_type", "stop_reason", "flat_blocks")
+            and field.name
+            not in ("linear_solver_ordering_type", "stop_reason", "flat_blocks", "num_parts")
         },
         **_LIBRARIES,
         **dict.fromkeys(_LINE_SEARCH_TIMES, -1),

@@ -1,14 +1,12 @@
-//! Curve fits, and many independent solves at once.
+//! Many independent solves at once: of whole problems, or of the parts of one.
 
-mod crew;
-mod curve;
-mod fit;
-mod fitter;
-mod options;
-mod reduction;
+mod lanes;
+mod part_model;
+mod part_system;
+mod parts;
+mod results;
 mod solve;
 
-pub use curve::{CurveModel, Curves};
-pub use fit::{Fit, FitStatus, Fits, fit, fit_batch, fit_batch_with_callback, fit_with_callback};
-pub use options::{FitOptions, NanPolicy};
+pub use parts::{solve_parts, solve_parts_with_callback};
+pub use results::{PartSummary, Parts};
 pub use solve::{solve_batch, solve_batch_with_callback};

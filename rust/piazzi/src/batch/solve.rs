@@ -1,9 +1,9 @@
 //! Solves many problems side by side.
 
-use super::crew::Crew;
 use crate::error::{Error, Result};
-use crate::minimize::{CallbackReturnType, SolverOptions, Summary, solve_with_callback};
-use crate::model::Problem;
+use crate::minimize::{CallbackReturnType, SolverOptions, Summary};
+use crate::problem::{Problem, solve_with_callback};
+use crate::runtime::dispatch::Dispatcher;
 use crate::runtime::threads::Team;
 
 /// Solves each problem as [`solve`](crate::solve) would, several at once, and returns their outcomes
@@ -27,30 +27,26 @@ pub fn solve_batch_with_callback<'a>(
 ) -> Result<Vec<Result<Summary>>> {
     options.validate()?;
     let mut members: Vec<_> = problems.into_iter().map(|problem| (problem, None)).collect();
-    let (team, crew) = (Team::new(options.num_threads.min(members.len())), Crew::new(&callback));
+    let (team, dispatcher) =
+        (Team::new(options.num_threads.min(members.len())), Dispatcher::new(&callback));
     let options =
         &SolverOptions { num_threads: options.num_threads / team.parts(), ..options.clone() };
     let (anywhere, here): (Vec<_>, Vec<_>) =
         members.iter_mut().partition(|(problem, _)| problem.is_parallel());
     for (team, members) in [(&team, anywhere), (&Team::SOLO, here)] {
-        crew.share(team, members.into_iter(), |members| {
+        dispatcher.share(team, members.into_iter(), |members| {
             for (problem, outcome) in members {
-                let answer = |going| {
-                    if going {
-                        CallbackReturnType::SolverContinue
-                    } else {
-                        CallbackReturnType::SolverTerminateSuccessfully
-                    }
-                };
-                match solve_with_callback(problem, options, |_, _| Ok(answer(crew.check_in(0)))) {
+                match solve_with_callback(problem, options, |_, _| {
+                    Ok(CallbackReturnType::continuing(dispatcher.check_in(0)))
+                }) {
                     Err(error @ Error::Interrupted(_)) => return Err(error),
                     result => *outcome = Some(result),
                 }
-                crew.check_in(1);
+                dispatcher.check_in(1);
             }
             Ok(())
         });
     }
-    crew.finish()?;
+    dispatcher.finish()?;
     Ok(members.into_iter().filter_map(|(_, outcome)| outcome).collect())
 }

@@ -7,7 +7,8 @@ use super::svd;
 use crate::error::{Error, RankDeficiency, Result, invalid};
 use crate::id::ParameterBlockId;
 use crate::linear::{Jacobian, Sweep};
-use crate::model::{Problem, to_tangent};
+use crate::model::to_tangent;
+use crate::problem::Problem;
 use crate::program::{Evaluator, Layout, Linearization, Program};
 use crate::runtime::memory::{split_lengths, zeroed_vec};
 use crate::runtime::threads::{Team, even_ranges};
@@ -146,7 +147,7 @@ impl Covariance {
         /// Up to this many unknowns, singular values take a fraction of a second.
         const SMALL: usize = 500;
         let jacobian = Jacobian::stored(&self.program.structure, self.linearization.stored());
-        let threshold = options.threshold(self.program.is_traced());
+        let threshold = options.threshold(self.program.is_exact);
         let by_svd = || {
             let residuals = &self.linearization.residuals;
             svd::invert(team, jacobian, residuals, norms, threshold, options.null_space_rank)
@@ -188,7 +189,7 @@ impl Covariance {
         }
         // Pinning a direction that is weak but not null would add information to the other blocks.
         if found.is_ok()
-            && self.program.is_traced()
+            && self.program.is_exact
             && options.min_reciprocal_condition_number < NORMAL_RESOLUTION
             && !self.loose.is_exact
         {

@@ -5,6 +5,7 @@ use super::limits::direction;
 use super::machine::Machine;
 use super::numbers::Numbers;
 use super::tape::Tape;
+use super::variant::Variant;
 use crate::error::{Result, require};
 use crate::runtime::simd::{all_finite, max_norm};
 
@@ -31,8 +32,7 @@ impl Function {
     ) -> Result<Option<(usize, Vec<f64>)>> {
         let (width, height) = (self.num_inputs(), self.num_outputs());
         require!(points.len() == results.len() * width, "the function does not fit these inputs");
-        let outputs =
-            Machine::default().outputs_at(&self.compile(|_| false)?, points, results.len())?;
+        let outputs = Machine::default().outputs_at(self.value_tape()?, points, results.len())?;
         for (place, result) in results.iter().enumerate() {
             let values = &outputs[place * height..][..height];
             let agrees = match *result {
@@ -88,8 +88,8 @@ impl Function {
             num_variables <= width && points.len().is_multiple_of(width),
             "the function does not fit these inputs"
         );
-        let derivatives = self.compile_jacobian(0..num_variables, |_| false)?;
-        let tape = self.compile(|_| false)?;
+        let derivatives = self.compile_jacobian(&Variant::by_leading(num_variables))?;
+        let tape = self.compile(&Variant::default())?;
         let has_many_paths =
             self.traced.trace.calls.iter().any(|call| call.function.reports_guards());
         let mut machine = Machine::default();
@@ -145,7 +145,7 @@ impl Function {
                 && (shared.len() * len + columns.len()) == self.num_inputs() * len,
             "the function does not fit these inputs"
         );
-        let tape = self.compile(|input| input < shared.len())?;
+        let tape = self.compile(&Variant::default().with_uniform(0..shared.len()))?;
         let registers = tape.input_registers(self.num_inputs());
         let mut machine = Machine::default();
         let (lanes, mut worst) = (machine.prepare(&tape, len)?, [(0.0, None); 2]);

@@ -6,19 +6,29 @@ use super::machine::Machine;
 use super::record::{Expr, Inliner, Recording};
 use super::tape::Tape;
 use super::trace::Traced;
+use super::variant::{Cache, Variant};
 use crate::error::{Result, require};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 /// A function from some numbers to some numbers, compiled when it is first run.
 pub struct Function {
     pub(crate) traced: Traced,
-    values: OnceLock<Tape>,
-    derivatives: OnceLock<JacobianTape>,
+    value_tapes: Cache<Tape>,
+    jacobian_tapes: Cache<JacobianTape>,
+    /// The variants for direct calls, which are too frequent to take a lock.
+    values: OnceLock<Arc<Tape>>,
+    derivatives: OnceLock<Arc<JacobianTape>>,
 }
 
 impl Function {
     pub(crate) fn new(traced: Traced) -> Self {
-        Self { traced, values: OnceLock::new(), derivatives: OnceLock::new() }
+        Self {
+            traced,
+            value_tapes: Cache::default(),
+            jacobian_tapes: Cache::default(),
+            values: OnceLock::new(),
+            derivatives: OnceLock::new(),
+        }
     }
 
     /// Traces `body`. Derivatives are with respect to the first `num_variables` inputs.
@@ -57,7 +67,7 @@ impl Function {
     }
 
     /// Adds the function to `graph`, and returns the nodes of its inputs and outputs.
-    pub(crate) fn import(&self, graph: &mut Graph) -> Result<(Vec<NodeId>, Vec<NodeId>)> {
+    fn import(&self, graph: &mut Graph) -> Result<(Vec<NodeId>, Vec<NodeId>)> {
         let inputs: Vec<_> = (0..self.num_inputs()).map(|input| graph.input(input)).collect();
         self.import_at(graph, &inputs).map(|outputs| (inputs, outputs))
     }
@@ -91,33 +101,23 @@ impl Function {
     }
 
     /// The code for the values alone.
-    pub(super) fn compile(&self, is_uniform: impl Fn(usize) -> bool) -> Result<Tape> {
-        let mut graph = Graph::new();
-        let (_, values) = self.import(&mut graph)?;
-        Ok(Tape::compile(&graph, &values, &[], is_uniform))
+    pub(crate) fn compile(&self, variant: &Variant) -> Result<Arc<Tape>> {
+        self.value_tapes.get(variant, || variant.compile_values(&self.traced))
     }
 
-    /// The code for the values and their derivatives by the inputs `variables`.
-    pub(crate) fn compile_jacobian(
-        &self,
-        variables: impl Iterator<Item = usize>,
-        is_uniform: impl Fn(usize) -> bool,
-    ) -> Result<JacobianTape> {
-        let mut graph = Graph::new();
-        let (inputs, values) = self.import(&mut graph)?;
-        let seed = |(column, input): (u32, usize)| (inputs[input], vec![(column, Graph::ONE)]);
-        let seeds: Vec<_> = (0..).zip(variables).map(seed).collect();
-        JacobianTape::compile(&mut graph, &values, &seeds, seeds.len(), is_uniform)
+    /// The code for the values and their derivatives.
+    pub(crate) fn compile_jacobian(&self, variant: &Variant) -> Result<Arc<JacobianTape>> {
+        self.jacobian_tapes.get(variant, || variant.compile_jacobian(&self.traced))
     }
 
     /// The kept code for the values.
     pub(super) fn value_tape(&self) -> Result<&Tape> {
-        cached(&self.values, || self.compile(|_| false))
+        cached(&self.values, || self.compile(&Variant::default()))
     }
 
     /// The kept code for derivatives by the first `num_variables` inputs.
     pub(super) fn jacobian_tape(&self, num_variables: usize) -> Result<&JacobianTape> {
-        cached(&self.derivatives, || self.compile_jacobian(0..num_variables, |_| false))
+        cached(&self.derivatives, || self.compile_jacobian(&Variant::by_leading(num_variables)))
     }
 
     /// Evaluates one point for each row of `inputs` and `outputs`.
@@ -160,10 +160,10 @@ impl Function {
     }
 }
 
-fn cached<T>(cache: &OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+fn cached<T>(cache: &OnceLock<Arc<T>>, make: impl FnOnce() -> Result<Arc<T>>) -> Result<&T> {
     match cache.get() {
         Some(known) => Ok(known),
-        None => make().map(|made| cache.get_or_init(|| made)),
+        None => make().map(|made| &**cache.get_or_init(|| made)),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Automatic differentiation by tracing.
 //!
 //! Code that runs on [`Expr`] values leaves a [`Trace`]. The trace is replayed into a simplifying
-//! [`Graph`], differentiated there, and compiled into a [`Tape`], which a [`Machine`] runs over many
+//! [`graph::Graph`], differentiated there, and compiled into a [`Tape`], which a [`Machine`] runs over many
 //! residual blocks at once.
 
 mod check;
@@ -23,9 +23,9 @@ mod rules;
 mod tape;
 mod trace;
 mod transpose;
+mod variant;
 
 pub use function::Function;
-pub(crate) use graph::{Graph, NodeId};
 pub(crate) use jacobian_tape::JacobianTape;
 pub(crate) use machine::{LANES, Machine};
 pub use op::{Binary, Unary};
@@ -35,3 +35,4 @@ pub(crate) use real::series_below;
 pub use record::{Expr, MAX_TRACE_SIZE, Recording};
 pub(crate) use tape::Tape;
 pub use trace::{External, Table};
+pub(crate) use variant::{Chart, Variable, Variant};

@@ -53,6 +53,10 @@ pub trait External: Send + Sync {
     fn num_outputs(&self) -> usize;
     /// Whether calling it from several threads is worthwhile.
     fn is_parallel(&self) -> bool;
+    /// Whether it is the crate's own code, whose derivatives are right to rounding.
+    fn is_exact(&self) -> bool {
+        false
+    }
     /// Whether its last output is the signature of the guards that the point sits on.
     fn reports_guards(&self) -> bool {
         false

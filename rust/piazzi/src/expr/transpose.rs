@@ -9,6 +9,17 @@ impl Machine {
     pub fn gather(&mut self, registers: &[Option<u32>], source: &[f64], starts: &[usize]) {
         let (lanes, width) = (self.file().1, registers.len());
         simd!(|isa| for first_lane in (0..lanes).step_by(8) {
+            // The observations of one block often fill a strip, which then needs no transposing.
+            if let Some(own) = starts.get(first_lane..first_lane + 8)
+                && own.iter().fold(true, |all, &start| all & (start == own[0]))
+            {
+                for (register, &value) in registers.iter().zip(&source[own[0]..]) {
+                    if let Some(register) = *register {
+                        self.register_mut(register)[first_lane..][..8].copy_from_slice(&[value; 8]);
+                    }
+                }
+                continue;
+            }
             let mut rows = [source; 8];
             for lane in 0..8 {
                 // Reading on into the next row is harmless, and quicker than a partial load.

@@ -5,7 +5,8 @@ use super::text::{Line, decode, error_at, lines, parse_number, parse_whole, push
 use crate::error::{Error, Result, require};
 use crate::geometry::rotation::angle_axis_rotate_point;
 use crate::id::ParameterBlockId;
-use crate::model::{Blocks, Cost, LossFunction, Problem};
+use crate::model::{Cost, LossFunction};
+use crate::problem::{Blocks, Problem};
 use crate::runtime::simd::all_finite;
 use std::io::{BufWriter, Read, Write};
 use std::path::Path;

@@ -5,9 +5,9 @@ use crate::error::{Result, require};
 use crate::expr::Expr;
 use crate::id::ParameterBlockId;
 use crate::model::{
-    Blocks, Cost, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold, Problem,
-    ProductManifold,
+    Cost, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold, ProductManifold,
 };
+use crate::problem::{Blocks, Problem};
 use crate::runtime::simd::all_finite;
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -17,7 +17,7 @@ pub use graph::{Edges, PoseGraph, ReadOptions};
 
 use crate::error::{Result, require};
 use crate::id::ParameterBlockId;
-use crate::model::Problem;
+use crate::problem::Problem;
 
 /// The contents of a file of either kind.
 #[derive(Clone, Debug, PartialEq)]

@@ -36,7 +36,6 @@ pub(crate) fn triangularize(
     jacobian: Jacobian,
     residuals: &[f64],
 ) -> Result<Triangle> {
-    const BLOCK: usize = Triangle::BLOCK;
     let (structure, n) = (jacobian.structure, jacobian.structure.num_columns());
     // Merging two triangles costs as much as n rows, so only tall matrices are worth splitting.
     let whole = 0..structure.chunks.len();
@@ -46,27 +45,13 @@ pub(crate) fn triangularize(
         std::slice::from_ref(&whole)
     };
     let mut triangles = team.try_map(parts, |chunks| {
-        let (mut triangle, mut block, mut filled) =
-            (Triangle::new(n)?, vec![0.0; BLOCK * (n + 1)], 0);
+        let mut triangle = Triangle::new(n)?;
+        let mut scratch = Vec::new();
         jacobian.for_chunks(chunks.clone(), |chunk, values| {
-            for row in chunk.rows.clone().map(|row| structure.row(row)) {
-                for (i, &residual) in residuals[row.residuals()].iter().enumerate() {
-                    for cell in row.cells(values) {
-                        (0..cell.width).for_each(|j| {
-                            block[(cell.start + j) * BLOCK + filled] =
-                                cell.values[i * cell.width + j]
-                        });
-                    }
-                    block[n * BLOCK + filled] = residual;
-                    filled = (filled + 1) % BLOCK;
-                    if filled == 0 {
-                        triangle.fold(&mut block);
-                        block.fill(0.0);
-                    }
-                }
-            }
+            structure
+                .dense_rows(chunk, values, residuals)
+                .for_blocks(n, &mut scratch, |block| triangle.fold(block));
         })?;
-        triangle.fold(&mut block);
         Ok::<_, Error>(triangle)
     })?;
     let mut total = triangles.remove(0);

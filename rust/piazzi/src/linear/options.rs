@@ -27,6 +27,10 @@ choice! {
 }
 
 impl LinearSolverType {
+    pub(crate) fn is_qr(self) -> bool {
+        matches!(self, Self::DenseQr | Self::SparseQr)
+    }
+
     pub(crate) fn is_schur(self) -> bool {
         matches!(self, Self::DenseSchur | Self::SparseSchur | Self::IterativeSchur)
     }
@@ -100,4 +104,14 @@ pub(crate) struct LinearOptions {
     pub groups: Vec<usize>,
     /// For each row block, whether the subset preconditioner uses it.
     pub subset: Vec<bool>,
+}
+
+impl LinearOptions {
+    /// Whether a small problem is to be solved by one dense factorization in double precision.
+    pub fn is_plain_dense(&self) -> bool {
+        use LinearSolverType::{Auto, DenseNormalCholesky, DenseQr};
+        matches!(self.solver, Auto | DenseNormalCholesky | DenseQr)
+            && self.ordering == LinearSolverOrderingType::Auto
+            && !(self.dynamic_sparsity || self.mixed_precision || self.refinement_iterations > 0)
+    }
 }

@@ -7,6 +7,7 @@ use super::jacobian::Jacobian;
 use super::options::{LinearOptions, LinearSolverOrderingType, LinearSolverType};
 use super::sparse_qr::SparseQr;
 use super::structure::Structure;
+use super::tall::Tall;
 use crate::error::{Error, Result};
 use crate::runtime::threads::Team;
 
@@ -45,6 +46,9 @@ impl Solved {
 pub(crate) trait LinearSolver: Send {
     /// Sets `x`, or returns `None` if the matrix is not numerically positive definite.
     fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>>;
+
+    /// Forgets what it has learnt from the values of an earlier solve.
+    fn restart(&mut self) {}
 
     /// Which solver this is.
     fn kind(&self) -> LinearSolverType;
@@ -91,7 +95,10 @@ pub(crate) fn create_solver(
             Box::new(DynamicSparsity::new(options))
         }
         Auto if qr_is_cheap && !wants_cholesky && structure.num_leading() == 0 => {
-            Box::new(self::DenseQr::new(structure)?)
+            match structure.num_rows() >= Tall::MIN_ROWS {
+                true => Box::new(Tall::new(structure)?),
+                false => Box::new(self::DenseQr::new(structure)?),
+            }
         }
         DenseQr => Box::new(self::DenseQr::new(structure)?),
         SparseQr => Box::new(self::SparseQr::new(structure, options)?),

@@ -74,6 +74,19 @@ impl<'a> Row<'a> {
         self.first_residual..self.first_residual + self.height
     }
 
+    #[inline(always)]
+    pub fn widths(&self) -> impl Iterator<Item = usize> {
+        self.blocks.iter().map(|&block| {
+            (self.columns[block as usize + 1] - self.columns[block as usize]) as usize
+        })
+    }
+
+    /// The same row with its residuals and values somewhere else.
+    #[inline(always)]
+    pub fn placed(self, first_residual: usize, first_value: usize) -> Self {
+        Self { first_residual, first_value, ..self }
+    }
+
     /// The cells, given the values of the row's chunk.
     #[inline(always)]
     pub fn cells(&self, chunk_values: &'a [f64]) -> Cells<'a> {
@@ -231,7 +244,7 @@ impl Structure {
     /// The number of values in a row block.
     pub fn row_len(&self, row: usize) -> usize {
         let row = self.row(row);
-        row.blocks.iter().map(|&block| row.height * self.column_range(block as usize).len()).sum()
+        row.height * row.widths().sum::<usize>()
     }
 
     /// The chunks `chunks` as one.

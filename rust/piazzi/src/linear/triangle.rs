@@ -5,7 +5,7 @@
 
 use crate::error::Result;
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{all_finite, dot, dot_in, simd};
+use crate::runtime::simd::{add_scaled, all_finite, dot, dot_in, simd};
 
 /// `[R  Qᵀr]` for a matrix `[J  r]` with `n` unknowns: `n` rows of `n + 1`, row-major.
 #[derive(Clone, Default)]
@@ -26,6 +26,25 @@ impl Triangle {
                 "a dense QR factorization; a sparse linear solver needs less",
             )?,
         })
+    }
+
+    /// Makes it that of no rows and `n` unknowns, which must be few.
+    pub fn reset(&mut self, n: usize) {
+        self.n = n;
+        self.values.clear();
+        self.values.resize(n * (n + 1), 0.0);
+    }
+
+    /// Sets `product = RᵀR x`, and returns `‖R x‖²`.
+    pub fn normal_product(&self, x: &[f64], product: &mut [f64]) -> f64 {
+        product.fill(0.0);
+        let add_row = |i: usize| {
+            let row = &self.row(i)[..self.n];
+            let y = dot(row, x);
+            add_scaled(product, y, row);
+            y * y
+        };
+        (0..self.n).map(add_row).sum()
     }
 
     pub fn clear(&mut self) {

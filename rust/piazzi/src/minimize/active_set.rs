@@ -25,6 +25,13 @@ pub(super) struct ActiveSet {
     product: Vec<f64>,
 }
 
+fn is_within(step: &[f64], [low, high]: &Bounds) -> bool {
+    let limits = low.iter().zip(high);
+    step.iter()
+        .zip(limits)
+        .fold(true, |all, (step, (low, high))| all & (low <= step) & (step <= high))
+}
+
 impl ActiveSet {
     /// Sets `step` to the strategy's step within `low <= step <= high`.
     pub fn propose(
@@ -39,30 +46,32 @@ impl ActiveSet {
         // Each round is a factorization. The next iteration carries on where these leave off.
         let max_rounds = if n <= 300 { 20 + 3 * n } else { 20 };
         self.held.clear();
-        self.held.extend((0..n).map(|i| {
-            ((low[i] >= 0.0 && g[i] > 0.0) || (high[i] <= 0.0 && g[i] < 0.0) || low[i] >= high[i])
+        self.held.extend(g.iter().zip(low.iter().zip(high)).map(|(&g, (&low, &high))| {
+            (((low >= 0.0) & (g > 0.0)) | ((high <= 0.0) & (g < 0.0)) | (low >= high))
                 .then_some(0.0)
         }));
-        for vector in [
-            &mut self.shift,
-            &mut self.gradient,
-            &mut self.scale,
-            &mut self.current,
-            &mut self.trial,
-            &mut self.between,
-            &mut self.product,
-        ] {
-            vector.clear();
-            vector.resize(n, 0.0);
+        if self.current.len() != n {
+            let Self { shift, gradient, scale, current, trial, between, product, .. } = self;
+            for vector in [shift, gradient, scale, current, trial, between, product] {
+                vector.resize(n, 0.0);
+            }
         }
         let (_, damping) = strategy.next_step();
         let mut best = 0.0;
         let (mut value, mut linear_iterations) = (0.0, 0);
-        for _ in 0..max_rounds {
+        for round in 0..max_rounds {
             let Some(proposal) = self.solve_for_the_free(strategy, model, slope)? else {
                 return Ok(None);
             };
             linear_iterations += proposal.linear_iterations;
+            if round == 0 {
+                let is_free = self.held.iter().all(Option::is_none);
+                if is_free && proposal.decrease > 0.0 && is_within(&self.trial, limits) {
+                    step.copy_from_slice(&self.trial);
+                    return Ok(Some(proposal));
+                }
+                self.current.fill(0.0);
+            }
 
             let (decrease, is_blocked) = self.advance(model, slope, damping, limits, &mut value)?;
             let is_final = !is_blocked && !self.release(slope, damping, limits);
@@ -100,29 +109,38 @@ impl ActiveSet {
         model: &mut impl Model,
         slope: Slope,
         damping: f64,
-        [low, high]: &Bounds,
+        limits @ [low, high]: &Bounds,
         value: &mut f64,
     ) -> Result<(f64, bool)> {
         let Self { current, trial, between, product, held, .. } = self;
+        let mut decrease_at = |step: &[f64]| -> Result<(f64, f64)> {
+            let decrease = -dot(slope.gradient, step) - model.normal_product(step, product)? / 2.0;
+            Ok((decrease, damping * slope.inner(step, step) / 2.0 - decrease))
+        };
+        if is_within(trial, limits) {
+            let decrease;
+            (decrease, *value) = decrease_at(trial)?;
+            std::mem::swap(current, trial);
+            return Ok((decrease, false));
+        }
         let bound = |i: usize| trial[i].clamp(low[i], high[i]);
         let reach = |i: usize| match bound(i) == trial[i] {
             true => f64::INFINITY,
             false => (bound(i) - current[i]) / (trial[i] - current[i]),
         };
         // Up to the first bound the model is sure to fall.
-        let (first, mut length) = ((0..trial.len()).map(reach).fold(f64::INFINITY, f64::min), 1.0);
+        let first = (0..trial.len()).map(reach).fold(f64::INFINITY, f64::min);
+        let mut length = 1.0;
         loop {
             for (i, between) in between.iter_mut().enumerate() {
                 let free = current[i] + length * (trial[i] - current[i]);
-                *between = if length >= reach(i).min(1.0) {
+                *between = if length == 1.0 || length >= reach(i) {
                     bound(i)
                 } else {
                     free.clamp(low[i], high[i])
                 };
             }
-            let decrease =
-                -dot(slope.gradient, between) - model.normal_product(between, product)? / 2.0;
-            let damped = damping * slope.inner(between, between) / 2.0 - decrease;
+            let (decrease, damped) = decrease_at(between)?;
             if damped < *value || length <= first {
                 (0..held.len())
                     .filter(|&i| length >= reach(i))
@@ -139,10 +157,14 @@ impl ActiveSet {
     fn release(&mut self, slope: Slope, damping: f64, [low, high]: &Bounds) -> bool {
         let mut has_released = false;
         for (i, (held, &step)) in self.held.iter_mut().zip(&self.current).enumerate() {
+            if held.is_none() {
+                continue;
+            }
             let pull = -(slope.gradient[i] + self.product[i] + damping * slope.metric[i] * step);
             let room = if pull > 0.0 { high[i] - step } else { step - low[i] };
-            if held.is_some() && room > 0.0 && pull.abs() > 1e-12 * slope.gradient[i].abs() {
-                (*held, has_released) = (None, true);
+            if room > 0.0 && pull.abs() > 1e-12 * slope.gradient[i].abs() {
+                *held = None;
+                has_released = true;
             }
         }
         has_released
@@ -155,6 +177,9 @@ impl ActiveSet {
         model: &mut impl Model,
         slope: Slope,
     ) -> Result<Option<Proposal>> {
+        if self.held.iter().all(Option::is_none) {
+            return strategy.propose(model, slope, true, &mut self.trial);
+        }
         self.shift
             .iter_mut()
             .zip(&self.held)
@@ -176,7 +201,9 @@ impl ActiveSet {
             ..slope
         };
         let proposal = strategy.propose(model, reduced, true, &mut self.trial)?;
-        add_scaled(&mut self.trial, 1.0, &self.shift);
+        if is_shifted {
+            add_scaled(&mut self.trial, 1.0, &self.shift);
+        }
         Ok(proposal)
     }
 }

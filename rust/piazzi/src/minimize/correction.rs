@@ -39,7 +39,7 @@ pub(super) struct Corrector {
 impl Corrector {
     /// Moves `candidate`, the end of `step` from `at`, down the valley's wall until its cost is at most
     /// `goal`, or that stops paying. The model is linearized at `candidate` before; returns whether it is after.
-    pub fn correct(
+    pub async fn correct(
         &mut self,
         model: &mut impl Model,
         at: &Iterate,
@@ -87,7 +87,7 @@ impl Corrector {
             }
             last_length = length;
             model.plus(&candidate.x, &self.correction, &mut self.trial.x)?;
-            if self.trial.linearize(model)?.partial_cmp(&candidate.cost)
+            if self.trial.linearize(model).await?.partial_cmp(&candidate.cost)
                 != Some(std::cmp::Ordering::Less)
             {
                 return Ok(false);
@@ -102,10 +102,10 @@ impl Corrector {
     }
 
     /// The cost at `point`, or after one well damped step from it if that is lower.
-    pub fn descend(&mut self, model: &mut impl Model, point: &mut Point) -> Result<f64> {
+    pub async fn descend(&mut self, model: &mut impl Model, point: &mut Point) -> Result<f64> {
         /// This lets the step go down a valley's wall, and not along its floor.
         const DAMPING: f64 = 1e-4;
-        if point.linearize(model)?.is_nan() {
+        if point.linearize(model).await?.is_nan() {
             return Ok(f64::NAN);
         }
         self.trial.reset(&point.x, point.gradient.len());
@@ -126,6 +126,6 @@ impl Corrector {
         }
         model.plus(&point.x, &self.correction, &mut self.trial.x)?;
         let is_finite = self.trial.x.iter().all(|value| value.is_finite());
-        Ok(if is_finite { point.cost.min(model.cost(&self.trial.x)?) } else { point.cost })
+        Ok(if is_finite { point.cost.min(model.cost(&self.trial.x).await?) } else { point.cost })
     }
 }

@@ -104,14 +104,14 @@ impl Objective for General<'_> {
         self.progress.summary.num_effective_parameters
     }
 
-    fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
         let began = self.progress.elapsed();
         let value = self.function.residuals(&[x], &[])?;
         self.progress.count_evaluation(began, false);
         Ok(value.map_or(f64::NAN, |value| value[0]))
     }
 
-    fn linearize(&mut self, x: &[f64], gradient: &mut [f64], _: &mut [f64]) -> Result<f64> {
+    async fn linearize(&mut self, x: &[f64], gradient: &mut [f64], _: &mut [f64]) -> Result<f64> {
         let began = self.progress.elapsed();
         let value = self.function.evaluate(&[x], &[])?;
         self.progress.count_evaluation(began, true);

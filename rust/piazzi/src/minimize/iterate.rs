@@ -113,15 +113,21 @@ impl Iterate {
     /// Hears what became of a step. A bound that is merely in the way of one bold step would hold its
     /// parameter where others may lose their effect, so landing on it takes several steps that press on it.
     pub fn note_step(&mut self, step: &[f64], is_accepted: bool) {
-        for i in (0..step.len()).filter(|_| self.is_bounded) {
-            let is_stopped = step[i] != 0.0 && self.limits.iter().any(|side| side[i] == step[i]);
+        if !self.is_bounded {
+            return;
+        }
+        let [low, high] = &self.limits;
+        for i in 0..step.len() {
+            let is_stopped = (step[i] != 0.0) & ((step[i] == low[i]) | (step[i] == high[i]));
             self.times_stopped[i] = match (is_accepted, is_stopped) {
                 (true, true) => self.times_stopped[i].saturating_add(1),
                 (false, false) => self.times_stopped[i],
                 _ => 0,
             };
         }
-        self.update_limits();
+        if !is_accepted {
+            self.update_limits();
+        }
     }
 
     fn update_limits(&mut self) {

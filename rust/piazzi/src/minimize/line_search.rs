@@ -10,6 +10,7 @@ use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::runtime::simd::{all_finite, dot, max_norm, norm};
+use crate::runtime::suspend::complete;
 
 struct LineSearch<'a, O> {
     options: &'a SolverOptions,
@@ -27,7 +28,7 @@ struct LineSearch<'a, O> {
 }
 
 /// Minimizes from `best`, which always holds the best iterate so far, also after an error.
-pub(super) fn minimize(
+pub(crate) fn minimize(
     options: &SolverOptions,
     objective: &mut impl Objective,
     is_least_squares: bool,
@@ -38,7 +39,7 @@ pub(super) fn minimize(
     let mut directions = Directions::new(options, n)?;
     let mut at = Point::default();
     at.reset(best, n);
-    if at.linearize(objective)?.is_nan() {
+    if complete(at.linearize(objective))?.is_nan() {
         return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
     }
     stationarity.reset(options, &at);
@@ -126,8 +127,8 @@ impl<O: Objective> LineSearch<'_, O> {
                 )?;
                 *cost = match with_slope {
                     _ if !all_finite(x) => f64::NAN,
-                    true => self.objective.linearize(x, gradient, squares)?,
-                    false => self.objective.cost(x)?,
+                    true => complete(self.objective.linearize(x, gradient, squares))?,
+                    false => complete(self.objective.cost(x))?,
                 };
                 linearized_at = if with_slope { size } else { f64::NAN };
                 (evaluations, gradients) = (evaluations + 1, gradients + usize::from(with_slope));
@@ -210,15 +211,15 @@ impl<O: Objective> LineSearch<'_, O> {
         // A line search can crawl, so its small gains show nothing.
         self.stationarity.steps_gain_little = has_stalled;
         Ok(
-            match self.stationarity.examine(
+            match complete(self.stationarity.examine(
                 self.objective,
                 &self.at,
                 &self.newton,
                 has_stalled,
-                &mut O::cost,
-            )? {
+                &mut async |objective: &mut O, x: &[f64]| objective.cost(x).await,
+            ))? {
                 Finding::Minimum => {
-                    self.stationarity.find_lost_coordinates(self.objective, &self.at)?;
+                    complete(self.stationarity.find_lost_coordinates(self.objective, &self.at))?;
                     Some(reason)
                 }
                 Finding::Plateau => Some(Stop::Plateau),

@@ -28,9 +28,9 @@ impl Point {
 
     /// Fills in the rest for `x`, and returns the cost. That is NaN if anything is not finite.
     #[inline]
-    pub fn linearize(&mut self, objective: &mut impl Objective) -> Result<f64> {
+    pub async fn linearize(&mut self, objective: &mut impl Objective) -> Result<f64> {
         self.cost = match all_finite(&self.x) {
-            true => objective.linearize(&self.x, &mut self.gradient, &mut self.squares)?,
+            true => objective.linearize(&self.x, &mut self.gradient, &mut self.squares).await?,
             false => f64::NAN,
         };
         Ok(self.cost)
@@ -38,15 +38,23 @@ impl Point {
 }
 
 /// A smooth function of a state, which moves by steps in a tangent space.
+///
+/// Its evaluations may [pause](crate::runtime::suspend), so that those of many small problems can be
+/// done together. Those of a problem that is solved alone never do.
 pub(crate) trait Objective {
     fn tangent_size(&self) -> usize;
 
     /// The cost at `x`, which is not finite if it cannot be evaluated.
-    fn cost(&mut self, x: &[f64]) -> Result<f64>;
+    async fn cost(&mut self, x: &[f64]) -> Result<f64>;
 
     /// Makes `x` the point that the other methods refer to. Sets the gradient and, for least squares,
     /// each Jacobian column's squared norm. Returns the cost, or NaN if anything is not finite.
-    fn linearize(&mut self, x: &[f64], gradient: &mut [f64], squares: &mut [f64]) -> Result<f64>;
+    async fn linearize(
+        &mut self,
+        x: &[f64],
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<f64>;
 
     /// Sets `moved = x ⊞ step`, within the bounds, or puts NaN in it.
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()>;

@@ -6,6 +6,7 @@ use super::levenberg_marquardt::LevenbergMarquardt;
 use super::model::{Model, Objective, Point, Slope, Strategy};
 use crate::error::Result;
 use crate::runtime::simd::{add_scaled, dot};
+use crate::runtime::suspend::complete;
 
 /// The least damping: just above the rounding of the normal equations, and of a QR factorization.
 const NORMAL_DAMPING: f64 = 1e-14;
@@ -131,7 +132,7 @@ impl NewtonStep {
                 &direction.iter().map(|d| h * d).collect::<Vec<_>>(),
                 &mut probe.x,
             )?;
-            let is_defined = !probe.linearize(objective)?.is_nan();
+            let is_defined = !complete(probe.linearize(objective))?.is_nan();
             let product: Vec<f64> =
                 probe.gradient.iter().zip(&at.gradient).map(|(new, old)| (new - old) / h).collect();
             let curvature = if is_defined { dot(&direction, &product).max(0.0) } else { 0.0 };

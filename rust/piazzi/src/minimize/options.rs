@@ -3,7 +3,8 @@
 use crate::choice::choice;
 use crate::id::ResidualBlockId;
 use crate::linear::{
-    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+    LinearOptions, LinearSolverOrderingType, LinearSolverType, PreconditionerType,
+    VisibilityClusteringType,
 };
 use crate::model::ParameterBlockOrdering;
 use std::path::PathBuf;
@@ -162,7 +163,7 @@ options! {
     /// The first radius, which for Levenberg-Marquardt is the reciprocal damping. Default 1e4.
     initial_trust_region_radius: f64 = 1e4,
     /// The largest radius. Default 1e32. Levenberg-Marquardt's stays below 1e14, where its damping is
-/// lost in rounding, unless that holds a step back.
+    /// lost in rounding, unless that holds a step back.
     max_trust_region_radius: f64 = 1e32,
     /// The radius below which the solve ends. Default 1e-32.
     min_trust_region_radius: f64 = 1e-32,
@@ -265,7 +266,29 @@ options! {
 }
 
 impl SolverOptions {
-    pub(super) fn gradient_check_options(&self) -> crate::model::NumericDiffOptions {
+    pub(crate) fn linear_options(&self) -> LinearOptions {
+        LinearOptions {
+            solver: self.linear_solver_type,
+            preconditioner: self.preconditioner_type,
+            clustering: self.visibility_clustering_type,
+            ordering: self.linear_solver_ordering_type,
+            explicit_schur_complement: self.use_explicit_schur_complement
+                && self.linear_solver_type.is_schur(),
+            dynamic_sparsity: self.dynamic_sparsity,
+            mixed_precision: self.use_mixed_precision_solves,
+            refinement_iterations: self.max_num_refinement_iterations,
+            min_iterations: self.min_linear_solver_iterations,
+            max_iterations: self.max_linear_solver_iterations,
+            eta: self.eta,
+            spse_iterations: self.max_num_spse_iterations,
+            spse_initialization: self.use_spse_initialization,
+            spse_tolerance: self.spse_tolerance,
+            groups: Vec::new(),
+            subset: Vec::new(),
+        }
+    }
+
+    pub(crate) fn gradient_check_options(&self) -> crate::model::NumericDiffOptions {
         let step = self.gradient_check_numeric_derivative_relative_step_size;
         crate::model::NumericDiffOptions {
             relative_step_size: step,

@@ -20,6 +20,13 @@ choice! {
     }
 }
 
+impl CallbackReturnType {
+    /// Goes on, or else stops at the best iterate.
+    pub(crate) fn continuing(goes_on: bool) -> Self {
+        if goes_on { Self::SolverContinue } else { Self::SolverTerminateSuccessfully }
+    }
+}
+
 /// Fills a summary as a solve goes on.
 pub(crate) struct Progress<'a> {
     options: &'a SolverOptions,
@@ -123,6 +130,9 @@ impl<'a> Progress<'a> {
         summary.termination_type = outcome.stop.termination_type();
         summary.stop_reason = outcome.stop.reason();
         summary.message = format!("{} {detail}", outcome.stop).trim_end().into();
+        if let Some(advice) = summary.advice() {
+            summary.message = format!("{} {advice}", summary.message);
+        }
         summary.final_cost =
             if discards { summary.initial_cost } else { outcome.cost + summary.fixed_cost };
         summary.total_time_in_seconds = total;

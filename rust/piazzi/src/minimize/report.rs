@@ -82,14 +82,23 @@ fn sizes(groups: &[usize]) -> String {
 }
 
 impl Summary {
+    pub(super) fn advice(&self) -> Option<String> {
+        /// A few components are usual in a graph or a reconstruction, and do little harm to each other.
+        const MANY_PARTS: usize = 10;
+        (self.num_parts >= MANY_PARTS).then(|| {
+            format!("Its {} independent parts shared one trust region; solve_parts solves each on its own.", self.num_parts)
+        })
+    }
+
     /// One line with the iterations, the costs and the outcome.
     pub fn brief_report(&self) -> String {
         format!(
-            "Piazzi report: Iterations: {}, Initial cost: {}, Final cost: {}, Termination: {}",
+            "Piazzi report: Iterations: {}, Initial cost: {}, Final cost: {}, Termination: {}{}",
             self.num_successful_steps + self.num_unsuccessful_steps,
             scientific(self.initial_cost, 6),
             scientific(self.final_cost, 6),
-            self.termination_type
+            self.termination_type,
+            self.advice().map_or(String::new(), |advice| format!(". {advice}"))
         )
     }
 

@@ -30,6 +30,9 @@ const ALMOST_ALL: f64 = 1.0 - 1e-6;
 const MAX_PROBES: usize = 4;
 /// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
 const NUMERIC_CURVATURE: f64 = 1e-12;
+/// A promise up to this share of the cost is given up if noise in the cost hides it. A larger one behind
+/// a rough cost is more likely to be behind a wall.
+const NOISY_GAIN: f64 = 1e-3;
 
 /// A step that leaves less than this share of what it removes has removed nearly all of the cost.
 const NEARLY_ALL: f64 = 1e-5;
@@ -85,7 +88,7 @@ pub(super) fn tolerance_met(
 }
 
 #[derive(Default)]
-pub(super) struct Stationarity {
+pub(crate) struct Stationarity {
     function_tolerance: f64,
     parameter_tolerance: f64,
     /// Whether the steps themselves have shown that little more can be gained. If not, as when a gradient
@@ -108,7 +111,7 @@ pub(super) struct Stationarity {
 }
 
 impl Stationarity {
-    pub fn reset(&mut self, options: &SolverOptions, at: &Point) {
+    pub(super) fn reset(&mut self, options: &SolverOptions, at: &Point) {
         self.function_tolerance = options.function_tolerance.max(MIN_TOLERANCE);
         self.parameter_tolerance = options.parameter_tolerance;
         at.x.clone_into(&mut self.start);
@@ -124,7 +127,7 @@ impl Stationarity {
 
     /// Hears of a move to `at` that lowered the cost by `decrease`.
     #[inline]
-    pub fn note_move(&mut self, at: &Point, decrease: f64) {
+    pub(super) fn note_move(&mut self, at: &Point, decrease: f64) {
         if at.cost.abs() < NEARLY_ALL * decrease {
             self.reference_cost = at.cost;
         }
@@ -136,14 +139,14 @@ impl Stationarity {
     /// A promise below this is not worth another solve. Models overstate a gain as often as steps fall
     /// short of one, so it is the root of the tolerance on what a step really gained.
     #[inline]
-    pub fn small_gain(&self, at: &Point) -> f64 {
+    pub(super) fn small_gain(&self, at: &Point) -> f64 {
         self.function_tolerance.sqrt() * at.cost.abs()
     }
 
     /// Whether a solve that approaches a cost of zero has come close enough. There no relative test
     /// can hold, since each step removes a large part of what is left.
     #[inline]
-    pub fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
+    pub(super) fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
         // Steps that each remove nearly all never move the reference; they end short of underflow.
         const UNDERFLOWING: f64 = 1e-100;
         let share = (1e-4 * options.gradient_tolerance).powi(2);
@@ -152,7 +155,7 @@ impl Stationarity {
     }
 
     /// Whether the cost is as good as zero, given that no step lowers it.
-    pub fn has_vanished(&self, at: &Point) -> bool {
+    pub(super) fn has_vanished(&self, at: &Point) -> bool {
         at.cost.abs() <= VANISHED * (self.initial_cost - at.cost)
     }
 
@@ -163,7 +166,7 @@ impl Stationarity {
 
     /// Whether the model's minimum is as good as here.
     #[inline]
-    pub fn is_negligible(
+    pub(super) fn is_negligible(
         &mut self,
         objective: &impl Objective,
         at: &Point,
@@ -226,17 +229,28 @@ impl Stationarity {
         newton.promise <= self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum()
     }
 
+    /// Whether no coordinate alone would move by more than its last two digits. Beside a large parameter,
+    /// the whole promise can be below that one's rounding while a small one is still far off.
+    fn is_settled(&self, at: &Point, newton: &NewtonStep) -> bool {
+        (0..at.gradient.len()).all(|i| {
+            let size = self.magnitudes[i].max(self.travelled[i]);
+            at.gradient[i].abs() / newton.curvatures[i] <= 100.0 * f64::EPSILON * size
+        })
+    }
+
     /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
     /// `descend(objective, x)` is the cost at `x`, or a lower one nearby, across the valley.
-    pub fn examine<O: Objective>(
+    pub(super) async fn examine<O: Objective>(
         &mut self,
         objective: &mut O,
         at: &Point,
         newton: &NewtonStep,
         has_stalled: bool,
-        descend: &mut impl FnMut(&mut O, &[f64]) -> Result<f64>,
+        descend: &mut impl AsyncFnMut(&mut O, &[f64]) -> Result<f64>,
     ) -> Result<Finding> {
-        if self.is_negligible(objective, at, newton) || (has_stalled && self.is_noise(newton)) {
+        if self.is_negligible(objective, at, newton)
+            || (self.is_noise(newton) && (has_stalled || self.is_settled(at, newton)))
+        {
             return Ok(Finding::Minimum);
         }
         let is_level = self.is_level(at, newton);
@@ -252,19 +266,28 @@ impl Stationarity {
         let probe_share = PROBE_LENGTH / relative_length;
         let mut share = 1.0;
         let mut is_flat = false;
+        let mut is_rough = false;
         while share >= probe_share || share * newton.promise > least_gain {
             self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
             objective.plus(&at.x, &self.step, &mut self.probe)?;
-            let cost =
-                if all_finite(&self.probe) { descend(objective, &self.probe)? } else { f64::NAN };
+            let cost = if all_finite(&self.probe) {
+                descend(objective, &self.probe).await?
+            } else {
+                f64::NAN
+            };
             if at.cost - cost > least_gain.max(newton.promise * share / 4.0 * f64::from(!is_level))
             {
                 return Ok(Finding::Descent);
             }
+            // A tenth of the step changes a smooth cost by about a fifth of the promise.
+            is_rough |= share <= 0.1 && cost - at.cost > newton.promise;
             is_flat |= share == probe_share && cost - at.cost <= least_gain;
             share = if share > probe_share { probe_share } else { share / 10.0 };
         }
-        if self.has_vanished(at) {
+        let is_in_noise = is_rough
+            && !objective.has_exact_derivatives()
+            && newton.promise <= NOISY_GAIN * at.cost.abs();
+        if is_in_noise || self.has_vanished(at) {
             return Ok(Finding::Minimum);
         }
         let weighted =
@@ -284,7 +307,7 @@ impl Stationarity {
     /// At a minimum, notes the coordinates that have gone to where they have no effect, such as a decay
     /// rate so large that its exponential underflows. The model promises nothing there, as it sees nothing.
     #[inline]
-    pub fn find_lost_coordinates(
+    pub(super) async fn find_lost_coordinates(
         &mut self,
         objective: &mut impl Objective,
         at: &Point,
@@ -311,7 +334,7 @@ impl Stationarity {
         // One that started there is lost if it matters nearer to zero. Otherwise it is merely unused.
         // They are tried apart, as an amplitude near zero would hide its rate, but in a bounded number of groups.
         for group in unseen.chunks(unseen.len().div_ceil(MAX_PROBES).max(1)) {
-            let rises = self.probe_both_ways(objective, at, group, ALMOST_ALL)?;
+            let rises = self.probe_both_ways(objective, at, group, ALMOST_ALL).await?;
             if rises.iter().any(|rise| rise.abs() > least_gain) {
                 lost.extend(group);
             }
@@ -319,7 +342,8 @@ impl Stationarity {
         lost.sort_unstable();
         // A column also vanishes at the bottom of x² + 1, but there the cost rises on both sides.
         if self
-            .probe_both_ways(objective, at, &lost, PROBE_LENGTH)?
+            .probe_both_ways(objective, at, &lost, PROBE_LENGTH)
+            .await?
             .iter()
             .any(|&rise| rise <= least_gain)
         {
@@ -330,7 +354,7 @@ impl Stationarity {
 
     /// The rise of the cost when `coordinates` move up and down by a `share` of their size. It is NaN
     /// where they cannot.
-    fn probe_both_ways(
+    async fn probe_both_ways(
         &mut self,
         objective: &mut impl Objective,
         at: &Point,
@@ -345,7 +369,7 @@ impl Stationarity {
             }
             objective.plus(&at.x, &self.step, &mut self.probe)?;
             if all_finite(&self.probe) && self.probe != at.x {
-                *rise = objective.cost(&self.probe)? - at.cost;
+                *rise = objective.cost(&self.probe).await? - at.cost;
             }
         }
         Ok(rises)

@@ -131,6 +131,9 @@ pub struct Summary {
     pub num_residual_blocks_reduced: usize,
     /// Their residuals.
     pub num_residuals_reduced: usize,
+    /// The connected components of the reduced problem. If there are many, [`solve_parts`](crate::solve_parts)
+    /// gives each its own trust region and status.
+    pub num_parts: usize,
     /// Whether a variable has a finite bound.
     pub is_constrained: bool,
     /// Whether the plan of an earlier solve was used, with no ordering, analysis or compilation.

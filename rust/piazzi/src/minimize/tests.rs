@@ -5,6 +5,7 @@ use super::{IterationSummary, SolverOptions, Stop, StopReason, TerminationType, 
 use crate::error::Result;
 use crate::linear::Solved;
 use crate::program::Bounds;
+use crate::runtime::suspend::complete;
 use nalgebra::{DMatrix, DVector};
 
 /// The residuals, and their Jacobian by rows.
@@ -24,11 +25,16 @@ impl Objective for Scripted {
         self.size
     }
 
-    fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
         Ok(DVector::from_vec((self.function)(x).0).norm_squared() / 2.0)
     }
 
-    fn linearize(&mut self, x: &[f64], gradient: &mut [f64], squares: &mut [f64]) -> Result<f64> {
+    async fn linearize(
+        &mut self,
+        x: &[f64],
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<f64> {
         let (residuals, entries) = (self.function)(x);
         self.jacobian = DMatrix::from_row_slice(residuals.len(), self.size, &entries);
         let residuals = DVector::from_vec(residuals);
@@ -93,7 +99,8 @@ fn run(function: Function, x: &mut [f64], failures: usize) -> (Stop, Vec<Iterati
         iterations: Vec::new(),
     };
     let outcome =
-        TrustRegion::default().minimize(&SolverOptions::default(), &mut model, x).unwrap();
+        complete(TrustRegion::default().minimize(&SolverOptions::default(), &mut model, x))
+            .unwrap();
     (outcome.stop, model.iterations)
 }
 

@@ -56,7 +56,7 @@ struct Evidence {
 
 impl TrustRegion {
     /// Minimizes from `best`, which always holds the best iterate so far, also after an error.
-    pub fn minimize(
+    pub async fn minimize(
         &mut self,
         options: &SolverOptions,
         model: &mut impl Model,
@@ -65,11 +65,11 @@ impl TrustRegion {
         match options.trust_region_strategy_type {
             TrustRegionStrategyType::LevenbergMarquardt => {
                 self.levenberg_marquardt.reset(options);
-                self.search.run(options, &mut self.levenberg_marquardt, model, best)
+                self.search.run(options, &mut self.levenberg_marquardt, model, best).await
             }
             TrustRegionStrategyType::Dogleg => {
                 self.dogleg.reset(options);
-                self.search.run(options, &mut self.dogleg, model, best)
+                self.search.run(options, &mut self.dogleg, model, best).await
             }
         }
     }
@@ -81,14 +81,14 @@ impl TrustRegion {
 }
 
 impl Search {
-    fn run<S: Strategy>(
+    async fn run<S: Strategy>(
         &mut self,
         options: &SolverOptions,
         strategy: &mut S,
         model: &mut impl Model,
         best: &mut [f64],
     ) -> Result<Outcome> {
-        if !self.start(options, model, best)? {
+        if !self.start(options, model, best).await? {
             return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
         }
         let mut report = IterationSummary::default();
@@ -101,7 +101,7 @@ impl Search {
             let interruption = model.observe(&report, best)?;
             let conclusion = match interruption {
                 None | Some(Stop::Time(_)) => {
-                    self.conclude(options, strategy, model, &report, evidence)?
+                    self.conclude(options, strategy, model, &report, evidence).await?
                 }
                 Some(_) => None,
             };
@@ -111,8 +111,10 @@ impl Search {
 
             report = IterationSummary { iteration: report.iteration + 1, ..Default::default() };
             let verdict;
-            (verdict, evidence) = match self.propose(strategy, model)? {
-                Some(proposal) => self.try_step(options, strategy, model, proposal, &mut report)?,
+            (verdict, evidence) = match self.propose(strategy, model).await? {
+                Some(proposal) => {
+                    self.try_step(options, strategy, model, proposal, &mut report).await?
+                }
                 None => {
                     self.failures += 1;
                     let has_stalled = self.failures > options.max_num_consecutive_invalid_steps;
@@ -133,7 +135,7 @@ impl Search {
         Ok(Outcome { stop, cost: self.history.lowest, iterations: report.iteration })
     }
 
-    fn start(
+    async fn start(
         &mut self,
         options: &SolverOptions,
         model: &mut impl Model,
@@ -143,7 +145,7 @@ impl Search {
         self.at.reset(x, size);
         self.candidate.reset(x, size);
         self.step.resize(size, 0.0);
-        let cost = self.at.point.linearize(model)?;
+        let cost = self.at.point.linearize(model).await?;
         self.stationarity.reset(options, &self.at.point);
         if cost.is_nan() {
             return Ok(false);
@@ -160,22 +162,22 @@ impl Search {
 
     /// Makes the model refer to the iterate again.
     #[inline]
-    fn come_back(&mut self, model: &mut impl Model) -> Result<()> {
+    async fn come_back(&mut self, model: &mut impl Model) -> Result<()> {
         if std::mem::take(&mut self.is_elsewhere) {
             self.candidate.x.copy_from_slice(&self.at.point.x);
-            self.candidate.linearize(model)?;
+            self.candidate.linearize(model).await?;
         }
         Ok(())
     }
 
     /// A step that lowers the model, if the linear solver finds one.
     #[inline]
-    fn propose(
+    async fn propose(
         &mut self,
         strategy: &mut impl Strategy,
         model: &mut impl Model,
     ) -> Result<Option<Proposal>> {
-        self.come_back(model)?;
+        self.come_back(model).await?;
         let (slope, step) = (self.at.slope(), &mut self.step);
         let proposal = match self.at.limits() {
             Some(limits) => self.active_set.propose(strategy, model, slope, limits, step)?,
@@ -186,7 +188,7 @@ impl Search {
 
     /// Evaluates the step's end, and corrects it if it is poor. Returns whether the model is linearized there.
     #[inline]
-    fn evaluate(
+    async fn evaluate(
         &mut self,
         options: &SolverOptions,
         model: &mut impl Model,
@@ -198,8 +200,8 @@ impl Search {
         model.plus(&self.at.point.x, &self.step, &mut self.candidate.x)?;
         let is_linearized = is_below_rounding || (self.rejections == 0 && model.looks_ahead());
         self.candidate.cost = match is_linearized {
-            true => self.candidate.linearize(model)?,
-            false if all_finite(&self.candidate.x) => model.cost(&self.candidate.x)?,
+            true => self.candidate.linearize(model).await?,
+            false if all_finite(&self.candidate.x) => model.cost(&self.candidate.x).await?,
             false => f64::NAN,
         };
         self.is_elsewhere = is_linearized;
@@ -211,16 +213,18 @@ impl Search {
             return Ok(is_linearized);
         }
         self.is_elsewhere = true;
-        if !is_linearized && self.candidate.linearize(model)?.is_nan() {
+        if !is_linearized && self.candidate.linearize(model).await?.is_nan() {
             return Ok(false);
         }
-        self.corrector.correct(model, &self.at, next_step, &self.step, goal, &mut self.candidate)
+        self.corrector
+            .correct(model, &self.at, next_step, &self.step, goal, &mut self.candidate)
+            .await
     }
 
     /// Whether the step leaves the land that the Jacobian describes. Such a step may lower the cost a lot,
     /// and yet take a parameter to a plateau from which nothing brings it back.
     #[inline]
-    fn is_too_bold(
+    async fn is_too_bold(
         &mut self,
         model: &mut impl Model,
         is_linearized: bool,
@@ -231,14 +235,14 @@ impl Search {
         }
         if !is_linearized && self.candidate.cost.is_finite() {
             self.is_elsewhere = true;
-            self.candidate.linearize(model)?;
+            self.candidate.linearize(model).await?;
         }
         Ok(!self.candidate.cost.is_finite() || self.at.has_changed_columns(&self.candidate))
     }
 
     /// Evaluates the step, and moves if it is good enough.
     #[inline]
-    fn try_step(
+    async fn try_step(
         &mut self,
         options: &SolverOptions,
         strategy: &impl Strategy,
@@ -254,7 +258,8 @@ impl Search {
         let before = self.at.point.cost;
         let mut predicted = proposal.decrease;
         let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
-        let mut is_linearized = self.evaluate(options, model, strategy.next_step(), predicted)?;
+        let mut is_linearized =
+            self.evaluate(options, model, strategy.next_step(), predicted).await?;
         let mut cost = self.candidate.cost;
         let has_end_columns =
             self.is_elsewhere && !is_below_rounding && strategy.next_step().0 == StepKind::Damped;
@@ -283,13 +288,14 @@ impl Search {
         let is_good = has_moved
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
         self.is_elsewhere |= is_good;
-        let is_accepted = is_good && (is_linearized || !self.candidate.linearize(model)?.is_nan());
+        let is_accepted =
+            is_good && (is_linearized || !self.candidate.linearize(model).await?.is_nan());
 
         // A rejection shortens a dogleg step anyway.
         let is_in_question =
             options.jacobi_scaling && (is_accepted || strategy.next_step().0 != StepKind::Dogleg);
-        let is_too_bold =
-            is_in_question && self.is_too_bold(model, is_linearized || is_good, is_accepted)?;
+        let is_too_bold = is_in_question
+            && self.is_too_bold(model, is_linearized || is_good, is_accepted).await?;
         let is_accepted = is_accepted && !is_too_bold;
 
         let moves = self.at.point.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
@@ -352,7 +358,7 @@ impl Search {
 
     /// The reason to stop here, if the solve has slowed down and has no more to gain.
     #[inline]
-    fn conclude<S: Strategy>(
+    async fn conclude<S: Strategy>(
         &mut self,
         options: &SolverOptions,
         strategy: &mut S,
@@ -372,9 +378,9 @@ impl Search {
         self.stationarity.steps_gain_little =
             evidence.has_stalled || gains_little(options, &self.at.point, report, evidence.promise);
         let has_failed = self.failures > options.max_num_consecutive_invalid_steps;
-        Ok(match self.examine(model, evidence)? {
+        Ok(match self.examine(model, evidence).await? {
             Finding::Minimum => {
-                self.stationarity.find_lost_coordinates(model, &self.at.point)?;
+                self.stationarity.find_lost_coordinates(model, &self.at.point).await?;
                 Some(reason)
             }
             Finding::Plateau => Some(Stop::Plateau),
@@ -391,7 +397,7 @@ impl Search {
         })
     }
 
-    fn examine<M: Model>(&mut self, model: &mut M, evidence: Evidence) -> Result<Finding> {
+    async fn examine<M: Model>(&mut self, model: &mut M, evidence: Evidence) -> Result<Finding> {
         let point = &self.at.point;
         if let Some(promise) =
             evidence.newton_bound.filter(|&bound| bound <= self.stationarity.small_gain(point))
@@ -401,21 +407,17 @@ impl Search {
                 return Ok(Finding::Minimum);
             }
         }
-        self.come_back(model)?;
+        self.come_back(model).await?;
         if !self.newton.solve(model, &self.at, &mut self.active_set)? {
             return Ok(Finding::Inconsistent);
         }
-        let mut descend = |model: &mut M, x: &[f64]| {
+        let mut descend = async |model: &mut M, x: &[f64]| {
             self.is_elsewhere = true;
             self.candidate.x.copy_from_slice(x);
-            self.corrector.descend(model, &mut self.candidate)
+            self.corrector.descend(model, &mut self.candidate).await
         };
-        self.stationarity.examine(
-            model,
-            &self.at.point,
-            &self.newton,
-            evidence.has_stalled,
-            &mut descend,
-        )
+        self.stationarity
+            .examine(model, &self.at.point, &self.newton, evidence.has_stalled, &mut descend)
+            .await
     }
 }

@@ -1,8 +1,8 @@
 //! Gathers the arguments of residual blocks for a cost that is called rather than traced.
 
 use super::cost_function::{Batch, CostShape};
+use super::group::Group;
 use super::parameters::Parameters;
-use super::residuals::Group;
 use crate::error::Result;
 use crate::runtime::memory::reserve;
 
@@ -43,7 +43,7 @@ impl BatchBuffers {
                 upper.extend_from_slice(&all_upper[range]);
             }
         }
-        self.data.extend_from_slice(&group.data[group.data_range(member)]);
+        group.append_data(member, &mut self.data);
     }
 
     pub fn with_batch<R>(&self, len: usize, visit: impl FnOnce(&Batch) -> R) -> R {

@@ -36,6 +36,8 @@ struct Inner {
     shape: CostShape,
     kind: CostKind,
     schedule: Schedule,
+    /// Whether it is the crate's own code, whose derivatives are known to be right to rounding.
+    is_built_in: bool,
     /// Equal for costs that [`Cost::groups_with`] each other.
     group_hash: u64,
 }
@@ -86,7 +88,21 @@ impl Cost {
 
     /// A cost that computes its own derivatives, for many residual blocks in one call.
     pub fn vectorized(function: impl BatchCostFunction) -> Result<Self> {
-        Self::new(function.shape(), function.schedule(), CostKind::Opaque(Box::new(function)))
+        Self::new(
+            function.shape(),
+            function.schedule(),
+            CostKind::Opaque(Box::new(function)),
+            false,
+        )
+    }
+
+    pub(crate) fn built_in(function: impl CostFunction) -> Result<Self> {
+        Self::new(
+            function.shape(),
+            Schedule::Parallel,
+            CostKind::Opaque(Box::new(BlockByBlock(function))),
+            true,
+        )
     }
 
     /// For the Python bindings: a traced cost whose inputs past the parameter blocks are data.
@@ -100,7 +116,7 @@ impl Cost {
         let data_size = function.num_inputs() - shape.num_parameters();
         let schedule =
             if function.traced.trace.is_parallel() { Schedule::Parallel } else { Schedule::Serial };
-        Self::new(shape.with_data(data_size), schedule, CostKind::Traced(function))
+        Self::new(shape.with_data(data_size), schedule, CostKind::Traced(function), false)
     }
 
     /// For the Python bindings: the function of a traced cost.
@@ -112,7 +128,12 @@ impl Cost {
         }
     }
 
-    fn new(shape: CostShape, schedule: Schedule, kind: CostKind) -> Result<Self> {
+    fn new(
+        shape: CostShape,
+        schedule: Schedule,
+        kind: CostKind,
+        is_built_in: bool,
+    ) -> Result<Self> {
         shape.validate()?;
         let group_hash = match &kind {
             CostKind::Traced(function) => FxBuildHasher.hash_one(&function.traced.trace),
@@ -121,7 +142,7 @@ impl Cost {
             }
             CostKind::Opaque(_) => FxBuildHasher.hash_one(&shape),
         };
-        Ok(Self(Arc::new(Inner { shape, kind, schedule, group_hash })))
+        Ok(Self(Arc::new(Inner { shape, kind, schedule, is_built_in, group_hash })))
     }
 
     /// The sizes of its arguments and result.
@@ -191,6 +212,16 @@ impl Cost {
         self.0.schedule
     }
 
+    /// Whether it is traced or built in, so that its derivatives are right to rounding and cheap.
+    pub(crate) fn is_exact(&self) -> bool {
+        match self.kind() {
+            CostKind::Traced(function) => {
+                function.traced.trace.calls.iter().all(|call| call.function.is_exact())
+            }
+            CostKind::Opaque(_) => self.0.is_built_in,
+        }
+    }
+
     pub(crate) fn group_hash(&self) -> u64 {
         self.0.group_hash
     }
@@ -200,7 +231,9 @@ impl Cost {
         let alike = || match (self.kind(), other.kind()) {
             (CostKind::Traced(a), CostKind::Traced(b)) => a.traced.trace == b.traced.trace,
             (CostKind::Opaque(_), CostKind::Opaque(_)) => {
-                self.schedule() == other.schedule() && self.schedule() != Schedule::Whole
+                self.0.is_built_in == other.0.is_built_in
+                    && self.schedule() == other.schedule()
+                    && self.schedule() != Schedule::Whole
             }
             _ => false,
         };
@@ -314,6 +347,10 @@ impl External for Inner {
 
     fn num_outputs(&self) -> usize {
         self.shape.num_residuals
+    }
+
+    fn is_exact(&self) -> bool {
+        self.is_built_in
     }
 
     fn is_parallel(&self) -> bool {

@@ -1,15 +1,16 @@
-//! What a user edits: the problem, its costs, losses and manifolds.
+//! What a problem is made of: parameter blocks, residual blocks, costs, losses and manifolds.
 
 mod batch_buffers;
 mod cost;
 mod cost_function;
+mod data;
 mod gradient_checker;
+mod group;
 mod loss;
 mod manifold;
 mod numeric_diff;
 mod ordering;
 mod parameters;
-mod problem;
 mod residuals;
 mod step_search;
 mod stock_costs;
@@ -18,7 +19,10 @@ pub(crate) use batch_buffers::BatchBuffers;
 pub(crate) use cost::CostKind;
 pub use cost::{Cost, CostValue};
 pub use cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
+pub use data::DataField;
+pub(crate) use data::Stretch;
 pub use gradient_checker::{GradientCheckResults, GradientChecker};
+pub(crate) use group::Group;
 pub(crate) use loss::Correction;
 pub use loss::{
     ArctanLoss, CauchyLoss, ComposedLoss, HuberLoss, LossFunction, LossFunctionWrapper, ScaledLoss,
@@ -33,5 +37,4 @@ pub use numeric_diff::{NumericDiffMethod, NumericDiffOptions};
 pub use ordering::ParameterBlockOrdering;
 pub use parameters::Parameters;
 pub(crate) use parameters::check_bounds;
-pub use problem::{Blocks, EvaluationCallback, Problem};
-pub(crate) use residuals::{Group, Residuals};
+pub(crate) use residuals::Residuals;

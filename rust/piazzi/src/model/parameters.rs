@@ -133,8 +133,12 @@ impl Parameters {
         let count = values.len() / size;
         reserve(&mut self.values, values.len(), "the parameters")?;
         reserve(&mut self.blocks, count, "the parameter blocks")?;
+        for side in self.bounds.iter_mut().flatten() {
+            reserve(side, values.len(), "the bounds")?;
+        }
+        let mut ids = Vec::new();
+        reserve(&mut ids, count, "the parameter blocks")?;
         let (stamp, mut free) = (fresh_stamp(), self.free_by_size.get_mut(&(size as u32)));
-        let mut ids = Vec::with_capacity(count);
         for values in values.chunks(size) {
             let offset = self.values.len() as u32;
             let block = Block {
@@ -165,6 +169,39 @@ impl Parameters {
         self.num_blocks += count;
         self.num_values += values.len();
         Ok(ids)
+    }
+
+    /// Sets the blocks in `slots` to `values`, which holds one after another.
+    pub(crate) fn write(&mut self, slots: &[u32], mut values: &[f64]) {
+        for &slot in slots {
+            let target = &mut self.values[self.blocks[slot as usize].range()];
+            target.copy_from_slice(values.split_off(..target.len()).unwrap_or_default());
+        }
+    }
+
+    /// A copy of the blocks in `slots`, in that order. Those past the first `num_variable` are held constant.
+    pub(crate) fn extract(&self, slots: &[u32], num_variable: usize) -> Self {
+        let mut copy =
+            Self { num_blocks: slots.len(), next_order: slots.len() as u64, ..Self::default() };
+        copy.bounds = self.bounds.as_ref().map(|_| Default::default());
+        for (index, &slot) in slots.iter().enumerate() {
+            let block = &self.blocks[slot as usize];
+            copy.blocks.push(Block {
+                offset: copy.values.len() as u32,
+                held_constant: index >= num_variable,
+                order: index as u64,
+                manifold: block.manifold.clone(),
+                ..*block
+            });
+            copy.values.extend_from_slice(&self.values[block.range()]);
+            for (target, source) in
+                copy.bounds.iter_mut().flatten().zip(self.bounds.iter().flatten())
+            {
+                target.extend_from_slice(&source[block.range()]);
+            }
+        }
+        copy.num_values = copy.values.len();
+        copy
     }
 
     /// Frees the slot of a live block.

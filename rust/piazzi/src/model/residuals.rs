@@ -1,6 +1,8 @@
 //! Storage for the residual blocks of a problem: flat arrays, in groups that evaluate alike.
 
 use super::cost::Cost;
+use super::data::{Data, DataField};
+use super::group::Group;
 use super::loss::LossFunction;
 use crate::error::{Error, Result, invalid};
 use crate::id::{ResidualBlockId, ResidualBlocks, fresh_stamp};
@@ -8,110 +10,6 @@ use crate::runtime::memory::reserve;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
-
-/// Consecutive members of a group with consecutive serial numbers and one cost and loss.
-#[derive(Clone)]
-pub(crate) struct Run {
-    pub first_member: usize,
-    pub first_serial: u64,
-    pub cost: Cost,
-    pub loss: Option<Arc<dyn LossFunction>>,
-}
-
-/// Residual blocks whose costs have one shape and, if traced, one trace. Members stay in the order of
-/// adding. Removed ones stay as gaps until they are the majority.
-pub(crate) struct Group {
-    /// For each member, the slot of each of its parameter blocks.
-    pub blocks: Vec<u32>,
-    pub data: Vec<f64>,
-    pub alive: Vec<bool>,
-    pub num_alive: usize,
-    /// Never empty.
-    pub runs: Vec<Run>,
-}
-
-impl Group {
-    /// A cost with the shape and kind that all members share.
-    pub fn cost(&self) -> &Cost {
-        &self.runs[0].cost
-    }
-
-    pub fn arity(&self) -> usize {
-        self.cost().shape().parameter_block_sizes.len()
-    }
-
-    pub fn blocks_of(&self, member: usize) -> &[u32] {
-        &self.blocks[member * self.arity()..][..self.arity()]
-    }
-
-    pub fn data_range(&self, member: usize) -> std::ops::Range<usize> {
-        let size = self.cost().shape().data_size;
-        member * size..(member + 1) * size
-    }
-
-    pub fn run_index(&self, member: usize) -> usize {
-        self.runs.partition_point(|run| run.first_member <= member) - 1
-    }
-
-    pub fn run_of(&self, member: usize) -> &Run {
-        &self.runs[self.run_index(member)]
-    }
-
-    pub fn serial(&self, member: usize) -> u64 {
-        let run = self.run_of(member);
-        run.first_serial + (member - run.first_member) as u64
-    }
-
-    pub fn members(&self) -> impl Iterator<Item = usize> {
-        (0..self.alive.len()).filter(|&member| self.alive[member])
-    }
-
-    fn find(&self, serial: u64) -> Option<usize> {
-        let index = self.runs.partition_point(|run| run.first_serial <= serial).checked_sub(1)?;
-        let member =
-            self.runs[index].first_member + (serial - self.runs[index].first_serial) as usize;
-        let end = self.runs.get(index + 1).map_or(self.alive.len(), |next| next.first_member);
-        (member < end && self.alive[member]).then_some(member)
-    }
-
-    /// Notes that the next member has this serial, cost and loss.
-    fn continue_run(
-        runs: &mut Vec<Run>,
-        first_member: usize,
-        first_serial: u64,
-        cost: &Cost,
-        loss: &Option<Arc<dyn LossFunction>>,
-    ) {
-        let address = |loss: &Option<Arc<dyn LossFunction>>| {
-            loss.as_ref().map(|loss| Arc::as_ptr(loss).addr())
-        };
-        let continues = runs.last().is_some_and(|last| {
-            last.first_serial + (first_member - last.first_member) as u64 == first_serial
-                && last.cost.is(cost)
-                && address(&last.loss) == address(loss)
-        });
-        if !continues {
-            runs.push(Run { first_member, first_serial, cost: cost.clone(), loss: loss.clone() });
-        }
-    }
-
-    fn close_gaps(&mut self) {
-        let (mut blocks, mut data, mut runs) = (Vec::new(), Vec::new(), Vec::new());
-        for (position, member) in self.members().enumerate() {
-            let run = self.run_of(member);
-            Self::continue_run(&mut runs, position, self.serial(member), &run.cost, &run.loss);
-            blocks.extend_from_slice(self.blocks_of(member));
-            data.extend_from_slice(&self.data[self.data_range(member)]);
-        }
-        *self = Self {
-            blocks,
-            data,
-            alive: vec![true; self.num_alive],
-            num_alive: self.num_alive,
-            runs,
-        };
-    }
-}
 
 pub(crate) struct Residuals {
     stamp: u32,
@@ -173,7 +71,7 @@ impl Residuals {
         cost: &Cost,
         loss: Option<Arc<dyn LossFunction>>,
         blocks: Vec<u32>,
-        data: &[f64],
+        data: &[DataField],
     ) -> Result<ResidualBlocks> {
         let shape = cost.shape();
         let len = blocks.len() / shape.parameter_block_sizes.len();
@@ -182,7 +80,13 @@ impl Residuals {
             return Err(Error::TooLarge("a problem can have at most 2^32 - 2 residuals".into()));
         }
         let candidates = self.groups_by_hash.get(&cost.group_hash()).into_iter().flatten();
-        let known = candidates.copied().find(|key| self.groups[key].cost().groups_with(cost));
+        // A cost that is called gets an array of each block's data anyway.
+        let shared_ranges =
+            cost.function().map_or(Vec::new(), |_| DataField::shared_ranges(data, len));
+        let known = candidates.copied().find(|key| {
+            let group = &self.groups[key];
+            group.data.shared_ranges == shared_ranges && group.cost().groups_with(cost)
+        });
         let first = ResidualBlockId {
             serial: self.next_serial,
             group: known.unwrap_or(self.next_group),
@@ -192,31 +96,26 @@ impl Residuals {
         if len == 0 {
             return Ok(added);
         }
-        let mut fresh = Group {
-            blocks: Vec::new(),
-            data: Vec::new(),
-            alive: Vec::new(),
-            num_alive: 0,
-            runs: Vec::new(),
-        };
+        let mut fresh = Group::new(
+            shape.parameter_block_sizes.len(),
+            Data::new(shape.data_size, shared_ranges),
+        );
         let group = self.groups.get_mut(&first.group).unwrap_or(&mut fresh);
-        reserve(&mut group.data, data.len(), "the data of the residual blocks")?;
         if known.is_some() {
             reserve(&mut group.blocks, blocks.len(), "the residual blocks")?;
         }
+        reserve(&mut group.alive, len, "the residual blocks")?;
+        let first_shared = group.data.extend(data, len)?;
         if let Some(users) = self.users.get_mut() {
             for (id, slots) in added.iter().zip(blocks.chunks(blocks.len() / len)) {
                 note_user(users, id, slots);
             }
         }
-        Group::continue_run(&mut group.runs, group.alive.len(), first.serial, cost, &loss);
         match known {
             Some(_) => group.blocks.extend_from_slice(&blocks),
             None => group.blocks = blocks,
         }
-        group.data.extend_from_slice(data);
-        group.alive.resize(group.alive.len() + len, true);
-        group.num_alive += len;
+        group.push_run(len, first.serial, first_shared, cost, &loss);
         if known.is_none() {
             self.groups.insert(first.group, fresh);
             self.groups_by_hash.entry(cost.group_hash()).or_default().push(first.group);
@@ -226,6 +125,21 @@ impl Residuals {
         self.num_blocks += len;
         self.num_residuals += rows;
         Ok(added)
+    }
+
+    /// A copy of some members of each listed group, numbered anew. `slot` gives the new slot of each
+    /// parameter block.
+    pub fn extract(&self, rows: &[(u32, Vec<u32>)], mut slot: impl FnMut(u32) -> u32) -> Self {
+        let mut copy = Self { next_group: self.next_group, ..Self::default() };
+        for (key, members) in rows {
+            let mut group = self.groups[key].select(members, Some(copy.next_serial));
+            group.blocks.iter_mut().for_each(|block| *block = slot(*block));
+            copy.next_serial += members.len() as u64;
+            copy.num_blocks += members.len();
+            copy.num_residuals += members.len() * group.cost().shape().num_residuals;
+            copy.groups.insert(*key, group);
+        }
+        copy
     }
 
     /// Removes a block if it is there, in constant time on average.

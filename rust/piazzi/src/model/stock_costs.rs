@@ -1,9 +1,35 @@
 //! Costs that come with the solver.
 
 use super::cost::Cost;
+use super::cost_function::{CostFunction, CostShape};
 use crate::error::{Result, require};
-use crate::expr::Expr;
-use crate::runtime::simd::all_finite;
+use crate::runtime::simd::{all_finite, dot};
+
+struct NormalPrior {
+    a: Vec<f64>,
+    b: Vec<f64>,
+}
+
+impl CostFunction for NormalPrior {
+    fn shape(&self) -> CostShape {
+        CostShape::new(self.a.len() / self.b.len(), &[self.b.len()])
+    }
+
+    fn evaluate(
+        &self,
+        parameters: &[&[f64]],
+        _: &[f64],
+        residuals: &mut [f64],
+        jacobians: &mut [Option<&mut [f64]>],
+    ) -> Result<bool> {
+        let offset: Vec<f64> = parameters[0].iter().zip(&self.b).map(|(x, b)| x - b).collect();
+        for (residual, row) in residuals.iter_mut().zip(self.a.chunks(offset.len())) {
+            *residual = dot(row, &offset);
+        }
+        jacobians.iter_mut().flatten().for_each(|jacobian| jacobian.copy_from_slice(&self.a));
+        Ok(true)
+    }
+}
 
 impl Cost {
     /// The residuals `A (x - b)`: a Gaussian prior with mean `b` and information `AᵀA`. `a` is
@@ -16,12 +42,7 @@ impl Cost {
             b.len()
         );
         require!(all_finite(a) && all_finite(b), "a and b must be finite");
-        Self::autodiff(&[b.len()], 0, |blocks, _| {
-            let offset: Vec<Expr> = blocks[0].iter().zip(b).map(|(&x, &b)| x - b).collect();
-            Ok(a.chunks(b.len())
-                .map(|row| row.iter().zip(&offset).map(|(&a, &x)| x * a).sum())
-                .collect())
-        })
+        Self::built_in(NormalPrior { a: a.to_vec(), b: b.to_vec() })
     }
 
     /// This cost with residual `i` passed through `conditioners[i]`, a cost from one value to one
@@ -39,7 +60,7 @@ impl Cost {
             for (index, conditioner) in conditioners.iter().enumerate() {
                 if let Some(conditioner) = conditioner {
                     require!(
-                        *conditioner.shape() == super::CostShape::new(1, &[1]),
+                        *conditioner.shape() == CostShape::new(1, &[1]),
                         "conditioners[{index}] must take one value and return one"
                     );
                     residuals[index] = conditioner.call(&[&[residuals[index]]], &[])?[0];

@@ -1,11 +1,12 @@
 //! Evaluates a program chunk by chunk: costs, then losses, then sums, while the chunk is in cache.
 
+use super::opaque::Stage;
 use super::plan::Program;
-use super::segment::{Kernel, Segment};
+use super::segment::{Kernel, Placement, Segment};
 use crate::error::{Error, Result};
 use crate::expr::Machine;
-use crate::linear::{Chunk, Jacobian, Source};
-use crate::model::{Correction, CostValue, Parameters, Residuals, Schedule};
+use crate::linear::{Chunk, Jacobian, Row, Source};
+use crate::model::{Correction, CostValue, LossFunction, Parameters, Residuals, Schedule};
 use crate::runtime::memory::{Buffer, split_lengths};
 use crate::runtime::simd::{all_finite, dot, simd};
 use crate::runtime::threads::Team;
@@ -26,12 +27,12 @@ pub(super) struct Point<'a> {
     pub evaluator: Evaluator<'a>,
     pub state: &'a [f64],
     pub plus_jacobians: &'a [f64],
-    staged: Vec<CostValue>,
+    /// The results of each stage that has been called.
+    staged: Vec<Option<CostValue>>,
 }
 
-/// Where one chunk's results go.
+/// Where the results of some rows go.
 pub(super) struct Output<'a> {
-    pub first_residual: usize,
     pub residuals: &'a mut [f64],
     pub values: Option<&'a mut [f64]>,
 }
@@ -67,7 +68,7 @@ impl Linearization {
         self.values.as_deref().unwrap_or_default()
     }
 
-    /// Lends out the Jacobian. One that is not stored needs a program that [is traced](Program::is_traced).
+    /// Lends out the Jacobian. One that is not stored needs a program that [is exact](Program::is_exact).
     pub fn with_jacobian<R>(&self, evaluator: Evaluator, visit: impl FnOnce(Jacobian) -> R) -> R {
         let structure = &evaluator.program.structure;
         match &self.values {
@@ -121,12 +122,43 @@ impl Point<'_> {
         scratch.residuals.ensure(rows.len(), "the residuals")?;
         scratch.values.ensure(if with_jacobian { len } else { 0 }, "the Jacobian")?;
         let values = with_jacobian.then(|| &mut scratch.values[..len]);
-        let mut output = Output {
-            first_residual: rows.start,
-            residuals: &mut scratch.residuals[..rows.len()],
-            values,
-        };
+        let mut output = Output { residuals: &mut scratch.residuals[..rows.len()], values };
         self.evaluate(chunk, &mut scratch.machine, &mut output, row_costs)
+    }
+
+    /// Calls the cost of `members`, and puts their residuals and Jacobians into `output`.
+    pub(super) fn evaluate_members(
+        &self,
+        segment: &Segment,
+        members: impl ExactSizeIterator<Item = Placement> + Clone,
+        machine: &mut Machine,
+        output: &mut Output,
+    ) -> Result<()> {
+        if let Kernel::Traced(kernel) = &segment.kernel {
+            return kernel.run(self, segment, members, machine, output);
+        }
+        if let Kernel::Staged { stage, places } = &segment.kernel
+            && let Some(value) = &self.staged[*stage]
+        {
+            members.for_each(|member| {
+                segment.store(self, member, value, places[member.position] as usize, output)
+            });
+            return Ok(());
+        }
+        let called: Vec<u32> =
+            members.clone().map(|member| segment.members[member.position]).collect();
+        let with_jacobians = output.values.is_some();
+        let value = self.evaluator.call(
+            self.state,
+            segment.group,
+            &called,
+            &segment.wanted(),
+            with_jacobians,
+        )?;
+        members
+            .enumerate()
+            .for_each(|(place, member)| segment.store(self, member, &value, place, output));
+        Ok(())
     }
 
     /// Fills `output` and returns the chunk's cost. `row_costs` gets each row block's.
@@ -141,33 +173,18 @@ impl Point<'_> {
         let pieces = program.pieces[chunk]
             .iter()
             .map(|(segment, positions)| (&program.segments[*segment as usize], positions.clone()));
+        let first_row = program.structure.chunks[chunk].rows.start;
+        let first_residual = program.structure.residual_start(first_row);
         for (segment, positions) in pieces.clone() {
-            match &segment.kernel {
-                Kernel::Traced(kernel) => kernel.run(self, segment, positions, machine, output)?,
-                Kernel::Staged { stage, places } => segment.store(
-                    self,
-                    positions,
-                    &self.staged[*stage],
-                    |position| places[position] as usize,
-                    output,
-                ),
-                Kernel::Called => {
-                    let value = self.evaluator.call(
-                        self.state,
-                        segment.group,
-                        &segment.members[positions.clone()],
-                        &segment.wanted(),
-                        output.values.is_some(),
-                    )?;
-                    segment.store(
-                        self,
-                        positions.clone(),
-                        &value,
-                        |position| position - positions.start,
-                        output,
-                    );
+            let place = |position: usize| {
+                let row = program.structure.row(segment.rows[position] as usize);
+                Placement {
+                    position,
+                    first_residual: row.first_residual - first_residual,
+                    first_value: row.first_value,
                 }
-            }
+            };
+            self.evaluate_members(segment, positions.map(place), machine, output)?;
         }
         let has_loss = |(segment, _): (&Segment, _)| {
             segment.runs.len() > 1
@@ -176,7 +193,6 @@ impl Point<'_> {
         if row_costs.is_none() && !(self.evaluator.apply_loss && pieces.clone().any(has_loss)) {
             return Ok(dot(output.residuals, output.residuals) / 2.0);
         }
-        let first_row = program.structure.chunks[chunk].rows.start;
         let mut total = 0.0;
         for (segment, positions) in pieces {
             let (runs, len) = (
@@ -187,31 +203,20 @@ impl Point<'_> {
                 for position in positions {
                     let index = segment.rows[position] as usize;
                     let row = program.structure.row(index);
-                    let residuals = &mut output.residuals
-                        [row.first_residual - output.first_residual..][..row.height];
-                    let mut cost = residuals.iter().fold(0.0, |sum, r| sum + r * r);
-                    if let Some(loss) = runs[segment.run(position)]
-                        .loss
-                        .as_ref()
-                        .filter(|_| self.evaluator.apply_loss)
-                    {
-                        let correction = Correction::new(loss.as_ref(), cost)?;
-                        if let Some(values) = &mut output.values {
-                            let widths = row
-                                .blocks
-                                .iter()
-                                .map(|&block| program.structure.column_range(block as usize).len());
-                            correction.apply(
-                                residuals,
-                                &mut values[row.first_value..][..len],
-                                widths,
-                            );
-                        }
-                        cost = correction.value;
-                    }
-                    total += cost / 2.0;
+                    let residuals =
+                        &mut output.residuals[row.first_residual - first_residual..][..row.height];
+                    let values =
+                        output.values.as_mut().map(|values| &mut values[row.first_value..][..len]);
+                    let loss = runs[segment.run(position)].loss.as_deref();
+                    let cost = robustify(
+                        loss.filter(|_| self.evaluator.apply_loss),
+                        row,
+                        residuals,
+                        values,
+                    )?;
+                    total += cost;
                     if let Some(row_costs) = &mut row_costs {
-                        row_costs[index - first_row] = cost / 2.0;
+                        row_costs[index - first_row] = cost;
                     }
                 }
                 Ok::<_, Error>(())
@@ -219,6 +224,23 @@ impl Point<'_> {
         }
         Ok(total)
     }
+}
+
+/// The cost of a row block. If its Jacobian `values` are given, corrects them and the residuals for the loss.
+#[inline(always)]
+pub(super) fn robustify(
+    loss: Option<&dyn LossFunction>,
+    row: Row,
+    residuals: &mut [f64],
+    values: Option<&mut [f64]>,
+) -> Result<f64> {
+    let square = residuals.iter().fold(0.0, |sum, r| sum + r * r);
+    let Some(loss) = loss else { return Ok(square / 2.0) };
+    let correction = Correction::new(loss, square)?;
+    if let Some(values) = values {
+        correction.apply(residuals, values, row.widths());
+    }
+    Ok(correction.value / 2.0)
 }
 
 impl<'a> Evaluator<'a> {
@@ -244,8 +266,24 @@ impl<'a> Evaluator<'a> {
     where
         'a: 'b,
     {
+        self.point_with_stages(state, plus_jacobians, with_jacobians, |_| true)
+    }
+
+    /// Calls the stages that are `wanted` now. The members of the others are called as they are needed.
+    pub(super) fn point_with_stages<'b>(
+        &self,
+        state: &'b [f64],
+        plus_jacobians: &'b [f64],
+        with_jacobians: bool,
+        wanted: impl Fn(&Stage) -> bool,
+    ) -> Result<Point<'b>>
+    where
+        'a: 'b,
+    {
         let staged = self.program.stages.iter().map(|stage| {
-            self.call(state, stage.group, &stage.members, &stage.wanted, with_jacobians)
+            let call =
+                || self.call(state, stage.group, &stage.members, &stage.wanted, with_jacobians);
+            wanted(stage).then(call).transpose()
         });
         Ok(Point {
             evaluator: *self,
@@ -292,7 +330,7 @@ impl<'a> Evaluator<'a> {
         squares: &mut [f64],
     ) -> Result<f64> {
         let structure = &self.program.structure;
-        self.program.plus_jacobians(self.team, state, &mut linearization.plus_jacobians)?;
+        self.program.space().plus_jacobians(self.team, state, &mut linearization.plus_jacobians)?;
         if !linearization.stores_jacobian() {
             state.clone_into(&mut linearization.state);
         }
@@ -329,7 +367,7 @@ impl<'a> Evaluator<'a> {
                     cost += point.evaluate(
                         index,
                         &mut scratch.machine,
-                        &mut Output { first_residual: rows.start, residuals, values: Some(values) },
+                        &mut Output { residuals, values: Some(values) },
                         None,
                     )?;
                     simd!(|isa| structure.for_cells::<false>(
@@ -359,7 +397,7 @@ impl<'a> Evaluator<'a> {
     pub fn explain_failure(&self, state: &[f64], with_jacobian: bool) -> Result<String> {
         let (structure, ids) = (&self.program.structure, self.program.row_ids(self.residuals));
         let mut plus_jacobians = Linearization::new(self.program, false)?.plus_jacobians;
-        self.program.plus_jacobians(self.team, state, &mut plus_jacobians)?;
+        self.program.space().plus_jacobians(self.team, state, &mut plus_jacobians)?;
         let (mut scratch, mut first) = (Scratch::default(), None::<(usize, String)>);
         for apply_loss in [false, true] {
             let point = Evaluator { apply_loss: apply_loss && self.apply_loss, ..*self }.point(

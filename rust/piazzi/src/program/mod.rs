@@ -1,16 +1,18 @@
 //! The immutable plan of a problem, and its threaded evaluation.
 
-mod evaluate;
 mod evaluator;
 mod layout;
 mod opaque;
+mod partition;
 mod plan;
+mod round;
 mod segment;
 mod state;
 mod traced;
 
-pub use evaluate::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};
 pub(crate) use evaluator::{Evaluator, Linearization};
 pub(crate) use layout::Layout;
+pub use partition::Partition;
 pub(crate) use plan::Program;
-pub(crate) use state::{Bounds, advance_within};
+pub(crate) use round::{PartRows, Round, Slice};
+pub(crate) use state::{Bounds, Space, advance_within};

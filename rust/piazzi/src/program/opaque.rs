@@ -2,7 +2,7 @@
 
 use super::evaluator::{Evaluator, Output, Point};
 use super::layout::Layout;
-use super::segment::{Kernel, Role, Segment};
+use super::segment::{Kernel, Placement, Role, Segment};
 use crate::error::Result;
 use crate::id::ResidualBlockId;
 use crate::model::{
@@ -18,6 +18,8 @@ pub(super) struct Stage {
     pub members: Vec<u32>,
     /// For each argument, whether any member needs its derivative.
     pub wanted: Vec<bool>,
+    /// Whether the cost must be called with all these members at once.
+    pub is_whole: bool,
 }
 
 impl Stage {
@@ -33,6 +35,7 @@ impl Stage {
                 group: segment.group,
                 members: segment.members.clone(),
                 wanted: segment.wanted(),
+                is_whole: false,
             });
             return Kernel::Staged {
                 stage: stages.len() - 1,
@@ -51,6 +54,7 @@ impl Stage {
                     group: segment.group,
                     members,
                     wanted: vec![false; segment.roles.len()],
+                    is_whole: true,
                 });
                 stages.len() - 1
             });
@@ -72,43 +76,39 @@ impl Segment {
         self.roles.iter().map(|&role| role != Role::Constant).collect()
     }
 
-    /// Writes the members at `positions` to their rows. `place` gives each one's place in `value`.
+    /// Writes a member's results, which are those at `place` in `value`, to `output`.
     pub fn store(
         &self,
         point: &Point,
-        positions: Range<usize>,
+        member: Placement,
         value: &CostValue,
-        place: impl Fn(usize) -> usize,
+        place: usize,
         output: &mut Output,
     ) {
         let program = point.evaluator.program;
-        for position in positions {
-            let (row, place) =
-                (program.structure.row(self.rows[position] as usize), place(position));
-            output.residuals[row.first_residual - output.first_residual..][..row.height]
-                .copy_from_slice(&value.residuals[place * row.height..][..row.height]);
-            let Some(values) = &mut output.values else { continue };
-            let mut start = row.first_value;
-            for &argument in &self.cell_order {
-                let column = self.argument(position, argument);
-                let (ambient, tangent) = (
-                    program.state_range(column).len(),
-                    program.structure.column_range(column).len(),
-                );
-                let given = &value.jacobians[argument][place * row.height * ambient..]
-                    [..row.height * ambient];
-                let cell = &mut values[start..][..row.height * tangent];
-                match self.roles[argument] {
-                    Role::Curved(_) => to_tangent(
-                        given,
-                        &point.plus_jacobians[program.jacobian_starts[column]..],
-                        cell,
-                        row.height,
-                    ),
-                    _ => cell.copy_from_slice(given),
-                }
-                start += cell.len();
+        let position = member.position;
+        let row = program.structure.row(self.rows[position] as usize);
+        output.residuals[member.first_residual..][..row.height]
+            .copy_from_slice(&value.residuals[place * row.height..][..row.height]);
+        let Some(values) = &mut output.values else { return };
+        let mut start = member.first_value;
+        for &argument in &self.cell_order {
+            let column = self.argument(position, argument);
+            let (ambient, tangent) =
+                (program.state_range(column).len(), program.structure.column_range(column).len());
+            let given =
+                &value.jacobians[argument][place * row.height * ambient..][..row.height * ambient];
+            let cell = &mut values[start..][..row.height * tangent];
+            match self.roles[argument] {
+                Role::Curved(_) => to_tangent(
+                    given,
+                    &point.plus_jacobians[program.jacobian_starts[column]..],
+                    cell,
+                    row.height,
+                ),
+                _ => cell.copy_from_slice(given),
             }
+            start += cell.len();
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use super::layout::{CONSTANT, Layout};
 use super::opaque::Stage;
-use super::segment::{Kernel, ManifoldClass, Role, Segment};
+use super::segment::{Kernel, Role, Segment, chart_of};
 use super::traced::TracedKernel;
 use crate::error::Result;
+use crate::expr::Chart;
 use crate::id::ResidualBlockId;
 use crate::linear::{Structure, StructureBuilder};
 use crate::model::{CostKind, Group, Manifold, Parameters, Residuals, Schedule};
@@ -29,6 +30,9 @@ pub(crate) struct Program {
     /// The parameter slot of each column block.
     pub columns: Vec<u32>,
     pub structure: Structure,
+    /// Whether all costs are traced or built in. Then their derivatives are right to rounding, and
+    /// evaluating again is cheap and runs no code of the user's but losses.
+    pub is_exact: bool,
     pub(super) column_of: Vec<u32>,
     pub(super) state_starts: Vec<u32>,
     pub(super) curved: Vec<Curved>,
@@ -52,7 +56,7 @@ impl Program {
         let column_of = layout.column_of(parameters.blocks.len());
         let (mut state_starts, mut roles, mut curved) =
             (vec![0], Vec::with_capacity(layout.columns.len()), Vec::<Curved>::new());
-        let (mut classes, mut known) = (Vec::<ManifoldClass>::new(), FxHashMap::default());
+        let (mut charts, mut known) = (Vec::<Chart>::new(), FxHashMap::default());
         for (column, block) in
             layout.columns.iter().map(|&slot| &parameters.blocks[slot as usize]).enumerate()
         {
@@ -62,10 +66,10 @@ impl Program {
                 continue;
             };
             roles.push(*known.entry(Arc::as_ptr(manifold).addr()).or_insert_with(|| {
-                let class = ManifoldClass::of(manifold.as_ref());
-                Role::Curved(classes.iter().position(|other| *other == class).unwrap_or_else(|| {
-                    classes.push(class);
-                    classes.len() - 1
+                let chart = chart_of(manifold.as_ref());
+                Role::Curved(charts.iter().position(|other| *other == chart).unwrap_or_else(|| {
+                    charts.push(chart);
+                    charts.len() - 1
                 }) as u32)
             }));
             let start = curved.last().map_or(0, |last| last.jacobian.end);
@@ -83,7 +87,7 @@ impl Program {
         let kernels = team.try_map(&segments, |segment| {
             let group = &residuals.groups[&segment.group];
             match group.cost().kind() {
-                CostKind::Traced(_) => TracedKernel::new(group, segment, &classes)
+                CostKind::Traced(_) => TracedKernel::new(group, segment, &charts)
                     .map(|kernel| Kernel::Traced(Box::new(kernel))),
                 CostKind::Opaque(_) => Ok(Kernel::Called),
             }
@@ -101,6 +105,7 @@ impl Program {
         }
         let pieces = cut_into_pieces(&structure, &segments);
         Ok(Self {
+            is_exact: layout.rows.iter().all(|(key, _)| residuals.groups[key].cost().is_exact()),
             columns: layout.columns,
             structure,
             column_of,
@@ -137,11 +142,9 @@ impl Program {
         ids.into_iter().map(|(_, id)| id).collect()
     }
 
-    /// Whether evaluating again is cheap and runs no code of the user's but losses.
-    pub fn is_traced(&self) -> bool {
-        self.segments
-            .iter()
-            .all(|segment| matches!(&segment.kernel, Kernel::Traced(kernel) if !kernel.calls_out))
+    /// Whether a cost must be called with all its residual blocks at once.
+    pub fn has_whole_stage(&self) -> bool {
+        self.stages.iter().any(|stage| stage.is_whole)
     }
 }
 
@@ -150,6 +153,11 @@ fn sort_rows(residuals: &Residuals, layout: &Layout, column_of: &[u32]) -> Vec<(
     let rows = (0u32..)
         .zip(&layout.rows)
         .flat_map(|(group, (_, members))| members.iter().map(move |&member| (group, member)));
+    if layout.num_leading == 0 {
+        let mut sorted = Vec::with_capacity(layout.num_rows());
+        rows.for_each(|row| sorted.push(row));
+        return sorted;
+    }
     let leading = layout.num_leading as u32;
     let key = |slots: &[u32]| {
         slots.iter().fold(leading, |key, &slot| key.min(column_of[slot as usize])) as usize
@@ -188,9 +196,22 @@ fn lay_out_rows(
     // For each group, the form and the segment of its last row, which the next most likely shares.
     let mut recent = vec![(Vec::new(), None, 0); groups.len()];
     let mut cells = Vec::new();
+    let mut last_row: Option<(u32, &[u32])> = None;
     for (row, (place, member)) in (0u32..).zip(sort_rows(residuals, layout, column_of)) {
         let (group, recent) = (groups[place as usize], &mut recent[place as usize]);
         let slots = group.blocks_of(member as usize);
+        // The many observations of one block usually follow one another.
+        let repeats = |(last, known): (u32, &[u32])| last == place && known.iter().eq(slots);
+        if last_row.replace((place, slots)).is_some_and(repeats) {
+            let segment = &mut segments[recent.2];
+            segment.members.push(member);
+            segment.rows.push(row);
+            let start = segment.arguments.len() - slots.len();
+            (start..start + slots.len())
+                .for_each(|index| segment.arguments.push(segment.arguments[index]));
+            builder.push(group.cost().shape().num_residuals, &cells)?;
+            continue;
+        }
         let role = |&slot: &u32| {
             column_roles.get(column_of[slot as usize] as usize).copied().unwrap_or(Role::Constant)
         };

@@ -1,29 +1,28 @@
 //! Residual blocks of one group whose Jacobians have the same form.
 
 use super::traced::TracedKernel;
+use crate::expr::Chart;
 use crate::model::Manifold;
 
-/// What a traced cost needs to know of a manifold: its sizes, and the constant entries of its plus
-/// Jacobian as bits. Manifolds that agree in these share code, also if they are different objects.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct ManifoldClass {
-    pub tangent_size: usize,
-    pub entries: Vec<Option<u64>>,
+pub(super) fn chart_of(manifold: &dyn Manifold) -> Chart {
+    let tangent_size = manifold.tangent_size();
+    let entry = |entry: usize| {
+        manifold
+            .constant_plus_jacobian_entry(entry / tangent_size, entry % tangent_size)
+            .map(f64::to_bits)
+    };
+    Chart {
+        tangent_size,
+        entries: (0..manifold.ambient_size() * tangent_size).map(entry).collect(),
+    }
 }
 
-impl ManifoldClass {
-    pub fn of(manifold: &dyn Manifold) -> Self {
-        let tangent_size = manifold.tangent_size();
-        let entry = |entry: usize| {
-            manifold
-                .constant_plus_jacobian_entry(entry / tangent_size, entry % tangent_size)
-                .map(f64::to_bits)
-        };
-        Self {
-            tangent_size,
-            entries: (0..manifold.ambient_size() * tangent_size).map(entry).collect(),
-        }
-    }
+/// A member of a segment, and where its residuals and its Jacobian go.
+#[derive(Clone, Copy)]
+pub(super) struct Placement {
+    pub position: usize,
+    pub first_residual: usize,
+    pub first_value: usize,
 }
 
 /// How one argument of the cost takes part.
@@ -31,7 +30,7 @@ impl ManifoldClass {
 pub(super) enum Role {
     Constant,
     Flat,
-    /// On a manifold of this class.
+    /// On a manifold with the chart of this number.
     Curved(u32),
 }
 

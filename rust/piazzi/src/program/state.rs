@@ -43,10 +43,7 @@ impl Program {
     }
 
     pub fn write_state(&self, state: &[f64], parameters: &mut Parameters) {
-        for (column, &slot) in self.columns.iter().enumerate() {
-            parameters.values[parameters.blocks[slot as usize].range()]
-                .copy_from_slice(&state[self.state_range(column)]);
-        }
+        parameters.write(&self.columns, state);
     }
 
     /// Moves a state onto the manifolds and into the bounds.
@@ -66,41 +63,6 @@ impl Program {
         bounds.iter().flatten().any(|bound| bound.is_finite()).then_some(bounds)
     }
 
-    /// Calls `visit` on each block that has a manifold, with the part of `target` that `range` gives.
-    fn for_curved(
-        &self,
-        team: &Team,
-        target: &mut [f64],
-        range: impl Fn(&Curved) -> Range<usize> + Sync,
-        visit: impl Fn(&Curved, &mut [f64]) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let team = team.unless_serial(self.curved.len() > 256 && !self.has_serial_manifold);
-        let end =
-            |count: usize| count.checked_sub(1).map_or(0, |last| range(&self.curved[last]).end);
-        let parts = even_ranges(self.curved.len(), team.parts());
-        let pieces =
-            split_lengths(target, parts.clone().map(|part| end(part.end) - end(part.start)));
-        let outcomes = team.try_map(parts.zip(pieces), |(part, piece)| {
-            let first = end(part.start);
-            self.curved[part].iter().try_for_each(|block| {
-                visit(block, &mut piece[range(block).start - first..range(block).end - first])
-            })
-        });
-        outcomes.map(drop)
-    }
-
-    pub(super) fn plus_jacobians(
-        &self,
-        team: &Team,
-        state: &[f64],
-        jacobians: &mut [f64],
-    ) -> Result<()> {
-        let range = |block: &Curved| block.jacobian.clone();
-        self.for_curved(team, jacobians, range, |block, jacobian| {
-            block.manifold.plus_jacobian(&state[self.state_range(block.column)], jacobian)
-        })
-    }
-
     fn curved_block(&self, column: usize) -> Option<&Curved> {
         let index = self.curved.binary_search_by_key(&column, |block| block.column).ok()?;
         Some(&self.curved[index])
@@ -116,16 +78,117 @@ impl Program {
         self.curved_block(column).map(|block| &plus_jacobians[block.jacobian.clone()])
     }
 
-    /// Calls `visit(state range, tangent range)` for each stretch of blocks without a manifold.
-    fn for_flat(&self, mut visit: impl FnMut(Range<usize>, Range<usize>)) {
-        let mut start = 0;
-        for end in self.curved.iter().map(|block| block.column).chain([self.columns.len()]) {
-            visit(
-                self.state_starts[start] as usize..self.state_starts[end] as usize,
-                self.structure.column_start(start)..self.structure.column_start(end),
-            );
-            start = end + 1;
+    /// The space of all columns.
+    pub fn space(&self) -> Space<'_> {
+        self.subspace(0..self.columns.len())
+    }
+
+    pub fn subspace(&self, columns: Range<usize>) -> Space<'_> {
+        let rank = |column: usize| self.curved.partition_point(|block| block.column < column);
+        let curved = &self.curved[rank(columns.start)..rank(columns.end)];
+        let jacobians = curved.first().zip(curved.last());
+        Space {
+            program: self,
+            state: self.state_starts[columns.start] as usize
+                ..self.state_starts[columns.end] as usize,
+            tangent: self.structure.column_start(columns.start)
+                ..self.structure.column_start(columns.end),
+            jacobians: jacobians
+                .map_or(0..0, |(first, last)| first.jacobian.start..last.jacobian.end),
+            curved,
+            columns,
         }
+    }
+}
+
+/// Consecutive column blocks of a program. The vectors that its methods take hold these blocks alone,
+/// except for the bounds, which are the whole program's.
+#[derive(Clone)]
+pub(crate) struct Space<'a> {
+    program: &'a Program,
+    curved: &'a [Curved],
+    pub columns: Range<usize>,
+    /// Its part of the program's state, tangent vectors and plus Jacobians.
+    pub state: Range<usize>,
+    pub tangent: Range<usize>,
+    pub jacobians: Range<usize>,
+}
+
+/// `inner`, counted from the start of `outer`.
+#[inline]
+fn within(outer: &Range<usize>, inner: Range<usize>) -> Range<usize> {
+    inner.start - outer.start..inner.end - outer.start
+}
+
+impl Space<'_> {
+    fn state_of(&self, block: &Curved) -> Range<usize> {
+        within(&self.state, self.program.state_range(block.column))
+    }
+
+    fn tangent_of(&self, block: &Curved) -> Range<usize> {
+        within(&self.tangent, self.program.structure.column_range(block.column))
+    }
+
+    fn jacobian_of(&self, block: &Curved) -> Range<usize> {
+        within(&self.jacobians, block.jacobian.clone())
+    }
+
+    #[inline]
+    fn own_bounds<'b>(&self, [lower, upper]: &'b Bounds) -> [&'b [f64]; 2] {
+        [&lower[self.state.clone()], &upper[self.state.clone()]]
+    }
+
+    pub fn is_bounded(&self, bounds: &Bounds) -> bool {
+        self.own_bounds(bounds).into_iter().flatten().any(|bound| bound.is_finite())
+    }
+
+    /// Calls `visit` on each block that has a manifold, with the part of `target` that `range` gives.
+    #[inline]
+    fn for_curved(
+        &self,
+        team: &Team,
+        target: &mut [f64],
+        range: impl Fn(&Curved) -> Range<usize> + Sync,
+        visit: impl Fn(&Curved, &mut [f64]) -> Result<()> + Sync,
+    ) -> Result<()> {
+        if self.curved.len() <= 256 || self.program.has_serial_manifold {
+            return self
+                .curved
+                .iter()
+                .try_for_each(|block| visit(block, &mut target[range(block)]));
+        }
+        let end =
+            |count: usize| count.checked_sub(1).map_or(0, |last| range(&self.curved[last]).end);
+        let parts = even_ranges(self.curved.len(), team.parts());
+        let pieces =
+            split_lengths(target, parts.clone().map(|part| end(part.end) - end(part.start)));
+        let outcomes = team.try_map(parts.zip(pieces), |(part, piece)| {
+            let first = end(part.start);
+            self.curved[part].iter().try_for_each(|block| {
+                visit(block, &mut piece[range(block).start - first..range(block).end - first])
+            })
+        });
+        outcomes.map(drop)
+    }
+
+    pub fn plus_jacobians(&self, team: &Team, state: &[f64], jacobians: &mut [f64]) -> Result<()> {
+        let range = |block: &Curved| self.jacobian_of(block);
+        self.for_curved(team, jacobians, range, |block, jacobian| {
+            block.manifold.plus_jacobian(&state[self.state_of(block)], jacobian)
+        })
+    }
+
+    /// Calls `visit(state range, tangent range)` for each stretch of blocks without a manifold.
+    #[inline]
+    fn for_flat(&self, mut visit: impl FnMut(Range<usize>, Range<usize>)) {
+        let mut state = 0;
+        let mut tangent = 0;
+        for block in self.curved {
+            visit(state..self.state_of(block).start, tangent..self.tangent_of(block).start);
+            state = self.state_of(block).end;
+            tangent = self.tangent_of(block).end;
+        }
+        visit(state..self.state.len(), tangent..self.tangent.len());
     }
 
     /// Sets `moved = state ⊞ step`. Where that is impossible within the bounds it holds NaN.
@@ -137,6 +200,7 @@ impl Program {
         bounds: Option<&Bounds>,
         moved: &mut [f64],
     ) -> Result<()> {
+        let bounds = bounds.map(|bounds| self.own_bounds(bounds));
         self.for_flat(|ambient, tangent| match bounds {
             None => moved[ambient.clone()]
                 .iter_mut()
@@ -149,12 +213,9 @@ impl Program {
         self.for_curved(
             team,
             moved,
-            |block| self.state_range(block.column),
+            |block| self.state_of(block),
             |block, moved| {
-                let (ambient, step) = (
-                    self.state_range(block.column),
-                    &step[self.structure.column_range(block.column)],
-                );
+                let (ambient, step) = (self.state_of(block), &step[self.tangent_of(block)]);
                 block.manifold.plus(&state[ambient.clone()], step, moved)?;
                 let Some([lower, upper]) = bounds else { return Ok(()) };
                 // Clamping by more than rounding would leave a manifold that is thinner than its space.
@@ -181,27 +242,28 @@ impl Program {
     }
 
     /// How far each tangent coordinate may step. On a manifold, a bound counts where its coordinate
-    /// moves along one tangent direction only; other bounds are left to [`Program::plus`] to refuse.
+    /// moves along one tangent direction only; other bounds are left to [`Space::plus`] to refuse.
     pub fn step_limits(
         &self,
         state: &[f64],
         plus_jacobians: &[f64],
-        [lower, upper]: &Bounds,
+        bounds: &Bounds,
         [low, high]: &mut Bounds,
     ) {
-        low.resize(self.structure.num_columns(), 0.0);
+        let [lower, upper] = self.own_bounds(bounds);
+        low.resize(self.tangent.len(), 0.0);
         high.resize(low.len(), 0.0);
         self.for_flat(|ambient, tangent| {
             ambient
                 .zip(tangent)
                 .for_each(|(i, j)| (low[j], high[j]) = (lower[i] - state[i], upper[i] - state[i]))
         });
-        for block in &self.curved {
-            let tangent = self.structure.column_range(block.column);
+        for block in self.curved {
+            let tangent = self.tangent_of(block);
             tangent.clone().for_each(|j| (low[j], high[j]) = (f64::NEG_INFINITY, f64::INFINITY));
             for (i, row) in self
-                .state_range(block.column)
-                .zip(plus_jacobians[block.jacobian.clone()].chunks(tangent.len()))
+                .state_of(block)
+                .zip(plus_jacobians[self.jacobian_of(block)].chunks(tangent.len()))
             {
                 let mut moving = tangent.clone().zip(row).filter(|(_, rate)| **rate != 0.0);
                 if let (Some((j, rate)), None) = (moving.next(), moving.next()) {
@@ -222,12 +284,11 @@ impl Program {
         self.for_flat(|ambient, tangent| {
             ambient.zip(tangent).for_each(|(i, j)| magnitudes[j] = value(i).abs())
         });
-        for block in &self.curved {
-            let (ambient, tangent) =
-                (self.state_range(block.column), self.structure.column_range(block.column));
+        for block in self.curved {
+            let (ambient, tangent) = (self.state_of(block), self.tangent_of(block));
             for (k, j) in tangent.clone().enumerate() {
                 let rates =
-                    plus_jacobians[block.jacobian.clone()].iter().skip(k).step_by(tangent.len());
+                    plus_jacobians[self.jacobian_of(block)].iter().skip(k).step_by(tangent.len());
                 let (along, square) =
                     ambient.clone().zip(rates).fold((0.0, 0.0), |sums, (i, rate)| {
                         (sums.0 + (rate * value(i)).abs(), sums.1 + rate * rate)

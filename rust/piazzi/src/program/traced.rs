@@ -1,20 +1,21 @@
-//! Compiles and runs a segment of traced residual blocks.
+//! Runs a segment of traced residual blocks.
 
 use super::evaluator::{Output, Point};
-use super::segment::{ManifoldClass, Role, Segment};
+use super::segment::{Placement, Role, Segment};
 use crate::error::Result;
-use crate::expr::{Graph, JacobianTape, LANES, Machine, NodeId, Tape};
-use crate::model::{Group, Manifold};
+use crate::expr::{Chart, Function, JacobianTape, LANES, Machine, Tape, Variable, Variant};
+use crate::model::{Group, Manifold, Stretch};
 use crate::runtime::simd::add_scaled;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Where a stretch of the tape's inputs comes from.
 #[derive(Clone, Copy, PartialEq)]
 enum Origin {
     Argument(usize),
     PlusJacobian(usize),
-    Data,
+    Data(Stretch),
     /// The constants in which the members' costs differ.
     Constants,
 }
@@ -23,156 +24,133 @@ enum Origin {
 type Loads = Vec<(Origin, Vec<Option<u32>>)>;
 
 pub(super) struct TracedKernel {
-    values: Tape,
+    values: Arc<Tape>,
     value_loads: Loads,
-    derivatives: JacobianTape,
+    derivatives: Arc<JacobianTape>,
     derivative_loads: Loads,
     /// The registers of the Jacobian, in the order in which it is stored.
     by_cell: Vec<u32>,
-    origins: Vec<(Origin, Range<usize>)>,
+    origins: Origins,
     /// Each variable argument with its columns of the Jacobian.
     cells: Vec<(usize, Range<usize>)>,
     /// For each member, its values of the constants that vary.
     constants: Vec<f64>,
-    pub calls_out: bool,
 }
 
-/// A graph under construction, with the origins of its inputs.
-struct Builder {
-    graph: Graph,
-    origins: Vec<(Origin, Range<usize>)>,
-}
+/// The origins of a tape's inputs, in order.
+#[derive(Default)]
+struct Origins(Vec<(Origin, Range<usize>)>);
 
-impl Builder {
-    fn inputs(&mut self, origin: Origin, len: usize) -> Vec<NodeId> {
-        let start = self.origins.last().map_or(0, |(_, range)| range.end);
-        self.origins.push((origin, start..start + len));
-        (start..start + len).map(|input| self.graph.input(input)).collect()
+impl Origins {
+    fn len(&self) -> usize {
+        self.0.last().map_or(0, |(_, range)| range.end)
+    }
+
+    /// Appends `len` inputs, and returns them.
+    fn push(&mut self, origin: Origin, len: usize) -> Range<usize> {
+        let inputs = self.len()..self.len() + len;
+        self.0.push((origin, inputs.clone()));
+        inputs
+    }
+
+    fn inputs_of(&self, wanted: Origin) -> Range<usize> {
+        let found = self.0.iter().find(|(origin, _)| *origin == wanted);
+        found.map_or(0..0, |(_, range)| range.clone())
     }
 
     fn loads(&self, tape: &Tape) -> Loads {
-        let registers = tape.input_registers(self.origins.last().map_or(0, |(_, range)| range.end));
+        let registers = tape.input_registers(self.len());
         let load = |(origin, range): &(Origin, Range<usize>)| {
             let used = registers[range.clone()].iter().rposition(Option::is_some)?;
             Some((*origin, registers[range.start..=range.start + used].to_vec()))
         };
-        self.origins.iter().filter_map(load).collect()
+        self.0.iter().filter_map(load).collect()
     }
 }
 
-impl TracedKernel {
-    pub fn new(group: &Group, segment: &Segment, classes: &[ManifoldClass]) -> Result<Self> {
-        let shape = group.cost().shape();
-        let function = |position: usize| {
-            &group.runs[segment.run(position)]
-                .cost
-                .function()
-                .expect("a traced group has traced costs")
-                .traced
-        };
-        let mut builder = Builder { graph: Graph::new(), origins: Vec::new() };
-        let sizes = shape.parameter_block_sizes.iter().enumerate();
-        let arguments: Vec<Vec<NodeId>> = sizes
-            .map(|(argument, &size)| builder.inputs(Origin::Argument(argument), size))
-            .collect();
-        let inputs = [arguments.concat(), builder.inputs(Origin::Data, shape.data_size)].concat();
-
-        // Constants that all members share are folded in. The others become inputs.
-        let (mut columns, mut slots) = (FxHashMap::<Vec<u64>, usize>::default(), Vec::new());
-        let place_of = |slot: usize| {
-            let column = || {
-                (0..segment.runs.len()).map(|position| function(position).constants[slot].to_bits())
-            };
-            let first = function(0).constants[slot];
-            if column().all(|bits| bits == first.to_bits()) {
-                return Err(first);
-            }
-            Ok(*columns.entry(column().collect()).or_insert_with(|| {
+/// Finds the constants in which `functions`, which have one trace, differ. Returns them as
+/// [`Variant::varying`], and each function's values of them. Constants that are always equal share a place.
+fn varying_constants(functions: &[&Arc<Function>]) -> (Vec<Option<usize>>, Vec<f64>) {
+    if functions.iter().all(|function| Arc::ptr_eq(function, functions[0])) {
+        return Default::default();
+    }
+    let mut places = FxHashMap::<Vec<u64>, usize>::default();
+    let mut slots = Vec::new();
+    let place_of = |slot: usize| {
+        let column = || functions.iter().map(|function| function.traced.constants[slot].to_bits());
+        let first = functions[0].traced.constants[slot].to_bits();
+        column().any(|bits| bits != first).then(|| {
+            *places.entry(column().collect()).or_insert_with(|| {
                 slots.push(slot);
                 slots.len() - 1
-            }))
-        };
-        let places: Vec<Result<usize, f64>> =
-            (0..function(0).constants.len()).map(place_of).collect();
-        let varying = builder.inputs(Origin::Constants, slots.len());
-        let constant_nodes: Vec<NodeId> = places
-            .iter()
-            .map(|place| {
-                place.map_or_else(|value| builder.graph.constant(value), |place| varying[place])
             })
-            .collect();
-        let constants = (0..segment.runs.len())
-            .flat_map(|position| slots.iter().map(move |&slot| function(position).constants[slot]))
-            .collect();
-        let residuals = builder.graph.import(&function(0).trace, &inputs, &constant_nodes)?;
+        })
+    };
+    let varying = (0..functions[0].traced.constants.len()).map(place_of).collect();
+    let values = functions
+        .iter()
+        .flat_map(|function| slots.iter().map(|&slot| function.traced.constants[slot]));
+    (varying, values.collect())
+}
 
-        let (mut seeds, mut cells) = (Vec::new(), Vec::<Range<usize>>::new());
-        for &argument in &segment.cell_order {
-            let (first, block) = (cells.last().map_or(0, |cell| cell.end), &arguments[argument]);
-            let Role::Curved(class) = segment.roles[argument] else {
-                seeds.extend(
-                    (first as u32..)
-                        .zip(block)
-                        .map(|(column, &input)| (input, vec![(column, Graph::ONE)])),
-                );
-                cells.push(first..first + block.len());
-                continue;
-            };
-            let ManifoldClass { tangent_size, entries } = &classes[class as usize];
-            let loaded = builder.inputs(Origin::PlusJacobian(argument), entries.len());
-            let nodes: Vec<NodeId> = entries
-                .iter()
-                .zip(loaded)
-                .map(|(entry, input)| {
-                    entry.map_or(input, |bits| builder.graph.constant(f64::from_bits(bits)))
-                })
-                .collect();
-            for (&input, row) in block.iter().zip(nodes.chunks(*tangent_size)) {
-                seeds.push((
-                    input,
-                    (first as u32..)
-                        .zip(row.iter().copied())
-                        .filter(|&(_, entry)| entry != Graph::ZERO)
-                        .collect(),
-                ));
+impl TracedKernel {
+    pub fn new(group: &Group, segment: &Segment, charts: &[Chart]) -> Result<Self> {
+        let function = |&run: &u32| {
+            group.runs[run as usize].cost.function().expect("a traced group has traced costs")
+        };
+        let functions: Vec<&Arc<Function>> = segment.runs.iter().map(function).collect();
+        let (varying, constants) = varying_constants(&functions);
+        let mut variant = Variant { varying, ..Variant::default() };
+
+        let mut origins = Origins::default();
+        for (argument, &size) in group.cost().shape().parameter_block_sizes.iter().enumerate() {
+            let inputs = origins.push(Origin::Argument(argument), size);
+            let first = segment.argument(0, argument);
+            if (1..segment.members.len())
+                .all(|position| segment.argument(position, argument) == first)
+            {
+                variant.uniform.push(inputs);
             }
-            cells.push(first..first + tangent_size);
         }
-        let width = cells.last().map_or(0, |cell| cell.end);
-        let is_shared = |argument: usize| {
-            (1..segment.members.len()).all(|position| {
-                segment.argument(position, argument) == segment.argument(0, argument)
-            })
-        };
-        let shared: Vec<bool> = (0..arguments.len()).map(is_shared).collect();
-        let origins = builder.origins.clone();
-        let is_uniform = |input: usize| match origins
-            [origins.partition_point(|(_, range)| range.end <= input)]
-        .0
-        {
-            Origin::Argument(argument) | Origin::PlusJacobian(argument) => shared[argument],
-            Origin::Data | Origin::Constants => false,
-        };
-        let values = Tape::compile(&builder.graph, &residuals, &[], is_uniform);
-        let derivatives =
-            JacobianTape::compile(&mut builder.graph, &residuals, &seeds, width, is_uniform)?;
+        for stretch in group.data.stretches() {
+            let inputs = origins.push(Origin::Data(stretch), stretch.len);
+            if stretch.is_shared && group.runs.len() == 1 {
+                variant.uniform.push(inputs);
+            }
+        }
+        origins.push(Origin::Constants, variant.num_varying());
+        let mut cells = Vec::new();
+        let mut width = 0;
+        for &argument in &segment.cell_order {
+            let mut variable = Variable::flat(origins.0[argument].1.clone());
+            if let Role::Curved(chart) = segment.roles[argument] {
+                let chart = &charts[chart as usize];
+                origins.push(Origin::PlusJacobian(argument), chart.entries.len());
+                variable.chart = Some(chart.clone());
+            }
+            cells.push((argument, width..width + variable.num_columns()));
+            width += variable.num_columns();
+            variant.variables.push(variable);
+        }
+
+        let values = functions[0].compile(&Variant { variables: Vec::new(), ..variant.clone() })?;
+        let derivatives = functions[0].compile_jacobian(&variant)?;
         let by_cell = cells
             .iter()
-            .flat_map(|cell| {
+            .flat_map(|(_, cell)| {
                 derivatives.jacobian().chunks(width).flat_map(|row| &row[cell.clone()])
             })
             .copied()
             .collect();
         Ok(Self {
-            value_loads: builder.loads(&values),
+            value_loads: origins.loads(&values),
             values,
-            derivative_loads: builder.loads(&derivatives.tape),
+            derivative_loads: origins.loads(&derivatives.tape),
             derivatives,
             by_cell,
             origins,
-            cells: segment.cell_order.iter().copied().zip(cells).collect(),
+            cells,
             constants,
-            calls_out: !function(0).trace.calls.is_empty(),
         })
     }
 
@@ -181,30 +159,34 @@ impl TracedKernel {
         self.derivatives.has_guards()
     }
 
-    /// Evaluates the members at `positions` into their rows of `output`.
+    /// Evaluates `members` into their places in `output`.
     pub fn run(
         &self,
         point: &Point,
         segment: &Segment,
-        positions: Range<usize>,
+        mut members: impl ExactSizeIterator<Item = Placement>,
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
-        let program = point.evaluator.program;
         let with_jacobian = output.values.is_some();
         let (tape, loads) = match with_jacobian {
             true => (&self.derivatives.tape, &self.derivative_loads),
-            false => (&self.values, &self.value_loads),
+            false => (&*self.values, &self.value_loads),
         };
         let residuals = &tape.outputs()[..self.values.outputs().len()];
-        let lanes = machine.prepare(tape, positions.len())?;
-        let mut starts = [[0; LANES]; 2];
-        for first in positions.clone().step_by(lanes) {
-            let active = lanes.min(positions.end - first);
-            let [starts, value_starts] = starts.each_mut().map(|starts| &mut starts[..active]);
+        let lanes = machine.prepare(tape, members.len())?;
+        let [mut positions, mut starts, mut residual_starts, mut value_starts] = [[0; LANES]; 4];
+        while members.len() > 0 {
+            let active = lanes.min(members.len());
+            for (lane, member) in (0..active).zip(&mut members) {
+                positions[lane] = member.position;
+                residual_starts[lane] = member.first_residual;
+                value_starts[lane] = member.first_value;
+            }
             for (origin, registers) in loads {
-                let source = self.locate(point, segment, *origin, first, starts);
-                machine.gather(registers, source, starts);
+                let source =
+                    self.locate(point, segment, *origin, &positions[..active], &mut starts);
+                machine.gather(registers, source, &starts[..active]);
             }
             machine.run(tape, active)?;
             if with_jacobian {
@@ -212,42 +194,33 @@ impl TracedKernel {
                     machine,
                     active,
                     &mut |lane, step, inputs| {
-                        self.displace(point, segment, first + lane, step, inputs)
+                        self.displace(point, segment, positions[lane], step, inputs)
                     },
                 )?;
             }
-            for ((start, value_start), &row) in
-                starts.iter_mut().zip(value_starts.iter_mut()).zip(&segment.rows[first..])
-            {
-                let row = program.structure.row(row as usize);
-                (*start, *value_start) =
-                    (row.first_residual - output.first_residual, row.first_value);
-            }
-            machine.scatter(residuals, output.residuals, starts);
+            machine.scatter(residuals, output.residuals, &residual_starts[..active]);
             if let Some(values) = &mut output.values {
-                machine.scatter(&self.by_cell, values, value_starts);
+                machine.scatter(&self.by_cell, values, &value_starts[..active]);
             }
         }
         Ok(())
     }
 
     /// The array that holds the inputs from `origin`. Sets `starts` to where they start in it for
-    /// the members from position `first` on.
+    /// the members at `positions`.
     #[inline(always)]
     fn locate<'a>(
         &'a self,
         point: &'a Point,
         segment: &Segment,
         origin: Origin,
-        first: usize,
+        positions: &[usize],
         starts: &mut [usize],
     ) -> &'a [f64] {
         let program = point.evaluator.program;
+        let positions = positions.iter().copied();
         let blocks = |argument: usize| {
-            segment.arguments[first * segment.roles.len() + argument..]
-                .iter()
-                .step_by(segment.roles.len())
-                .map(|&block| block as usize)
+            positions.clone().map(move |position| segment.argument(position, argument))
         };
         match origin {
             Origin::Argument(argument) if segment.roles[argument] == Role::Constant => {
@@ -263,15 +236,23 @@ impl TracedKernel {
                 blocks(argument).map(|column| program.jacobian_starts[column]),
                 point.plus_jacobians,
             ),
-            Origin::Data => {
+            Origin::Data(stretch) => {
                 let group = &point.evaluator.residuals.groups[&segment.group];
-                let size = group.cost().shape().data_size;
-                let members = segment.members[first..].iter();
-                fill(starts, members.map(|&member| member as usize * size), &group.data)
+                if stretch.is_shared {
+                    let runs = positions.map(|position| &group.runs[segment.run(position)]);
+                    return fill(
+                        starts,
+                        runs.map(|run| run.first_shared + stretch.offset),
+                        &group.data.shared,
+                    );
+                }
+                let size = group.data.own_size;
+                let members = positions.map(|position| segment.members[position] as usize);
+                fill(starts, members.map(|member| member * size + stretch.offset), &group.data.own)
             }
             Origin::Constants => {
                 let count = self.constants.len() / segment.members.len();
-                fill(starts, (first..).map(|position| position * count), &self.constants)
+                fill(starts, positions.map(|position| position * count), &self.constants)
             }
         }
     }
@@ -285,23 +266,17 @@ impl TracedKernel {
         step: &[f64],
         inputs: &mut [f64],
     ) -> Result<()> {
-        for (origin, range) in &self.origins {
+        for (origin, range) in &self.origins.0 {
             let mut start = [0];
-            let source = self.locate(point, segment, *origin, position, &mut start);
+            let source = self.locate(point, segment, *origin, &[position], &mut start);
             inputs[range.clone()].copy_from_slice(&source[start[0]..][..range.len()]);
         }
-        let range_of = |wanted: Origin| {
-            self.origins
-                .iter()
-                .find(|(origin, _)| *origin == wanted)
-                .map_or(0..0, |(_, range)| range.clone())
-        };
         for (argument, columns) in &self.cells {
             let step = &step[columns.clone()];
             if step.iter().all(|&entry| entry == 0.0) {
                 continue;
             }
-            let block = &mut inputs[range_of(Origin::Argument(*argument))];
+            let block = &mut inputs[self.origins.inputs_of(Origin::Argument(*argument))];
             let Some(manifold) =
                 point.evaluator.program.manifold(segment.argument(position, *argument))
             else {
@@ -314,7 +289,7 @@ impl TracedKernel {
                 manifold,
                 &x,
                 step,
-                &mut inputs[range_of(Origin::PlusJacobian(*argument))],
+                &mut inputs[self.origins.inputs_of(Origin::PlusJacobian(*argument))],
             )?;
         }
         Ok(())

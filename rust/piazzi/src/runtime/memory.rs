@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use std::ops::{Deref, DerefMut};
 
 const CACHE_LINE: usize = 64;
+const HUGE_PAGE: usize = 2 << 20;
 
 /// A zero-initialized array that starts on a cache line.
 #[derive(Default)]
@@ -16,7 +17,6 @@ pub(crate) struct Buffer<T = f64> {
 impl<T: bytemuck::Zeroable> Buffer<T> {
     /// `len` zeros. `purpose` names them in the error.
     pub fn zeroed(len: usize, purpose: &str) -> Result<Self> {
-        const HUGE_PAGE: usize = 2 << 20;
         let bytes = len.saturating_mul(size_of::<T>());
         // A page fault costs as much as clearing dozens of small pages, so buffers of this size
         // are padded to whole huge pages. Padding that is never touched takes no memory.
@@ -68,11 +68,20 @@ pub(crate) fn zeroed_vec<T: bytemuck::Zeroable>(len: usize, purpose: &str) -> Re
 /// Makes room for `additional` more values. `purpose` names them in the error.
 #[inline]
 pub(crate) fn reserve<T>(vector: &mut Vec<T>, additional: usize, purpose: &str) -> Result<()> {
+    if vector.capacity() - vector.len() >= additional {
+        Ok(())
+    } else {
+        grow(vector, additional, purpose)
+    }
+}
+
+#[cold]
+fn grow<T>(vector: &mut Vec<T>, additional: usize, purpose: &str) -> Result<()> {
     let bytes = (vector.len() as f64 + additional as f64) * size_of::<T>() as f64;
-    let grows = vector.capacity() - vector.len() < additional;
-    if grows && (exceeds_physical_memory(bytes) || vector.try_reserve(additional).is_err()) {
+    if exceeds_physical_memory(bytes) || vector.try_reserve(additional).is_err() {
         return Err(out_of_memory(bytes, purpose));
     }
+    prefer_huge_pages(&vector.spare_capacity_mut()[..additional]);
     Ok(())
 }
 
@@ -92,11 +101,16 @@ fn exceeds_physical_memory(bytes: f64) -> bool {
     bytes > isize::MAX as f64
 }
 
-fn prefer_huge_pages<T>(_pages: &[T]) {
+/// Asks for huge pages wherever one lies wholly within `memory`.
+fn prefer_huge_pages<T>(memory: &[T]) {
+    let skipped = memory.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+    let _len = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
     #[cfg(target_os = "linux")]
-    // SAFETY: the range is ours, and this advice changes no contents. Failure is harmless.
-    unsafe {
-        libc::madvise(_pages.as_ptr() as *mut _, size_of_val(_pages), libc::MADV_HUGEPAGE);
+    if _len > 0 {
+        // SAFETY: the range is ours, and this advice changes no contents. Failure is harmless.
+        unsafe {
+            libc::madvise(memory.as_ptr().byte_add(skipped) as *mut _, _len, libc::MADV_HUGEPAGE)
+        };
     }
 }
 

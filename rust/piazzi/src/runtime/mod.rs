@@ -1,5 +1,7 @@
 //! What every layer needs from the machine: vector instructions, threads and large buffers.
 
+pub(crate) mod dispatch;
 pub(crate) mod memory;
 pub(crate) mod simd;
+pub(crate) mod suspend;
 pub(crate) mod threads;

@@ -1,11 +1,11 @@
 //! Run-time choice of vector instructions.
 //!
-//! Kernels are plain Rust over fixed-size arrays. [`vectorized`] compiles a kernel once for each
+//! Kernels are plain Rust over fixed-size arrays. [`simd!`] compiles a kernel once for each
 //! instruction set and calls the best copy that the processor supports.
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
-/// An instruction set. Inside [`vectorized`] it is a constant, so branching on it is free.
+/// An instruction set. Inside [`simd!`] it is a constant, so branching on it is free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Isa {
     Baseline = 1,
@@ -22,12 +22,15 @@ impl Isa {
             1 => Self::Baseline,
             2 => Self::Avx2,
             3 => Self::Avx512,
-            _ => {
-                let isa = Self::supported().min(Self::cap());
-                CHOSEN.store(isa as u8, Ordering::Relaxed);
-                isa
-            }
+            _ => Self::choose(&CHOSEN),
         }
+    }
+
+    #[cold]
+    fn choose(chosen: &AtomicU8) -> Self {
+        let isa = Self::supported().min(Self::cap());
+        chosen.store(isa as u8, Ordering::Relaxed);
+        isa
     }
 
     pub fn name(self) -> &'static str {
@@ -95,39 +98,45 @@ impl Isa {
     }
 }
 
-/// Runs `kernel` with the best instruction set. The closure, and all that it calls in its hot
-/// loops, must be `#[inline(always)]`: what is not inlined is compiled for the baseline only.
-#[inline(always)]
-pub(crate) fn vectorized<R>(kernel: impl FnOnce(Isa) -> R) -> R {
-    #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx2,fma")]
-        fn avx2<R>(kernel: impl FnOnce(Isa) -> R) -> R {
-            kernel(Isa::Avx2)
-        }
-        #[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
-        fn avx512<R>(kernel: impl FnOnce(Isa) -> R) -> R {
-            kernel(Isa::Avx512)
-        }
-        match Isa::current() {
-            // SAFETY: `Isa::current` never exceeds what the processor reports.
-            Isa::Avx512 => return unsafe { avx512(kernel) },
-            // SAFETY: as above.
-            Isa::Avx2 => return unsafe { avx2(kernel) },
-            Isa::Baseline => {}
-        }
-    }
-    kernel(Isa::Baseline)
-}
-
-/// [`vectorized`] for a block of code.
+/// Runs a block of code with the best instruction set. All that it calls in its hot loops must be
+/// `#[inline(always)]`: what is not inlined is compiled for the baseline only.
+///
+/// Each use defines its own entry points. The compiler puts a generic function's copies into the unit of
+/// the module that defines it, so shared ones would have every kernel compiled on one thread.
 macro_rules! simd {
-    (|$isa:pat_param| $body:expr) => {
-        $crate::runtime::simd::vectorized(
+    (|$isa:pat_param| $body:expr) => {{
+        use $crate::runtime::simd::Isa as Set;
+        #[inline(never)]
+        fn baseline<R>(kernel: impl FnOnce(Set) -> R) -> R {
+            kernel(Set::Baseline)
+        }
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx2,fma")]
+        fn avx2<R>(kernel: impl FnOnce(Set) -> R) -> R {
+            kernel(Set::Avx2)
+        }
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
+        fn avx512<R>(kernel: impl FnOnce(Set) -> R) -> R {
+            kernel(Set::Avx512)
+        }
+        #[inline(always)]
+        fn dispatch<R>(kernel: impl FnOnce(Set) -> R) -> R {
+            match Set::current() {
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: `Isa::current` never exceeds what the processor reports.
+                Set::Avx512 => unsafe { avx512(kernel) },
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: as above.
+                Set::Avx2 => unsafe { avx2(kernel) },
+                _ => baseline(kernel),
+            }
+        }
+        dispatch(
             #[inline(always)]
             |$isa| $body,
         )
-    };
+    }};
 }
 pub(crate) use simd;
 
@@ -208,6 +217,10 @@ pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     if a.len() < 32 {
         return a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b);
     }
+    long_dot(a, b)
+}
+
+fn long_dot(a: &[f64], b: &[f64]) -> f64 {
     simd!(|isa| dot_in(isa, a, b))
 }
 

@@ -58,3 +58,25 @@ fn a_batch_of_problems_is_solved_in_order() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn parts_are_solved_with_no_allocation_for_each() -> Result<()> {
+    let cost = Cost::autodiff(&[1], 1, |x, square| Ok(vec![x[0][0] * x[0][0] - square[0]]))?;
+    let mut options = SolverOptions::default();
+    options.num_threads = 1;
+    let mut allocations = Vec::new();
+    for count in [1000, 30_000] {
+        let mut problem = Problem::new();
+        let roots = problem.add_parameter_blocks(&vec![1.0; count], 1)?;
+        let squares: Vec<f64> = (0..count).map(|k| (2 + k % 100) as f64).collect();
+        problem.add_residual_blocks(&cost, None, &[Blocks::Each(&roots)], &squares)?;
+        let before = ALLOCATIONS.get();
+        let parts = solve_parts(&mut problem, &options)?;
+        allocations.push(ALLOCATIONS.get() - before);
+        assert!(parts.summaries.iter().all(PartSummary::is_success));
+        assert_eq!(parts.of(roots[707]), Some(707));
+        assert_close(problem.values(roots[707])?, &[3.0], 1e-8);
+    }
+    assert!(allocations[1] < allocations[0] + 200, "{allocations:?}");
+    Ok(())
+}

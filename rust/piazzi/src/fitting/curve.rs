@@ -1,7 +1,7 @@
 //! What is fitted to what.
 
 use crate::error::{Result, require};
-use crate::expr::{Expr, Function, JacobianTape, Machine};
+use crate::expr::{Expr, Function, JacobianTape, Machine, Variable, Variant};
 use crate::model::{Cost, CostShape};
 use std::ops::Range;
 use std::sync::Arc;
@@ -55,8 +55,10 @@ impl CurveModel {
         let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
             return Ok(None);
         };
-        let is_parameter = |input| input < self.num_parameters();
-        let code = function.compile_jacobian(free.iter().copied(), is_parameter)?;
+        let variables = free.iter().map(|&index| Variable::flat(index..index + 1)).collect();
+        let variant =
+            Variant { variables, ..Variant::default() }.with_uniform(0..self.num_parameters());
+        let code = function.compile_jacobian(&variant)?;
         Ok(Some(Kernel {
             inputs: code.tape.input_registers(function.num_inputs()),
             columns: [code.jacobian(), code.values()].concat(),
@@ -67,7 +69,7 @@ impl CurveModel {
 }
 
 pub(super) struct Kernel {
-    pub code: JacobianTape,
+    pub code: Arc<JacobianTape>,
     /// The parameter of each derivative.
     free: Vec<usize>,
     /// The register of each parameter and then each predictor.

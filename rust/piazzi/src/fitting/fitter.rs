@@ -7,12 +7,12 @@ use super::options::FitOptions;
 use super::reduction::{Predictions, Reduced, Reducer};
 use crate::covariance::rank_threshold;
 use crate::error::Result;
-use crate::linear::kernels::{apply_inverse, invert_factor, invert_lower};
-use crate::linear::{LinearSolverType, Solved, Triangle};
+use crate::linear::kernels::invert_lower;
+use crate::linear::{LinearSolverType, SAFE_INFLATION, Solved, Triangle};
 use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem};
 use crate::model::{Batch, CostValue};
 use crate::program::{Bounds, advance_within};
-use crate::runtime::simd::{Isa, all_finite, dot, simd, specialize};
+use crate::runtime::simd::{Isa, all_finite};
 use crate::runtime::threads::{Team, even_ranges};
 
 /// What all curves of a batch share.
@@ -163,27 +163,11 @@ impl<'a> Fitter<'a> {
         Ok(())
     }
 
-    /// Puts the inverse Cholesky factor of `JᵀJ + diag(damping)` in `factor`, and returns whether
-    /// the normal equations lose at most about half their digits.
-    #[inline(always)]
-    fn cholesky(&mut self, isa: Isa, n: usize, damping: impl Fn(usize) -> f64) -> bool {
-        let (gram, factor) = (
-            &self.workspace.current.1.gram[..(n + 1) * (n + 1)],
-            &mut self.workspace.factor[..n * n],
-        );
-        for i in 0..n {
-            for j in 0..=i {
-                factor[i * n + j] = gram[i * (n + 1) + j];
-            }
-            factor[i * n + i] += damping(i);
+    fn max_inflation(&self) -> f64 {
+        match self.setup.options.solver.linear_solver_type {
+            LinearSolverType::Auto => SAFE_INFLATION,
+            _ => f64::INFINITY,
         }
-        let mut is_sound = invert_factor(isa, n, factor);
-        if self.setup.options.solver.linear_solver_type == LinearSolverType::Auto {
-            for i in 0..n {
-                is_sound &= factor[i * n + i] * factor[i * n + i] * gram[i * (n + 2)] < 1e5;
-            }
-        }
-        is_sound
     }
 
     /// Sets the rows and columns of the free parameters in `covariance` to `scale (JᵀJ)⁻¹` at `x`,
@@ -194,14 +178,16 @@ impl<'a> Fitter<'a> {
         let (free, n) = (&self.setup.free, x.len());
         let threshold = rank_threshold(self.has_exact_derivatives());
         self.move_to(x)?;
-        if self.workspace.uses_qr || !simd!(|isa| self.cholesky(isa, n, |_| 0.0)) {
+        let max_inflation = self.max_inflation();
+        let Workspace { uses_qr, current: (_, reduced), factor, .. } = &mut *self.workspace;
+        if *uses_qr || !reduced.gram.invert(max_inflation, factor) {
             if !self.workspace.uses_qr {
                 self.switch_to_qr()?;
             }
             let Workspace { damped, current: (_, reduced), factor, scratch, .. } =
                 &mut *self.workspace;
             let square = |i: usize| {
-                Some(reduced.gram[i * (n + 2)]).filter(|&square| square > 0.0).unwrap_or(1.0)
+                Some(reduced.gram.square(i)).filter(|&square| square > 0.0).unwrap_or(1.0)
             };
             let ridge = RIDGE * threshold;
             damped.set_damped(&reduced.triangle, |i| ridge * square(i), None, scratch);
@@ -223,7 +209,7 @@ impl<'a> Fitter<'a> {
         };
         // An eigenvalue λ of the scaled JᵀJ inflates the variances of its parameters by about 1 / λ.
         let is_determined =
-            |i: usize| gram[i * (n + 2)] > 0.0 && entry(i, i) * gram[i * (n + 2)] * threshold < 1.0;
+            |i: usize| gram.square(i) > 0.0 && entry(i, i) * gram.square(i) * threshold < 1.0;
         let all_determined = (0..n).all(is_determined);
         for i in 0..n {
             for j in 0..=i {
@@ -243,18 +229,21 @@ impl Objective for Fitter<'_> {
         self.setup.free.len()
     }
 
-    fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
         self.evaluate(x, self.setup.kernel.is_some())?;
         Ok(self.workspace.candidate.1.cost)
     }
 
     #[inline]
-    fn linearize(&mut self, x: &[f64], gradient: &mut [f64], squares: &mut [f64]) -> Result<f64> {
+    async fn linearize(
+        &mut self,
+        x: &[f64],
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<f64> {
         self.move_to(x)?;
-        let (n, reduced) = (x.len(), &self.workspace.current.1);
-        (0..n).for_each(|i| {
-            (gradient[i], squares[i]) = (reduced.gram[n * (n + 1) + i], reduced.gram[i * (n + 2)])
-        });
+        let reduced = &self.workspace.current.1;
+        reduced.gram.read_gradient(gradient, squares);
         Ok(if reduced.cost.is_finite() && all_finite(gradient) && all_finite(squares) {
             reduced.cost
         } else {
@@ -272,7 +261,7 @@ impl Objective for Fitter<'_> {
     }
 
     fn has_exact_derivatives(&self) -> bool {
-        self.setup.model.cost.function().is_some()
+        self.setup.model.cost.is_exact()
     }
 
     #[inline]
@@ -288,13 +277,9 @@ impl Model for Fitter<'_> {
         x: &mut [f64],
     ) -> Result<Option<Solved>> {
         if !self.workspace.uses_qr {
-            let n = x.len();
-            let is_sound = simd!(|isa| specialize!(n in [1, 2, 3, 4, 5, 6] => {
-                let is_sound = self.cholesky(isa, n, |i| damping[i]);
-                x[..n].copy_from_slice(&gradient[..n]);
-                apply_inverse(isa, &self.workspace.factor, &mut x[..n]);
-                is_sound
-            }));
+            let max_inflation = self.max_inflation();
+            let Workspace { current: (_, reduced), factor, .. } = &mut *self.workspace;
+            let is_sound = reduced.gram.solve(damping, gradient, max_inflation, factor, x);
             if is_sound || self.setup.options.solver.linear_solver_type != LinearSolverType::Auto {
                 return Ok(is_sound.then_some(Solved::EXACTLY));
             }
@@ -307,22 +292,11 @@ impl Model for Fitter<'_> {
     }
 
     fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
-        let (n, reduced) = (x.len(), &self.workspace.current.1);
-        if !reduced.has_triangle {
-            (0..n).for_each(|i| {
-                product[i] =
-                    (0..n).map(|j| reduced.gram[i.max(j) * (n + 1) + i.min(j)] * x[j]).sum()
-            });
-            return Ok(dot(x, product));
-        }
-        product.fill(0.0);
-        let add_row = |i: usize| {
-            let row = &reduced.triangle.row(i)[..n];
-            let y = dot(row, x);
-            crate::runtime::simd::add_scaled(product, y, row);
-            y * y
-        };
-        Ok((0..n).map(add_row).sum())
+        let reduced = &self.workspace.current.1;
+        Ok(match reduced.has_triangle {
+            true => reduced.triangle.normal_product(x, product),
+            false => reduced.gram.normal_product(x, product),
+        })
     }
 
     /// By default, `solve` goes over to QR where the normal equations would lose too much.

@@ -4,16 +4,15 @@
 use super::curve::{Curves, Kernel};
 use crate::error::Result;
 use crate::expr::{LANES, Machine};
-use crate::linear::Triangle;
+use crate::linear::{Gram, Triangle};
 use crate::model::{Correction, CostValue, LossFunction};
-use crate::runtime::memory::{Buffer, zeroed_vec};
-use crate::runtime::simd::{Isa, add_scaled, opaque, simd, strip_sum};
+use crate::runtime::memory::Buffer;
+use crate::runtime::simd::{add_scaled, opaque, simd};
 use std::ops::Range;
 
 /// `[J r]ᵀ [J r]` for `n` free parameters, and if it is wanted the QR factorization of `[J r]`.
 pub(super) struct Reduced {
-    /// The lower triangle of `n + 1` rows.
-    pub gram: Vec<f64>,
+    pub gram: Gram,
     pub triangle: Triangle,
     pub has_triangle: bool,
     pub cost: f64,
@@ -22,7 +21,7 @@ pub(super) struct Reduced {
 impl Reduced {
     pub fn new(n: usize) -> Result<Self> {
         Ok(Self {
-            gram: zeroed_vec((n + 1) * (n + 1), "a fit")?,
+            gram: Gram::new(n)?,
             triangle: Triangle::new(n)?,
             has_triangle: false,
             cost: 0.0,
@@ -30,7 +29,7 @@ impl Reduced {
     }
 
     pub fn absorb(&mut self, other: &Self, scratch: &mut Vec<f64>) {
-        add_scaled(&mut self.gram, 1.0, &other.gram);
+        self.gram.add(&other.gram);
         self.cost += other.cost;
         if self.has_triangle {
             self.triangle.fold_triangle(&other.triangle, None, scratch);
@@ -79,7 +78,7 @@ impl Reducer {
         samples: Range<usize>,
         total: &mut Reduced,
     ) -> Result<()> {
-        total.gram.fill(0.0);
+        total.gram.reset(self.n)?;
         total.cost = 0.0;
         if total.has_triangle {
             total.triangle.clear();
@@ -111,12 +110,10 @@ impl Reducer {
                         loss,
                     )?;
                 }
-                add_gram(
+                total.gram.add_columns(
                     isa,
                     #[inline(always)]
                     |j| &block[j * height..][..height],
-                    n + 1,
-                    &mut total.gram,
                 );
                 Ok::<_, crate::error::Error>(())
             })?;
@@ -125,14 +122,14 @@ impl Reducer {
             }
         }
         if loss.is_none() {
-            total.cost = total.gram[total.gram.len() - 1] / 2.0;
+            total.cost = total.gram.square(self.n) / 2.0;
         }
         Ok(())
     }
 
     /// The plain case, in which the derivatives can be used where they lie.
     #[inline]
-    fn add_registers(&mut self, kernel: &Kernel, y: &[f64], gram: &mut [f64]) {
+    fn add_registers(&mut self, kernel: &Kernel, y: &[f64], gram: &mut Gram) {
         let (n, residuals) = (self.n, &mut self.block[..y.len()]);
         let (machine, len) = (&self.machine, y.len());
         simd!(|isa| {
@@ -141,12 +138,10 @@ impl Reducer {
             {
                 *residual = prediction - y;
             }
-            add_gram(
+            gram.add_columns(
                 isa,
                 #[inline(always)]
                 |j| if j < n { &machine.register(kernel.columns[j])[..len] } else { residuals },
-                n + 1,
-                gram,
             );
         });
     }
@@ -222,44 +217,4 @@ fn weigh(
         }
     }
     Ok(cost)
-}
-
-/// Adds the products of `width` columns, each of whole strips, to the lower triangle of `gram`.
-#[inline(always)]
-fn add_gram<'a>(isa: Isa, column: impl Fn(usize) -> &'a [f64], width: usize, gram: &mut [f64]) {
-    for i in 0..width {
-        // Several products at a time share their loads, and hide each other's latency.
-        for first in (0..=i).step_by(4) {
-            let sums = &mut gram[i * width + first..];
-            match i - first {
-                0 => add_products::<1>(isa, column(i), &column, first, sums),
-                1 => add_products::<2>(isa, column(i), &column, first, sums),
-                2 => add_products::<3>(isa, column(i), &column, first, sums),
-                _ => add_products::<4>(isa, column(i), &column, first, sums),
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn add_products<'a, const N: usize>(
-    isa: Isa,
-    own: &[f64],
-    column: &impl Fn(usize) -> &'a [f64],
-    first: usize,
-    totals: &mut [f64],
-) {
-    let own = own.as_chunks::<8>().0;
-    let (mut others, mut sums) = ([own; N], [[0.0; 8]; N]);
-    for k in 0..N {
-        others[k] = &column(first + k).as_chunks().0[..own.len()];
-    }
-    for strip in 0..own.len() {
-        for k in 0..N {
-            sums[k] = isa.fma_strip(own[strip], others[k][strip], sums[k]);
-        }
-    }
-    for k in 0..N {
-        totals[k] += strip_sum(sums[k]);
-    }
 }

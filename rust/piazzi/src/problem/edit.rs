@@ -1,14 +1,12 @@
 //! The editable problem.
 
-use super::cost::Cost;
-use super::loss::LossFunction;
-use super::manifold::Manifold;
-use super::parameters::{Parameters, check_bounds};
-use super::residuals::Residuals;
+use super::plan::Plan;
 use crate::error::{Result, invalid, require};
 use crate::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+use crate::model::{
+    Cost, DataField, LossFunction, Manifold, Parameters, Residuals, Schedule, check_bounds,
+};
 use crate::runtime::memory::zeroed_vec;
-use std::any::Any;
 use std::sync::{Arc, Mutex};
 
 /// Which parameter block each of many residual blocks gets as one of its arguments.
@@ -21,6 +19,17 @@ pub enum Blocks<'a> {
     Each(&'a [ParameterBlockId]),
     /// Residual block `i` gets `table[index[i]]`.
     Indexed(&'a [ParameterBlockId], &'a [usize]),
+}
+
+impl Blocks<'_> {
+    /// The number of residual blocks that it is for, unless it serves any number.
+    fn len(&self) -> Option<usize> {
+        match self {
+            Self::Shared(_) => None,
+            Self::Each(blocks) => Some(blocks.len()),
+            Self::Indexed(_, index) => Some(index.len()),
+        }
+    }
 }
 
 /// Hears of each evaluation beforehand, so that work shared by many costs can be done once.
@@ -61,8 +70,8 @@ pub struct Problem {
     pub(crate) parameters: Parameters,
     pub(crate) residuals: Residuals,
     pub(crate) evaluation_callback: Option<Arc<dyn EvaluationCallback>>,
-    /// The last solve's plan, kept until the structure changes. Only the minimizer looks inside.
-    pub(crate) plan: Mutex<Option<Box<dyn Any + Send>>>,
+    /// The last solve's plan, kept until the structure changes.
+    pub(super) plan: Mutex<Option<Box<Plan>>>,
 }
 
 impl std::fmt::Debug for Problem {
@@ -322,6 +331,33 @@ impl Problem {
         parameters: &[Blocks],
         data: &[f64],
     ) -> Result<ResidualBlocks> {
+        let width = cost.shape().data_size;
+        let len =
+            parameters.iter().find_map(Blocks::len).or(data.len().checked_div(width)).unwrap_or(1);
+        require!(
+            data.len() == len * width,
+            "data: {len} residual blocks take {width} values each, but there are {}",
+            data.len()
+        );
+        self.add_residual_blocks_by_field(
+            cost,
+            loss,
+            parameters,
+            len,
+            &[DataField { width, values: data }],
+        )
+    }
+
+    /// For the Python bindings: adds `len` terms, whose data are the `fields` side by side.
+    #[doc(hidden)]
+    pub fn add_residual_blocks_by_field(
+        &mut self,
+        cost: &Cost,
+        loss: Option<Arc<dyn LossFunction>>,
+        parameters: &[Blocks],
+        len: usize,
+        fields: &[DataField],
+    ) -> Result<ResidualBlocks> {
         let (sizes, data_size) = (&cost.shape().parameter_block_sizes, cost.shape().data_size);
         let arity = sizes.len();
         require!(
@@ -329,21 +365,16 @@ impl Problem {
             "parameters: the cost takes {arity} blocks, not {}",
             parameters.len()
         );
-        let len_of = |blocks: &Blocks| match blocks {
-            Blocks::Shared(_) => None,
-            Blocks::Each(blocks) => Some(blocks.len()),
-            Blocks::Indexed(_, index) => Some(index.len()),
-        };
-        let len =
-            parameters.iter().find_map(len_of).or(data.len().checked_div(data_size)).unwrap_or(1);
+        let fits =
+            |field: &DataField| [field.width, len * field.width].contains(&field.values.len());
+        let width: usize = fields.iter().map(|field| field.width).sum();
         require!(
-            data.len() == len * data_size,
-            "data: {len} residual blocks take {data_size} values each, but there are {}",
-            data.len()
+            width == data_size && fields.iter().all(fits),
+            "data: {len} residual blocks take {data_size} values each, not {width}"
         );
         let mut slots = zeroed_vec::<u32>(len * arity, "the residual blocks")?;
         for (argument, blocks) in parameters.iter().enumerate() {
-            let own_len = len_of(blocks).unwrap_or(len);
+            let own_len = blocks.len().unwrap_or(len);
             require!(
                 own_len == len,
                 "parameters[{argument}] is for {own_len} residual blocks, but an earlier one is for {len}"
@@ -360,7 +391,7 @@ impl Problem {
             }
         }
         self.structure_changed();
-        self.residuals.add(cost, loss, slots, data)
+        self.residuals.add(cost, loss, slots, fields)
     }
 
     /// Checks `blocks`, and writes the slot of each into `column`.
@@ -420,24 +451,26 @@ impl Problem {
     /// Replaces the data of residual blocks. The next solve reuses all structural work.
     pub fn set_data(&mut self, blocks: impl Into<ResidualBlocks>, data: &[f64]) -> Result<()> {
         let blocks = blocks.into();
-        let range =
-            |block| self.residuals.get(block).map(|(group, member)| group.data_range(member));
-        let (mut start, mut len) = (None, 0);
+        let mut first_member = None;
+        let mut len = 0;
         for block in blocks.iter() {
-            let range = range(block)?;
-            start.get_or_insert(range.start);
-            len += range.len();
+            let (group, member) = self.residuals.get(block)?;
+            first_member.get_or_insert(member);
+            len += group.cost().shape().data_size;
         }
         require!(
             data.len() == len,
             "data: the residual blocks take {len} values, not {}",
             data.len()
         );
-        if let (Some(start), Some(group)) =
-            (start, self.residuals.groups.get_mut(&blocks.first.group))
-        {
-            group.data[start..][..len].copy_from_slice(data);
+        let group = self.residuals.groups.get_mut(&blocks.first.group);
+        let (Some(group), Some(first_member)) = (group, first_member) else { return Ok(()) };
+        if group.data.shared_size() > 0 {
+            group.unshare_data()?;
+            self.plan = Mutex::default();
         }
+        let start = group.data.own_range(first_member).start;
+        group.data.own[start..][..len].copy_from_slice(data);
         Ok(())
     }
 
@@ -485,7 +518,16 @@ impl Problem {
 
     /// The data of a residual block.
     pub fn data_for_residual_block(&self, block: ResidualBlockId) -> Result<&[f64]> {
-        self.residuals.get(block).map(|(group, member)| &group.data[group.data_range(member)])
+        let (group, member) = self.residuals.get(block)?;
+        // Only the Python bindings can share data, and they read them with the next method.
+        require!(group.data.shared_size() == 0, "{block} shares some of its data with others");
+        Ok(&group.data.own[group.data.own_range(member)])
+    }
+
+    /// For the Python bindings: appends the data of a residual block to `target`.
+    #[doc(hidden)]
+    pub fn append_data(&self, block: ResidualBlockId, target: &mut Vec<f64>) -> Result<()> {
+        self.residuals.get(block).map(|(group, member)| group.append_data(member, target))
     }
 
     /// The number of residual blocks.
@@ -509,7 +551,7 @@ impl Problem {
         let mut runs = self.residuals.groups.values().flat_map(|group| &group.runs);
         self.evaluation_callback.is_none()
             && runs.all(|run| {
-                run.cost.schedule() == super::Schedule::Parallel
+                run.cost.schedule() == Schedule::Parallel
                     && run.loss.as_ref().is_none_or(|loss| loss.is_parallel())
             })
             && self

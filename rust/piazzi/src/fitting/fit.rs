@@ -1,6 +1,5 @@
 //! Fitting one curve, or many.
 
-use super::crew::Crew;
 use super::curve::{CurveModel, Curves};
 use super::fitter::{Fitter, Observer, Setup, Workspace};
 use super::options::{FitOptions, NanPolicy};
@@ -11,8 +10,10 @@ use crate::minimize::{
     TrustRegion,
 };
 use crate::model::{Schedule, check_bounds};
+use crate::runtime::dispatch::Dispatcher;
 use crate::runtime::memory::{reserve, zeroed_vec};
 use crate::runtime::simd::all_finite;
+use crate::runtime::suspend::complete;
 use crate::runtime::threads::{Team, lock};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -175,14 +176,14 @@ pub fn fit_batch_with_callback(
     } else {
         1
     });
-    let (crew, first_error, share) =
-        (Crew::new(&callback), Mutex::new(None), (4096 / curves.num_samples).clamp(1, 64));
+    let (dispatcher, first_error, share) =
+        (Dispatcher::new(&callback), Mutex::new(None), (4096 / curves.num_samples).clamp(1, 64));
     let shares = outcomes
         .chunks_mut(share)
         .zip(parameters.chunks_mut(share * n).zip(covariance.chunks_mut(share * n * n)))
         .enumerate();
     let time_limit = Some(options.solver.max_solver_time_in_seconds).filter(|&limit| limit < 1e9);
-    crew.share(&team, shares, |shares| {
+    dispatcher.share(&team, shares, |shares| {
         let mut worker = Worker::new(&setup, curves.num_samples, Team::SOLO)?;
         for (number, (outcomes, (parameters, covariances))) in shares {
             let results = parameters.chunks_mut(n).zip(covariances.chunks_mut(n * n));
@@ -192,7 +193,7 @@ pub fn fit_batch_with_callback(
                 let clock = time_limit.map(|limit| (Instant::now(), limit));
                 let mut observer = |iteration: &IterationSummary| {
                     let is_stopped =
-                        (iteration.iteration % 16 == 15 || share == 1) && !crew.check_in(0);
+                        (iteration.iteration % 16 == 15 || share == 1) && !dispatcher.check_in(0);
                     let is_late =
                         clock.filter(|(start, limit)| start.elapsed().as_secs_f64() >= *limit);
                     Ok(is_stopped
@@ -226,11 +227,11 @@ pub fn fit_batch_with_callback(
                     error => return Err(error),
                 }
             }
-            crew.check_in(outcomes.len());
+            dispatcher.check_in(outcomes.len());
         }
         Ok(())
     });
-    crew.finish()?;
+    dispatcher.finish()?;
     let (cost, status, num_iterations, degrees_of_freedom) = outcomes.into_iter().collect();
     Ok(Fits {
         parameters,
@@ -308,12 +309,14 @@ impl Worker {
             &mut observer,
         );
         let outcome = match self.x.is_empty() {
-            true => fitter.cost(&[]).map(|cost| Outcome {
+            true => complete(fitter.cost(&[])).map(|cost| Outcome {
                 stop: if cost.is_finite() { Stop::NothingToOptimize } else { Stop::BadStart },
                 cost,
                 iterations: 0,
             })?,
-            false => self.minimizer.minimize(&setup.options.solver, &mut fitter, &mut self.x)?,
+            false => {
+                complete(self.minimizer.minimize(&setup.options.solver, &mut fitter, &mut self.x))?
+            }
         };
         let freedom = curve.num_samples as i64 - self.x.len() as i64;
         if outcome.stop == Stop::BadStart {

@@ -1,13 +1,10 @@
 //! Evaluating a problem, or one residual block, for the user.
 
-use super::evaluator::{Evaluator, Linearization};
-use super::layout::Layout;
-use super::plan::Program;
+use super::edit::Problem;
 use crate::error::{Error, Result, require};
 use crate::id::{ParameterBlockId, ResidualBlockId};
-use crate::model::{BatchBuffers, Correction, Problem};
+use crate::program::{Evaluator, Layout, Linearization, Partition, Program};
 use crate::runtime::memory::reserve;
-use crate::runtime::simd::{all_finite, dot};
 use crate::runtime::threads::Team;
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
@@ -100,6 +97,23 @@ impl Problem {
         )
     }
 
+    pub(crate) fn evaluator<'a>(&'a self, program: &'a Program, team: &'a Team) -> Evaluator<'a> {
+        Evaluator {
+            program,
+            parameters: &self.parameters,
+            residuals: &self.residuals,
+            team,
+            apply_loss: true,
+        }
+    }
+
+    /// For the Python bindings: the parts that [`solve_parts`](crate::solve_parts) would solve.
+    #[doc(hidden)]
+    pub fn partition(&self) -> Partition {
+        let (layout, _) = Layout::reduced(&self.parameters, &self.residuals);
+        Partition::new(&self.parameters, &self.residuals, &layout)
+    }
+
     pub(crate) fn announce_evaluation(&self, with_jacobians: bool, is_new: bool) -> Result<()> {
         self.evaluation_callback.as_ref().map_or(Ok(()), |callback| {
             callback.prepare_for_evaluation(&self.parameters, with_jacobians, is_new)
@@ -138,11 +152,8 @@ impl Problem {
             Layout { rows: rows.into_iter().collect(), columns, num_leading: 0, is_subset: true };
         let program = Program::new(&self.parameters, &self.residuals, layout, &team)?;
         let evaluator = Evaluator {
-            program: &program,
-            parameters: &self.parameters,
-            residuals: &self.residuals,
-            team: &team,
             apply_loss: options.apply_loss_function,
+            ..self.evaluator(&program, &team)
         };
         let (structure, state) = (&program.structure, program.read_state(&self.parameters));
         let mut linearization = Linearization::new(&program, true)?;
@@ -218,49 +229,41 @@ impl Problem {
         is_new: bool,
     ) -> Result<ResidualBlockEvaluation> {
         let (group, member) = self.residuals.get(id)?;
-        let (run, slots) = (group.run_of(member), group.blocks_of(member));
-        let blocks = slots.iter().map(|&slot| &self.parameters.blocks[slot as usize]);
-        let mut buffers = BatchBuffers::default();
-        buffers.reset(run.cost.shape(), 1)?;
-        buffers.push(&self.parameters, group, member, |_| None);
-        let mut residuals = vec![0.0; run.cost.shape().num_residuals];
-        let mut jacobians: Vec<_> = blocks
-            .clone()
-            .map(|block| {
-                (!block.is_constant()).then(|| vec![0.0; residuals.len() * block.size as usize])
-            })
-            .collect();
+        let slots = group.blocks_of(member);
+        let varies = |slot: &u32| !self.parameters.blocks[*slot as usize].is_constant();
+        let columns: Vec<u32> = slots.iter().copied().filter(varies).collect();
         self.announce_evaluation(true, is_new)?;
-        let mut targets: Vec<_> = jacobians.iter_mut().map(Option::as_deref_mut).collect();
-        buffers
-            .with_batch(1, |batch| run.cost.evaluate_batch(batch, &mut residuals, &mut targets))?;
-
-        let square = dot(&residuals, &residuals);
-        let correction = Correction::new(
-            run.loss.as_deref().filter(|_| apply_loss).unwrap_or(&crate::model::TrivialLoss),
-            square,
-        )?;
-        for (block, jacobian) in blocks.zip(&mut jacobians) {
-            let Some(jacobian) = jacobian else { continue };
-            if let Some(manifold) = &block.manifold {
-                let ambient =
-                    std::mem::replace(jacobian, vec![0.0; residuals.len() * block.tangent_size()]);
-                manifold.right_multiply_by_plus_jacobian(
-                    &self.parameters.values[block.range()],
-                    &ambient,
-                    jacobian,
-                )?;
+        let alone = self.extract(&Layout {
+            rows: vec![(id.group, vec![member as u32])],
+            columns,
+            ..Layout::default()
+        });
+        let options = EvaluateOptions {
+            apply_loss_function: apply_loss,
+            num_threads: 1,
+            ..Default::default()
+        };
+        let Evaluation { cost, residuals, jacobian, .. } = match alone.evaluate(&options) {
+            Err(Error::Evaluation(_)) => {
+                let message =
+                    format!("{id}: a residual or a derivative is not finite at the current values");
+                return Err(Error::Evaluation(message));
             }
-            correction.apply(&mut residuals.clone(), jacobian, [block.tangent_size()].into_iter());
-        }
-        residuals.iter_mut().for_each(|residual| *residual *= correction.residual_scale);
-        if !(correction.value.is_finite()
-            && jacobians.iter().flatten().all(|jacobian| all_finite(jacobian)))
-        {
-            return Err(Error::Evaluation(format!(
-                "{id}: a residual or a derivative is not finite at the current values"
-            )));
-        }
-        Ok(ResidualBlockEvaluation { cost: correction.value / 2.0, residuals, jacobians })
+            result => result?,
+        };
+
+        // The Jacobian is dense, and has the variable blocks side by side.
+        let entries = jacobian.map_or(Vec::new(), |jacobian| jacobian.values);
+        let mut start = 0;
+        let cell = |slot: &u32| {
+            varies(slot).then(|| {
+                let columns = start..start + self.parameters.blocks[*slot as usize].tangent_size();
+                start = columns.end;
+                let rows = entries.chunks(entries.len() / residuals.len());
+                rows.flat_map(|row| &row[columns.clone()]).copied().collect()
+            })
+        };
+        let jacobians = slots.iter().map(cell).collect();
+        Ok(ResidualBlockEvaluation { cost, residuals, jacobians })
     }
 }

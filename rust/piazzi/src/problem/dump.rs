@@ -1,9 +1,9 @@
 //! Writes out the linear problem of an iteration: `min ‖A x - b‖² + ‖diag(D) x‖²`, whose solution
 //! is the negative of the step.
 
-use super::options::{DumpFormatType, SolverOptions};
 use crate::error::Result;
 use crate::linear::System;
+use crate::minimize::{DumpFormatType, SolverOptions};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 

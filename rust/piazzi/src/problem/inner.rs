@@ -61,7 +61,7 @@ impl InnerIterations {
                 if promise <= 1e-6 * cost.abs() {
                     break;
                 }
-                program.plus(evaluator.team, x, &step, bounds, &mut trial)?;
+                program.space().plus(evaluator.team, x, &step, bounds, &mut trial)?;
                 for (block, range) in
                     (0..factors.len()).map(|block| (block, program.state_range(block)))
                 {
@@ -108,7 +108,7 @@ impl InnerIterations {
         }
         let mut limits = Bounds::default();
         if let Some(bounds) = bounds {
-            evaluator.program.step_limits(
+            evaluator.program.space().step_limits(
                 x,
                 &self.linearization.plus_jacobians,
                 bounds,

@@ -1,19 +1,17 @@
 //! Solving a problem: plan, minimize, write back.
 
-use super::Objective;
-use super::line_search;
-use super::options::{MinimizerType, SolverOptions};
+use super::edit::Problem;
+use super::model::{Callback, ProblemModel};
 use super::plan::{Plan, PlanKey};
-use super::problem_model::{Callback, ProblemModel, evaluator};
-use super::progress::{CallbackReturnType, Progress};
-use super::stationarity::Stationarity;
-use super::stop::{Outcome, Stop};
-use super::summary::{IterationSummary, Summary};
-use super::trust_region::TrustRegion;
 use crate::ParameterBlockId;
 use crate::error::{Result, require};
-use crate::model::{Parameters, Problem};
+use crate::minimize::{
+    CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
+    SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search,
+};
+use crate::model::Parameters;
 use crate::program::Linearization;
+use crate::runtime::suspend::complete;
 use crate::runtime::threads::{Team, lock};
 
 /// Minimizes a problem from its current values, and leaves the result in it.
@@ -65,10 +63,7 @@ fn plan_and_solve(
     );
     let team = problem.team(options.num_threads);
     let key = PlanKey::new(options, &team);
-    let kept = lock(&problem.plan)
-        .take()
-        .and_then(|plan| plan.downcast::<Plan>().ok())
-        .filter(|plan| plan.key == key);
+    let kept = lock(&problem.plan).take().filter(|plan| plan.key == key);
 
     let summary = &mut progress.summary;
     (summary.plan_was_reused, summary.num_threads_used) = (kept.is_some(), team.concurrency());
@@ -94,8 +89,8 @@ fn stores_jacobian(problem: &Problem, plan: &Plan, team: &Team) -> bool {
     plan.solver.as_ref().is_some_and(|solver| {
         solver.kind().is_iterative()
             || program.structure.num_values() < LARGE
-            || !program.is_traced()
-            || !evaluator(problem, program, team).is_parallel()
+            || !program.is_exact
+            || !problem.evaluator(program, team).is_parallel()
     })
 }
 
@@ -107,6 +102,7 @@ fn run<'a>(
     mut progress: Progress<'a>,
     callback: &'a mut Callback<'a>,
 ) -> Result<Summary> {
+    plan.solver.iter_mut().for_each(|solver| solver.restart());
     let start = plan.program.read_state(&problem.parameters);
     let bounds = plan.program.read_bounds(&problem.parameters);
     require!(
@@ -193,7 +189,7 @@ impl ProblemModel<'_> {
             self.announce(x, false)?;
         }
         if let Some(fixed) = &self.plan.fixed {
-            let fixed = evaluator(self.problem, fixed, self.team);
+            let fixed = self.problem.evaluator(fixed, self.team);
             self.progress.summary.fixed_cost = fixed.cost(&[], None)?;
             if !self.progress.summary.fixed_cost.is_finite() {
                 return Ok((bad_start, format!("In {}.", fixed.explain_failure(&[], false)?)));
@@ -209,7 +205,7 @@ impl ProblemModel<'_> {
             }
             MinimizerType::TrustRegion => {
                 let mut trust_region = TrustRegion::default();
-                let outcome = trust_region.minimize(self.options, self, x)?;
+                let outcome = complete(trust_region.minimize(self.options, self, x))?;
                 flat.extend(trust_region.flat_coordinates());
                 outcome
             }
@@ -238,7 +234,7 @@ impl ProblemModel<'_> {
             }
             (Stop::BadStart, None) => format!(
                 "In {}.",
-                evaluator(self.problem, program, self.team).explain_failure(x, true)?
+                self.problem.evaluator(program, self.team).explain_failure(x, true)?
             ),
             _ if self.mismatch.is_none() && !flat.is_empty() => {
                 describe_flat(&self.progress.summary.flat_blocks)

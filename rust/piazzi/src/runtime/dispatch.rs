@@ -1,12 +1,12 @@
 //! Deals the members of a batch out to threads, and stops them all when asked.
 
+use super::threads::{Team, lock};
 use crate::error::{Error, Result};
-use crate::runtime::threads::{Team, lock};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::ThreadId;
 
-pub(super) struct Crew<'a> {
+pub(crate) struct Dispatcher<'a> {
     callback: &'a (dyn Fn(usize) -> Result<()> + Sync),
     caller: ThreadId,
     finished: AtomicUsize,
@@ -14,7 +14,7 @@ pub(super) struct Crew<'a> {
     reason: Mutex<Option<Error>>,
 }
 
-impl<'a> Crew<'a> {
+impl<'a> Dispatcher<'a> {
     pub fn new(callback: &'a (dyn Fn(usize) -> Result<()> + Sync)) -> Self {
         Self {
             callback,

@@ -1,16 +1,16 @@
 //! A planned problem as the minimizers see it.
 
 use super::dump::dump;
-use super::model::{Model, Objective, Subproblem};
-use super::options::SolverOptions;
+use super::edit::Problem;
 use super::plan::Plan;
-use super::progress::{CallbackReturnType, Progress};
-use super::stop::Stop;
-use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::linear::{LinearSolverType, Solved, System};
-use crate::model::{Parameters, Problem};
-use crate::program::{Bounds, Evaluator, Linearization, Program};
+use crate::linear::{Solved, System};
+use crate::minimize::{
+    CallbackReturnType, IterationSummary, Model, Objective, Progress, SolverOptions, Stop,
+    Subproblem,
+};
+use crate::model::Parameters;
+use crate::program::{Bounds, Linearization};
 use crate::runtime::threads::Team;
 
 pub(super) type Callback<'a> =
@@ -35,20 +35,6 @@ pub(super) struct ProblemModel<'a> {
     pub mismatch: Option<String>,
 }
 
-pub(super) fn evaluator<'a>(
-    problem: &'a Problem,
-    program: &'a Program,
-    team: &'a Team,
-) -> Evaluator<'a> {
-    Evaluator {
-        program,
-        parameters: &problem.parameters,
-        residuals: &problem.residuals,
-        team,
-        apply_loss: true,
-    }
-}
-
 impl ProblemModel<'_> {
     /// Shows the evaluation callback, if there is one, the point that comes next.
     pub fn announce(&mut self, x: &[f64], with_jacobians: bool) -> Result<()> {
@@ -66,18 +52,23 @@ impl Objective for ProblemModel<'_> {
         self.plan.program.structure.num_columns()
     }
 
-    fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
         let began = self.progress.elapsed();
         self.announce(x, false)?;
-        let cost = evaluator(self.problem, &self.plan.program, self.team).cost(x, None)?;
+        let cost = self.problem.evaluator(&self.plan.program, self.team).cost(x, None)?;
         self.progress.count_evaluation(began, false);
         Ok(cost)
     }
 
-    fn linearize(&mut self, x: &[f64], gradient: &mut [f64], squares: &mut [f64]) -> Result<f64> {
+    async fn linearize(
+        &mut self,
+        x: &[f64],
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<f64> {
         let began = self.progress.elapsed();
         self.announce(x, true)?;
-        let evaluator = evaluator(self.problem, &self.plan.program, self.team);
+        let evaluator = self.problem.evaluator(&self.plan.program, self.team);
         let cost = evaluator.linearize(x, &mut self.linearization, gradient, squares)?;
         self.is_new = true;
         if self.options.check_gradients && self.mismatch.is_none() && !cost.is_nan() {
@@ -93,15 +84,19 @@ impl Objective for ProblemModel<'_> {
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
-        self.plan.program.plus(self.team, x, step, self.bounds.as_ref(), moved)
+        self.plan.program.space().plus(self.team, x, step, self.bounds.as_ref(), moved)
     }
 
     fn magnitudes(&self, value: impl Fn(usize) -> f64, magnitudes: &mut [f64]) {
-        self.plan.program.tangent_magnitudes(&self.linearization.plus_jacobians, value, magnitudes);
+        self.plan.program.space().tangent_magnitudes(
+            &self.linearization.plus_jacobians,
+            value,
+            magnitudes,
+        );
     }
 
     fn has_exact_derivatives(&self) -> bool {
-        self.plan.program.is_traced()
+        self.plan.program.is_exact
     }
 
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {
@@ -125,7 +120,7 @@ impl Model for ProblemModel<'_> {
             (self.progress.summary.iterations.len(), std::mem::take(&mut self.is_new));
         let Some(solver) = &mut self.plan.solver else { return Ok(None) };
         let solved = self.linearization.with_jacobian(
-            evaluator(self.problem, &self.plan.program, self.team),
+            self.problem.evaluator(&self.plan.program, self.team),
             |jacobian| {
                 let system = System {
                     jacobian,
@@ -150,25 +145,29 @@ impl Model for ProblemModel<'_> {
 
     fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
         self.linearization
-            .with_jacobian(evaluator(self.problem, &self.plan.program, self.team), |jacobian| {
+            .with_jacobian(self.problem.evaluator(&self.plan.program, self.team), |jacobian| {
                 jacobian.normal_product(self.team, x, product)
             })
     }
 
     fn squares_the_jacobian(&self) -> bool {
-        let is_qr = |kind| matches!(kind, LinearSolverType::DenseQr | LinearSolverType::SparseQr);
-        !self.plan.solver.as_ref().is_some_and(|solver| is_qr(solver.kind()))
+        !self.plan.solver.as_ref().is_some_and(|solver| solver.kind().is_qr())
     }
 
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
         let limit = |bounds| {
-            self.plan.program.step_limits(x, &self.linearization.plus_jacobians, bounds, limits)
+            self.plan.program.space().step_limits(
+                x,
+                &self.linearization.plus_jacobians,
+                bounds,
+                limits,
+            )
         };
         self.bounds.as_ref().map(limit).is_some()
     }
 
     fn looks_ahead(&self) -> bool {
-        self.plan.program.is_traced()
+        self.plan.program.is_exact
             && self.plan.inner.is_none()
             && self.problem.evaluation_callback.is_none()
             && !self.options.check_gradients
@@ -181,7 +180,7 @@ impl Model for ProblemModel<'_> {
         let began = self.progress.elapsed();
         let improved = inner
             .run(
-                evaluator(self.problem, &self.plan.program, self.team),
+                self.problem.evaluator(&self.plan.program, self.team),
                 self.bounds.as_ref(),
                 candidate,
             )?

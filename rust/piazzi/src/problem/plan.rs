@@ -1,15 +1,15 @@
 //! Plans a solve: what to eliminate, in which order, with which linear solver.
 
+use super::edit::Problem;
 use super::inner::InnerIterations;
-use super::options::{MinimizerType, SolverOptions};
-use super::summary::Summary;
 use crate::error::{Result, invalid, require};
 use crate::id::ResidualBlockId;
 use crate::linear::{
     LinearOptions, LinearSolver, LinearSolverType, PreconditionerType, Structure, create_solver,
 };
-use crate::model::{ParameterBlockOrdering, Problem};
-use crate::program::{Layout, Program};
+use crate::minimize::{MinimizerType, SolverOptions, Summary};
+use crate::model::ParameterBlockOrdering;
+use crate::program::{Layout, Partition, Program};
 use crate::runtime::threads::Team;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,29 +26,10 @@ pub(super) struct PlanKey {
 
 impl PlanKey {
     pub fn new(options: &SolverOptions, team: &Team) -> Self {
-        let linear = LinearOptions {
-            solver: options.linear_solver_type,
-            preconditioner: options.preconditioner_type,
-            clustering: options.visibility_clustering_type,
-            ordering: options.linear_solver_ordering_type,
-            explicit_schur_complement: options.use_explicit_schur_complement
-                && options.linear_solver_type.is_schur(),
-            dynamic_sparsity: options.dynamic_sparsity,
-            mixed_precision: options.use_mixed_precision_solves,
-            refinement_iterations: options.max_num_refinement_iterations,
-            min_iterations: options.min_linear_solver_iterations,
-            max_iterations: options.max_linear_solver_iterations,
-            eta: options.eta,
-            spse_iterations: options.max_num_spse_iterations,
-            spse_initialization: options.use_spse_initialization,
-            spse_tolerance: options.spse_tolerance,
-            groups: Vec::new(),
-            subset: Vec::new(),
-        };
         Self {
             minimizer: options.minimizer_type,
             parts: team.parts(),
-            linear,
+            linear: options.linear_options(),
             ordering: options.linear_solver_ordering.clone(),
             subset: options.residual_blocks_for_subset_preconditioner.clone(),
             inner: options.use_inner_iterations.then(|| options.inner_iteration_ordering.clone()),
@@ -67,6 +48,7 @@ pub(super) struct Plan {
     preconditioner: PreconditionerType,
     group_sizes: Vec<usize>,
     schur_structure: String,
+    num_parts: usize,
 }
 
 impl Plan {
@@ -76,6 +58,7 @@ impl Plan {
         let fixed = (!fixed.rows.is_empty())
             .then(|| Program::new(parameters, residuals, fixed, team))
             .transpose()?;
+        let num_parts = Partition::new(parameters, residuals, &layout).num_parts();
         let is_trust_region =
             key.minimizer == MinimizerType::TrustRegion && !layout.columns.is_empty();
         let mut linear = key.linear.clone();
@@ -136,6 +119,7 @@ impl Plan {
             preconditioner: linear.preconditioner,
             group_sizes: sizes.into_values().collect(),
             schur_structure,
+            num_parts,
             program,
         })
     }
@@ -148,6 +132,7 @@ impl Plan {
         summary.num_effective_parameters_reduced = structure.num_columns();
         summary.num_residual_blocks_reduced = structure.num_row_blocks();
         summary.num_residuals_reduced = structure.num_rows();
+        summary.num_parts = self.num_parts;
         if let Some(solver) = &self.solver {
             summary.linear_solver_type_used = Some(solver.kind());
             summary.linear_solver_ordering_type = solver.ordering();

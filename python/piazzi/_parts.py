@@ -1,0 +1,215 @@
+"""Solving each independent part of one problem on its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _core
+from ._batch import RESIDUALS_PER_TASK, batch_options
+from ._display import html_table
+from ._enums import StopReason, TerminationType
+from ._executor import count_workers, run_all
+from ._observer import progress_bar
+from ._options import SolverOptions, native_options
+from ._problem import Problem, check_problem
+from ._typing import AnyArray, Array, Block
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+Fields = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Parts:
+    """The result of `solve_parts`.
+
+    Each field is an array with one entry for each part. Parts are numbered in the order of their
+    first parameter block.
+    """
+
+    success: AnyArray
+    """Whether the part is at a minimum, and no parameter has lost its effect."""
+    termination_type: AnyArray
+    """How it ended, as members of `TerminationType`."""
+    stop_reason: AnyArray
+    """Why it ended, as members of `StopReason`."""
+    is_flat: AnyArray
+    """Whether a parameter has lost its effect on the cost, as in `Summary.flat_blocks`."""
+    initial_cost: Array
+    """The cost at the start, or NaN if it could not be evaluated."""
+    final_cost: Array
+    """The cost at the values now in the arrays, or NaN if the part's own code raised."""
+    num_iterations: AnyArray
+    """The accepted and rejected steps."""
+    _source: tuple[Problem, _core.Partition] | None = field(default=None)
+
+    def of(self, block: Block) -> Any:
+        """The part of a block or of each row of a table, or -1 if it was constant or unused."""
+        if self._source is None:
+            raise ValueError("parts that were pickled or copied no longer know their problem")
+        problem, partition = self._source
+        selection = problem._select(block)
+        numbers = partition.of(selection)
+        return int(numbers[0]) if selection.is_single else numbers
+
+    def __len__(self) -> int:
+        return len(self.success)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
+
+    def _counts(self) -> list[tuple[str, int]]:
+        counts = [
+            (kind.name, int(np.count_nonzero(self.termination_type == kind)))
+            for kind in TerminationType
+        ]
+        counts.append(("flat", int(np.count_nonzero(self.is_flat))))
+        return [(name, count) for name, count in counts if count]
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {name}" for name, count in self._counts())
+        return f"<Parts: {counts or 'none'}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(f"{len(self)} parts", self._counts())
+
+
+def solve_parts(
+    problem: Problem,
+    options: SolverOptions | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    **overrides: Any,
+) -> Parts:
+    """Solves each independent part of a problem as if alone, and updates the arrays in place.
+
+    A part is a connected component of the variable blocks; constant blocks connect nothing. Each
+    part has its own trust region, stop test and status, and one that fails spoils no other. The
+    results do not depend on the number of threads.
+
+    If a part's cost, loss or manifold raises, the others are still solved. The first exception is
+    then raised, with the result in its attribute `parts`. An exception from a vectorized cost, or
+    Ctrl-C, stops all parts at their best iterates.
+
+    Args:
+        problem: The problem.
+        options: The options for all parts. Keywords override them. `max_solver_time_in_seconds`
+            limits the whole call, or each task on an executor.
+        executor: Any `concurrent.futures` executor, such as a Dask client's `get_executor()`. Each
+            task gets one thread unless `num_threads` says otherwise. The default is this machine's
+            threads.
+        progress: Whether to show a progress bar.
+    """
+    native = check_problem(problem)._native
+    given, progress = batch_options(options, overrides, progress)
+    with progress_bar(progress, len(native.partition()) if progress else 0, "part") as bar:
+        if executor is None:
+            report = None if bar is None else lambda finished: bar.update(finished - bar.n)
+            fields = _with_members(native.solve_parts(native_options(given), report))
+        else:
+            given = {"num_threads": 1} | native_options(given)
+            fields = _solve_elsewhere(problem, given, executor, bar)
+        if bar is not None:
+            bar.update(bar.total - bar.n)
+    first_error = fields.pop("first_error")
+    parts = Parts(_source=(problem, fields.pop("partition")), **fields)
+    if first_error is not None:
+        vars(first_error)["parts"] = parts
+        raise first_error
+    return parts
+
+
+def _with_members(fields: Fields) -> Fields:
+    """Replaces the native form of each enumeration, names and places, by an array of members."""
+    for name, kind in ("termination_type", TerminationType), ("stop_reason", StopReason):
+        names, places = fields[name]
+        members = np.empty(len(names), object)
+        members[:] = [kind(each) for each in names]
+        fields[name] = members[places]
+    return fields
+
+
+def _solve_exported(exported: Any, options: dict[str, Any]) -> tuple[Fields, Array]:
+    native = _core.Problem.restore(exported)
+    fields = _with_members(native.solve_parts(options, None))
+    del fields["partition"]
+    return fields, native.values()
+
+
+def _split(exported: Any, task_of: AnyArray, count: int) -> Iterator[tuple[AnyArray, Any]]:
+    """For each of `count` tasks, the positions of its values and its piece of an exported problem.
+
+    `task_of` gives each parameter block's task, or -1 if it is in no part.
+    """
+    blocks, vectors, terms = exported
+    sizes = np.array([block[0] for block in blocks])
+    starts = np.cumsum(sizes) - sizes
+    rows_by_task: list[list[tuple[int, AnyArray]]] = [[] for _ in range(count)]
+    for number, (binding, _, positions, _) in enumerate(terms):
+        tasks = task_of[positions].reshape(-1, binding.layout.num_blocks).max(axis=1)
+        if count == 1:
+            # A vectorized cost needs all its rows, also those in no part.
+            tasks[:] = 0
+        order = np.argsort(tasks, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(tasks[order])) + 1):
+            if tasks[rows[0]] >= 0:
+                rows_by_task[tasks[rows[0]]].append((number, rows))
+
+    for chosen in rows_by_task:
+        pieces = []
+        for number, rows in chosen:
+            binding, loss, positions, data = terms[number]
+            positions = positions.reshape(-1, binding.layout.num_blocks)
+            data = data.reshape(len(positions), -1)
+            pieces.append((binding, loss, positions[rows].ravel(), data[rows].ravel()))
+        used = np.unique(np.concatenate([piece[2] for piece in pieces]))
+        own_starts = np.cumsum(sizes[used]) - sizes[used]
+        values = np.repeat(starts[used] - own_starts, sizes[used]) + np.arange(sizes[used].sum())
+        own_terms = [
+            (binding, loss, np.searchsorted(used, positions).astype(np.uintp), data)
+            for binding, loss, positions, data in pieces
+        ]
+        yield values, ([blocks[k] for k in used], [vector[values] for vector in vectors], own_terms)
+
+
+def _solve_elsewhere(
+    problem: Problem, options: dict[str, Any], executor: Executor, bar: Any
+) -> Fields:
+    native, num_workers = problem._native, count_workers(executor)
+    partition = native.partition()
+    if not len(partition) or problem._evaluation_callback is not None:
+        # There is nothing to send, or this raises.
+        return _with_members(native.solve_parts(options, None))
+    _core.validate_options(options, [])
+    exported = native.export()
+    count = max(4 * num_workers, problem.num_residuals // RESIDUALS_PER_TASK)
+    count = min(count, len(partition))
+    if any(binding.cost and binding.cost._is_vectorized for binding, *_ in exported[2]):
+        count = 1
+    task_of = partition.of(native.select_all()) * count // len(partition)
+    task_of = np.maximum(task_of, -1)
+
+    values = exported[1][0].copy()
+    results: dict[int, Fields] = {}
+    tasks = (
+        ((task, places), (piece, options))
+        for task, (places, piece) in enumerate(_split(exported, task_of, count))
+    )
+    try:
+        for (task, places), (fields, solved) in run_all(executor, _solve_exported, tasks):
+            results[task] = fields
+            values[places] = solved
+            if bar is not None:
+                bar.update(len(fields["success"]))
+    finally:
+        native.assign(values)
+    ordered = [results[task] for task in range(count)]
+    errors = [fields.pop("first_error") for fields in ordered]
+    joined = {name: np.concatenate([fields[name] for fields in ordered]) for name in ordered[0]}
+    first_error = next((error for error in errors if error is not None), None)
+    return joined | {"partition": partition, "first_error": first_error}

@@ -1,0 +1,297 @@
+//! Solves each independent part of one problem on its own.
+//!
+//! The parts are dealt out to the threads in *shares* that fit the cache. A thread copies its share into a
+//! problem of its own, so planning is parallel too. A share is many small parts, which are solved in
+//! [lanes](super::lanes), or one part that is left to the sparse solvers.
+
+use super::lanes::{LaneMemory, solve_in_lanes};
+use super::part_system::MAX_DENSE_UNKNOWNS;
+use super::results::{PartSummary, Parts};
+use crate::error::{Error, Result, require};
+use crate::linear::{LinearSolverType, PreconditionerType};
+use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, SolverOptions};
+use crate::model::Schedule;
+use crate::problem::{Problem, solve_with_callback};
+use crate::program::{Layout, Partition};
+use crate::runtime::dispatch::Dispatcher;
+use crate::runtime::threads::Team;
+use std::time::Instant;
+
+/// The Jacobian entries of a share. Its data then stay in the second-level cache, and it has enough parts
+/// that few lanes idle while its slowest ones finish.
+const ENTRIES_PER_SHARE: usize = 1 << 17;
+
+/// Consecutive parts that one thread solves.
+#[derive(Default)]
+pub(super) struct Share {
+    /// Its columns are sorted by part.
+    layout: Layout,
+    first_part: usize,
+    /// The first column of each part, and the end.
+    pub column_starts: Vec<usize>,
+    is_for_lanes: bool,
+    /// The values of its columns, once it has been started.
+    pub state: Vec<f64>,
+    pub summaries: Vec<PartSummary>,
+    /// The first of its parts for which the user's code returned an error, and that error.
+    first_error: Option<(usize, Error)>,
+}
+
+impl Share {
+    pub fn num_parts(&self) -> usize {
+        self.column_starts.len() - 1
+    }
+
+    /// Notes how a part ended. An error that is not the part's alone is passed on.
+    pub fn conclude(&mut self, part: usize, result: Result<PartSummary>) -> Result<()> {
+        match result {
+            Ok(summary) => self.summaries[part] = summary,
+            Err(error) if ends_all(&error) => return Err(error),
+            Err(error) if self.first_error.as_ref().is_none_or(|(first, _)| part < *first) => {
+                self.first_error = Some((part, error));
+            }
+            Err(_) => {}
+        }
+        Ok(())
+    }
+}
+
+/// Whether an error is the call's, and not one part's.
+pub(super) fn ends_all(error: &Error) -> bool {
+    !matches!(error, Error::Callback(_))
+}
+
+/// What all shares have in common.
+#[derive(Clone, Copy)]
+pub(super) struct Job<'a> {
+    pub options: &'a SolverOptions,
+    pub dispatcher: &'a Dispatcher<'a>,
+    started: Instant,
+}
+
+impl Job<'_> {
+    pub fn seconds_left(&self) -> f64 {
+        (self.options.max_solver_time_in_seconds - self.started.elapsed().as_secs_f64()).max(0.0)
+    }
+}
+
+/// Solves each part of a problem as [`solve`](crate::solve) would solve it alone, on all threads.
+///
+/// A part is a connected component of the variable blocks; constant blocks connect nothing. Each has its
+/// own trust region and its own status, and one that fails spoils no other. The results do not depend on
+/// the number of threads. `max_solver_time_in_seconds` limits the whole call.
+///
+/// ```
+/// use piazzi::{Blocks, Cost, Problem, SolverOptions};
+///
+/// let mut problem = Problem::new();
+/// let roots = problem.add_parameter_blocks(&[1.0; 3], 1)?;
+/// let cost = Cost::autodiff(&[1], 1, |x, square| Ok(vec![x[0][0] * x[0][0] - square[0]]))?;
+/// problem.add_residual_blocks(&cost, None, &[Blocks::Each(&roots)], &[4.0, 9.0, f64::NAN])?;
+///
+/// let parts = piazzi::solve_parts(&mut problem, &SolverOptions::default())?;
+/// assert!((problem.values(roots[1])?[0] - 3.0).abs() < 1e-9);
+/// assert_eq!(parts.of(roots[2]), Some(2));
+/// assert!(parts.summaries[1].is_success() && !parts.summaries[2].is_success());
+/// # Ok::<(), piazzi::Error>(())
+/// ```
+pub fn solve_parts(problem: &mut Problem, options: &SolverOptions) -> Result<Parts> {
+    solve_parts_with_callback(problem, options, |_, _| Ok(()))
+}
+
+/// As [`solve_parts`], calling `callback` often on this thread with the number of parts finished and the
+/// number of all. An error from it stops all parts within an iteration, each at its best iterate.
+pub fn solve_parts_with_callback(
+    problem: &mut Problem,
+    options: &SolverOptions,
+    callback: impl Fn(usize, usize) -> Result<()> + Sync,
+) -> Result<Parts> {
+    let started = Instant::now();
+    let is_vectorized =
+        problem.residuals.groups.values().any(|group| group.cost().schedule() == Schedule::Whole);
+    check_options(problem, options, is_vectorized)?;
+    let (layout, _) = Layout::reduced(&problem.parameters, &problem.residuals);
+    let partition = Partition::new(&problem.parameters, &problem.residuals, &layout);
+    let mut shares = cut_into_shares(problem, layout, &partition, options, is_vectorized);
+
+    let report = |finished: usize| callback(finished, partition.num_parts());
+    let dispatcher = Dispatcher::new(&report);
+    let job = Job { options, dispatcher: &dispatcher, started };
+    let team =
+        Team::new(if problem.is_parallel() { options.num_threads.min(shares.len()) } else { 1 });
+    dispatcher.share(&team, shares.iter_mut(), |shares| {
+        let mut memory = LaneMemory::default();
+        for share in shares {
+            share.summaries = vec![PartSummary::ABORTED; share.num_parts()];
+            let rows = std::mem::take(&mut share.layout.rows);
+            let layout =
+                Layout { rows, columns: share.layout.columns.clone(), ..Layout::default() };
+            if is_vectorized {
+                // The cost sees all its residual blocks, also those in no part.
+                solve_in_lanes(job, problem, layout, share, &mut memory)?;
+                continue;
+            }
+            let own = problem.extract(&layout);
+            if share.is_for_lanes {
+                let (layout, _) = Layout::reduced(&own.parameters, &own.residuals);
+                solve_in_lanes(job, &own, layout, share, &mut memory)?;
+            } else {
+                solve_alone(job, own, share)?;
+            }
+        }
+        Ok(())
+    });
+
+    for share in shares.iter().filter(|share| !share.state.is_empty()) {
+        problem.parameters.write(&share.layout.columns, &share.state);
+    }
+    dispatcher.finish()?;
+    let summaries = shares.iter().flat_map(|share| &share.summaries).copied().collect();
+    let first_error = shares
+        .into_iter()
+        .find_map(|share| share.first_error.map(|(part, error)| (share.first_part + part, error)));
+    Ok(Parts { summaries, first_error, partition })
+}
+
+/// The option, if any, that takes the full machinery of [`solve`](crate::solve) for each part.
+fn option_beyond_lanes(options: &SolverOptions) -> Option<&'static str> {
+    [
+        (options.minimizer_type == MinimizerType::LineSearch, "minimizer_type LINE_SEARCH"),
+        (options.linear_solver_type.is_schur(), "a Schur solver"),
+        (options.use_inner_iterations, "use_inner_iterations"),
+        (options.check_gradients, "check_gradients"),
+    ]
+    .into_iter()
+    .find_map(|(is_set, name)| is_set.then_some(name))
+}
+
+fn check_options(problem: &Problem, options: &SolverOptions, is_vectorized: bool) -> Result<()> {
+    options.validate()?;
+    require!(
+        problem.evaluation_callback.is_none(),
+        "a problem with an evaluation callback cannot be solved in parts, since each part is at a point of its own"
+    );
+    let has_subset = options.linear_solver_type == LinearSolverType::Cgnr
+        && options.preconditioner_type == PreconditionerType::Subset;
+    for (is_set, name) in [
+        (options.linear_solver_ordering.is_some(), "linear_solver_ordering"),
+        (options.inner_iteration_ordering.is_some(), "inner_iteration_ordering"),
+        (has_subset, "preconditioner_type SUBSET"),
+        (options.minimizer_progress_to_stdout, "minimizer_progress_to_stdout"),
+        (options.update_state_every_iteration, "update_state_every_iteration"),
+        (
+            !options.trust_region_minimizer_iterations_to_dump.is_empty(),
+            "trust_region_minimizer_iterations_to_dump",
+        ),
+    ] {
+        require!(!is_set, "{name} belongs to a single solve, so solve_parts cannot take it");
+    }
+    let name = option_beyond_lanes(options).filter(|_| is_vectorized);
+    require!(
+        name.is_none(),
+        "{} would solve one part after another, but a vectorized cost is called for all parts at once; leave that option out",
+        name.unwrap_or_default()
+    );
+    Ok(())
+}
+
+/// The size of a part.
+#[derive(Clone, Copy, Default)]
+struct PartSize {
+    num_blocks: usize,
+    num_unknowns: usize,
+    num_entries: usize,
+}
+
+fn measure_parts(problem: &Problem, layout: &Layout, partition: &Partition) -> Vec<PartSize> {
+    let mut sizes = vec![PartSize::default(); partition.num_parts()];
+    for &slot in &layout.columns {
+        let size = &mut sizes[partition.of_slots(&[slot])];
+        size.num_blocks += 1;
+        size.num_unknowns += problem.parameters.blocks[slot as usize].tangent_size();
+    }
+    for (key, members) in &layout.rows {
+        let group = &problem.residuals.groups[key];
+        let entries =
+            group.cost().shape().num_residuals * (group.cost().shape().num_parameters() + 1);
+        for &member in members {
+            sizes[partition.of_slots(group.blocks_of(member as usize))].num_entries += entries;
+        }
+    }
+    sizes
+}
+
+/// Cuts by the sizes of the parts alone, so that the number of threads changes no bit.
+fn cut_into_shares(
+    problem: &Problem,
+    layout: Layout,
+    partition: &Partition,
+    options: &SolverOptions,
+    is_vectorized: bool,
+) -> Vec<Share> {
+    let allows_lanes =
+        option_beyond_lanes(options).is_none() && options.linear_options().is_plain_dense();
+    let mut shares = Vec::<Share>::new();
+    let mut share_of = Vec::with_capacity(partition.num_parts());
+    let mut entries = 0;
+    for (part, size) in measure_parts(problem, &layout, partition).into_iter().enumerate() {
+        let is_small =
+            size.num_unknowns <= MAX_DENSE_UNKNOWNS && size.num_entries <= ENTRIES_PER_SHARE;
+        let is_for_lanes = is_vectorized || (allows_lanes && is_small);
+        let has_room = is_vectorized || entries < ENTRIES_PER_SHARE;
+        if !(is_for_lanes && has_room && shares.last().is_some_and(|last| last.is_for_lanes)) {
+            shares.push(Share {
+                first_part: part,
+                column_starts: vec![0],
+                is_for_lanes,
+                ..Share::default()
+            });
+            entries = 0;
+        }
+        let last = shares.len() - 1;
+        let starts = &mut shares[last].column_starts;
+        starts.push(starts[starts.len() - 1] + size.num_blocks);
+        share_of.push(last as u32);
+        entries += size.num_entries;
+    }
+
+    let mut columns = layout.columns;
+    columns.sort_by_key(|&slot| partition.of_slots(&[slot]));
+    let mut columns = &columns[..];
+    for share in &mut shares {
+        let own = columns.split_off(..share.column_starts[share.num_parts()]);
+        share.layout.columns = own.unwrap_or_default().to_vec();
+    }
+    for (key, members) in layout.rows {
+        let group = &problem.residuals.groups[&key];
+        let share_of = |member: u32| share_of[partition.of_slots(group.blocks_of(member as usize))];
+        let mut rest = &members[..];
+        while let Some(share) = rest.first().map(|&first| share_of(first)) {
+            let len = 1 + rest[1..].iter().take_while(|&&member| share_of(member) == share).count();
+            let members = rest.split_off(..len).unwrap_or_default();
+            let rows = &mut shares[share as usize].layout.rows;
+            match rows.last_mut() {
+                Some((last, known)) if *last == key => known.extend_from_slice(members),
+                _ => rows.push((key, members.to_vec())),
+            }
+        }
+    }
+    shares
+}
+
+/// Solves a share of one part, which `own` holds.
+fn solve_alone(job: Job, mut own: Problem, share: &mut Share) -> Result<()> {
+    let options = SolverOptions {
+        num_threads: 1,
+        max_solver_time_in_seconds: job.seconds_left(),
+        logging_type: LoggingType::Silent,
+        ..job.options.clone()
+    };
+    let result = solve_with_callback(&mut own, &options, |_, _| {
+        Ok(CallbackReturnType::continuing(job.dispatcher.check_in(0)))
+    });
+    let last = &own.parameters.blocks[share.layout.columns.len() - 1];
+    share.state = own.parameters.values[..last.range().end].to_vec();
+    job.dispatcher.check_in(1);
+    share.conclude(0, result.map(|summary| PartSummary::of(&summary)))
+}
