@@ -90,6 +90,25 @@ def test_parts_are_solved_elsewhere_and_written_back(executor, kind):
         assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_paths_that_are_traced_later_keep_the_state_of_their_block(executor, is_nested):
+    @pz.autodiff
+    def winding(x):
+        y = x[0]
+        while y > 1:
+            y = y - 1
+        return x - goal + 0 * y
+
+    x, problem = np.full((2, 1), 0.5), pz.Problem()
+    cost = pz.autodiff(lambda x: 2 * winding(x)) if is_nested else winding
+    for row, value in zip(x, [1.5, 2.5]):
+        goal = value
+        problem.add_residual_block(cost, None, [row])
+    goal = 7.0
+    pz.solve_parts(problem, executor=executor)
+    assert_allclose(x.ravel(), [1.5, 2.5])
+
+
 def test_an_exception_elsewhere_comes_back(executor):
     bad, _ = single(pz.numeric_diff(lambda x: 1 / 0, num_residuals=1), 1)
     with pytest.raises(ZeroDivisionError):

@@ -266,6 +266,8 @@ def test_a_copy_made_by_indexing_a_table_is_noticed():
     for copy in (lambda: table[index], lambda: table[index][:, :1], lambda: table[:, [0]]):
         with pytest.warns(pz.PiazziWarning, match=r"\(table, index\)"):
             pz.Problem().add_residual_blocks(lambda x: x - 1, None, [copy()])
+    with pytest.warns(pz.PiazziWarning, match="nothing else"):
+        pz.Problem().add_residual_blocks(lambda x: x - 1, None, ((table[index], [0]),))
     kept, listed = table[index], [table[index]]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -286,3 +288,16 @@ def test_a_table_too_large_for_memory_raises_and_leaves_the_problem_empty():
             del table, problem
     """
     assert run_python(code, megabytes=400).split()[:3] == ["0"] * 3
+
+
+def test_a_start_off_its_manifold_spoils_no_other_part_and_absent_rows_are_in_none():
+    q, problem = np.array([[0.0, 0, 0, 0], [1, 0, 0, 0], [1, 0, 0, 0]]), pz.Problem()
+    problem.add_residual_blocks(lambda q: q[1:] - 0.1, None, [q[:2]])
+    problem.set_manifold(q[:2], pz.QuaternionManifold())
+    with pytest.raises(ValueError, match="all zeros") as caught:
+        pz.solve_parts(problem)
+    assert caught.value.parts.success.tolist() == [False, True]
+    assert caught.value.parts.of(q).tolist() == [0, 1, -1]
+    assert_allclose(q[1, 1:], 0.1)
+    with pytest.raises(ValueError, match="not a parameter block"):
+        caught.value.parts.of(q.copy())

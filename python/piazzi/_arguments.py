@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ._conversion import float_array, real_array
+from ._conversion import check_exact, float_array, real_array
 from ._costs.base import Binding, Cost, Layout
 from ._typing import AnyArray, Array
 
@@ -48,11 +48,7 @@ def as_data(entry: Any, position: int, is_bulk: bool) -> tuple[Array, str, int |
     rows = len(array) if array.ndim else None
     if is_bulk:
         array = _distinct_rows(array)
-    if array.dtype.kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
-        raise ValueError(
-            f"data[{position}] has integers beyond 2**53, which float64 would round; subtract an "
-            "origin from time stamps and the like, or convert them to floats yourself"
-        )
+    check_exact(array, f"data[{position}]")
     return float_array(array, f"data[{position}]"), array.dtype.kind, rows
 
 

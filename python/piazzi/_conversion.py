@@ -50,6 +50,17 @@ def broadcast(value: Any, shape: tuple[int, ...], name: str) -> AnyArray:
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
 
 
+def check_exact(array: AnyArray, name: str) -> AnyArray:
+    """`array`, unless it has integers that float64 would round."""
+    is_wide = array.dtype.kind in "iu" and array.itemsize > 4 and array.size
+    if is_wide and max(-int(array.min()), int(array.max())) > 2**53:
+        raise ValueError(
+            f"{name} has integers beyond 2**53, which float64 would round; subtract an origin from "
+            "time stamps and the like, or convert them to floats yourself"
+        )
+    return array
+
+
 def filled(value: Any, shape: tuple[int, ...], name: str) -> Array:
     """A new array of floats with the given shape, into which `value` is broadcast."""
     array, target = real_array(value, name), np.empty(shape)

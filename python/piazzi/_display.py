@@ -21,6 +21,8 @@ def text_table(title: str, rows: Sequence[Sequence[str]], heading: Sequence[str]
     widths = [max(map(len, column)) for column in zip(heading, *rows)]
 
     def line(cells: Sequence[str]) -> str:
-        return "  ".join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
+        return "  ".join(
+            [cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])]
+        ).rstrip()
 
     return "\n".join([title, line(heading), *map(line, rows)])

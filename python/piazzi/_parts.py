@@ -53,9 +53,7 @@ class Parts:
         if self._source is None:
             raise ValueError("parts that were pickled or copied no longer know their problem")
         problem, partition = self._source
-        selection = problem._select(block)
-        numbers = partition.of(selection)
-        return int(numbers[0]) if selection.is_single else numbers
+        return problem._native.parts_of(partition, block)
 
     def __len__(self) -> int:
         return len(self.success)
@@ -119,7 +117,7 @@ def solve_parts(
     first_error = fields.pop("first_error")
     parts = Parts(_source=(problem, fields.pop("partition")), **fields)
     if first_error is not None:
-        vars(first_error)["parts"] = parts
+        first_error.parts = parts
         raise first_error
     return parts
 
@@ -191,7 +189,7 @@ def _solve_elsewhere(
     count = min(count, len(partition))
     if any(binding.cost and binding.cost._is_vectorized for binding, *_ in exported[2]):
         count = 1
-    task_of = partition.of(native.select_all()) * count // len(partition)
+    task_of = native.parts_of_all(partition) * count // len(partition)
     task_of = np.maximum(task_of, -1)
 
     values = exported[1][0].copy()

@@ -31,10 +31,12 @@ _TEMPORARY_ENTRY = _count_as_entries([[]])[0]
 
 def warn_of_temporary_tables(parameters: Sequence[Block]) -> None:
     """`table[index]` is a copy, so what is solved into it never reaches the table."""
-    if not isinstance(parameters, list):
+    if not isinstance(parameters, (list, tuple)):
         return
     for k, count in enumerate(_count_as_entries(parameters)):
         entry = parameters[k]
+        if count == _TEMPORARY_ENTRY and isinstance(entry, tuple) and entry:
+            count, entry = _count_as_entries(entry)[0], entry[0]
         is_table = isinstance(entry, np.ndarray) and entry.ndim == 2 and len(entry) > 0
         if count == _TEMPORARY_ENTRY and is_table and _is_private(entry):
             warn(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from . import rotation
-from ._fitting.results import Fit
+from ._fitting.results import Fit, quantile
 from ._problem import Problem
 from ._summary import Summary
 from ._typing import Array
@@ -59,57 +60,86 @@ def convergence(summary: Summary, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fit(result: Fit, *, confidence: float = 0.95) -> Figure:
-    """A fit of one predictor with its confidence band, above its residuals."""
+def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Figure:
+    """A fit of one predictor with its confidence band, above its residuals.
+
+    With `ax`, the data and the fit go there, and the residuals are left out. Samples that are
+    spaced logarithmically get a logarithmic axis. Complex data are drawn as their two parts.
+    """
     _check_confidence(confidence)
-    model, given, y, sigma = result._require_inputs()
-    if np.shape(given) != y.shape or y.ndim != 1:
+    source = result._require_source()
+    model, given = source.model, source.given
+    if model.x_shape != model.y_shape or len(model.y_shape) != 1 or model.axis is not None:
         raise ValueError("only a fit of one predictor can be drawn")
-    x = np.asarray(given, dtype=float)
+    x = given.x[0, 0]
+    is_logarithmic = _is_logarithmic(x)
     # A model of the whole curve means something only at the samples.
-    grid = np.linspace(np.nanmin(x), np.nanmax(x), 400) if result.method == "traced" else x
-    order = np.argsort(grid)
+    grid = _refined(x, is_logarithmic) if result.method == "traced" else x[np.isfinite(x)]
+    on_grid = model._replace(x_shape=grid.shape, y_shape=grid.shape)
 
-    def curve(parameters: Array, at: Array = grid) -> Array:
-        return np.broadcast_to(model(at.copy(), *parameters), at.shape)
+    def curve(parameters: Array) -> Array:
+        return on_grid.direct(parameters, grid).reshape(-1, len(grid))[:, np.argsort(grid)]
 
-    figure, (top, bottom) = pyplot.subplots(
-        2, sharex=True, height_ratios=[3, 1], layout="constrained"
-    )
-    top.errorbar(
-        x, y, sigma if sigma.size else None, fmt=".", color="0.35", elinewidth=0.6, label="data"
-    )
-    middle = curve(result.parameters)[order]
-    top.plot(grid[order], middle, color="C0", zorder=3, label="fit")
-    if np.isfinite(result.covariance).all() and result.degrees_of_freedom > 0:
-        # How far the curve moves for one standard error of each parameter, by central differences.
-        errors = result.standard_errors
-        moves = np.array(
-            [
-                (curve(result.parameters + step) - curve(result.parameters - step)) * 500
-                for step in np.diag(errors / 1000)
-            ]
-        )
-        correlation = result.covariance / np.maximum(np.outer(errors, errors), np.finfo(float).tiny)
-        spread = np.sqrt(np.abs(np.einsum("is,ij,js->s", moves, correlation, moves)))[order]
-        spread *= special.stdtrit(result.degrees_of_freedom, (1 + confidence) / 2)
-        top.fill_between(
-            grid[order],
-            middle - spread,
-            middle + spread,
-            color="C0",
-            alpha=0.3,
-            linewidth=0,
-            label=f"{confidence:.0%} confidence",
-        )
-    top.set(ylabel="y")
+    top, bottom = ax, None
+    if top is None:
+        top, bottom = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma
+    middle, spread = curve(result.parameters), _spread(result, curve, confidence)
+    parts = ["real ", "imaginary "] if model.is_complex else [""]
+    for k, (part, y) in enumerate(zip(parts, given.y.reshape(len(parts), -1))):
+        errors = np.split(sigma, len(parts))[k] if sigma.size else None
+        x_errors = given.sigma_x[0] if given.sigma_x.size else None
+        style: dict[str, Any] = {"color": f"C{k}" if model.is_complex else "0.35"}
+        top.errorbar(x, y, errors, x_errors, ".", elinewidth=0.6, label=f"{part}data", **style)
+        top.plot(np.sort(grid), middle[k], color=f"C{k}", zorder=3, label=f"{part}fit")
+        if spread is not None:
+            band = np.sort(grid), middle[k] - spread[k], middle[k] + spread[k]
+            label = None if k else f"{confidence:.0%} confidence"
+            top.fill_between(*band, color=f"C{k}", alpha=0.3, linewidth=0, label=label)
+        if bottom is not None:
+            bottom.plot(x, result.residuals.imag if k else result.residuals.real, ".", **style)
     top.legend()
-    bottom.axhline(0, color="C0", linewidth=1)
-    bottom.plot(
-        x, (y - curve(result.parameters, x)) / (sigma if sigma.size else 1), ".", color="0.35"
-    )
-    bottom.set(xlabel="x", ylabel="residual / σ" if sigma.size else "residual")
-    return figure
+    if is_logarithmic:
+        top.set_xscale("log")
+    if bottom is not None:
+        is_weighted = sigma.size or source.settings.statistic == "poisson"
+        top.set(ylabel="y")
+        bottom.axhline(0, color="C0", linewidth=1)
+        bottom.set(xlabel="x", ylabel="residual / σ" if is_weighted else "residual")
+    return cast(Figure, top.figure)
+
+
+def _is_logarithmic(x: Array) -> bool:
+    """Whether positive samples span two decades, and lie more evenly on a logarithmic axis."""
+    x = x[np.isfinite(x)]
+    if not 0 < 100 * x.min() <= x.max():
+        return False
+    middle = np.median(x)
+    on_linear = (middle - x.min()) / np.ptp(x)
+    on_logarithmic = np.log(middle / x.min()) / np.log(x.max() / x.min())
+    return bool(abs(on_logarithmic - 0.5) < abs(on_linear - 0.5))
+
+
+def _refined(x: Array, is_logarithmic: bool) -> Array:
+    """The samples, points between each two, and even points for the wide gaps."""
+    knots = np.unique(x[np.isfinite(x)])
+    between = min(20, 20_000 // len(knots)) + 1
+    shares = np.arange(between)[:, None] / between
+    even = (np.geomspace if is_logarithmic else np.linspace)(knots[0], knots[-1], 400)
+    return np.union1d(np.append(even, knots), knots[:-1] + shares * np.diff(knots))
+
+
+def _spread(result: Fit, curve: Callable[[Array], Array], confidence: float) -> Array | None:
+    """Half the width of the confidence band, unless some parameter is undetermined."""
+    if not np.isfinite(result.covariance).all():
+        return None
+    # How far the curve moves for one standard error of each parameter, by central differences.
+    steps = np.diag(result.standard_errors / 1000)
+    moves = [(curve(result.parameters + h) - curve(result.parameters - h)) * 500 for h in steps]
+    variance = np.einsum("ips,ij,jps->ps", moves, np.nan_to_num(result.correlation), moves)
+    reach = quantile(confidence, result._require_source().settings, result.degrees_of_freedom)
+    spread: Array = reach * np.sqrt(np.abs(variance))
+    return spread
 
 
 def sparsity(jacobian: Any, *, ax: Axes | None = None) -> Axes:

@@ -48,7 +48,7 @@ class Layout(NamedTuple):
 class Binding:
     """A cost made ready for one layout. It keeps alive whatever its native cost calls back."""
 
-    __slots__ = ("cost", "is_current", "kept", "layout", "native")
+    __slots__ = ("cost", "is_current", "kept", "layout", "native", "portable")
 
     def __init__(
         self, cost: Cost | None, layout: Layout, native: _core.Cost, kept: object = None
@@ -56,6 +56,8 @@ class Binding:
         self.cost, self.layout, self.native, self.kept = cost, layout, native, kept
         self.is_current: Callable[[], bool] | None = None
         """Says whether further blocks may use it as it is, unless they always may."""
+        self.portable = cost
+        """The cost to bind again in another process, with the state that it had here."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Sending the trace itself keeps what a closure held when it was added.
@@ -66,7 +68,7 @@ class Binding:
         if self.cost is None:
             raise PiazziError("this cost cannot be sent to another process")
         return _from_cost, (
-            self.cost,
+            self.portable,
             self.layout,
             self.native.num_residuals,
             self.cost._sample(self),

@@ -44,6 +44,8 @@ def _never() -> bool:
 
 
 class AutoDiffCost(FunctionCost):
+    _is_inlined = True
+
     def __init__(self, function: Function) -> None:
         super().__init__(function)
         self._traces: dict[Layout, tuple[Trace, Binding]] = {}
@@ -80,6 +82,8 @@ class AutoDiffCost(FunctionCost):
             binding.is_current = _never
         elif traced.can_go_stale:
             binding.is_current = traced.is_current
+        if traced.can_go_stale and function.encode() is None:
+            binding.portable = AutoDiffCost(traced.frozen_function())
         self._traces[layout] = traced, binding
         return binding
 

@@ -1,4 +1,4 @@
-"""Reads the arguments that single fits and batches share."""
+"""Reads the arguments of a fit that have an entry for each parameter."""
 
 from __future__ import annotations
 
@@ -9,82 +9,88 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._conversion import real_array, unknown
-from .._losses import LossFunction
-from .._options import merge, refuse
-from .._typing import AnyArray, Function
-
-SOLVER_OPTIONS = frozenset(
-    {
-        "max_num_iterations",
-        "max_solver_time_in_seconds",
-        "num_threads",
-        "function_tolerance",
-        "gradient_tolerance",
-        "parameter_tolerance",
-        "jacobi_scaling",
-        "trust_region_strategy_type",
-        "dogleg_type",
-        "use_nonmonotonic_steps",
-        "max_consecutive_nonmonotonic_steps",
-        "initial_trust_region_radius",
-        "max_trust_region_radius",
-        "min_trust_region_radius",
-        "min_relative_decrease",
-        "min_lm_diagonal",
-        "max_lm_diagonal",
-        "max_num_consecutive_invalid_steps",
-        "linear_solver_type",
-    }
-)
+from .._typing import Function
+from .data import is_lazy, unit_of, unwrap
 
 
-class Settings(NamedTuple):
-    """What the native module needs besides the model and the arrays."""
+class Parameters(NamedTuple):
+    """The arrays have the parameters as their last axis. A side without bounds is `None`."""
 
-    loss: LossFunction | None
-    absolute_sigma: bool
+    names: tuple[str, ...]
+    start: Any
+    lower: Any
+    upper: Any
     fixed: list[int]
-    nan_policy: str
-    options: dict[str, Any]
 
 
-def solver_options(options: dict[str, Any], *also: str) -> dict[str, Any]:
-    given = merge(None, options)
-    refuse(
-        given,
-        lambda name: name in SOLVER_OPTIONS or name in also,
-        "does not apply to this fit; build a pz.Problem for it",
-    )
-    return given
+def read_parameters(model: Function, p0: Any, bounds: Any, fixed: Any) -> Parameters:
+    p0, own_bounds, own_fixed = _from_lmfit(_by_name(p0))
+    start, names = start_and_names(model, p0)
+    held, start = fixed_positions(_by_name(fixed), names, start)
+    sides = bound_sides(_by_name(bounds), names)
+    if own_bounds:
+        own_sides = bound_sides(own_bounds, names)
+        sides = [
+            own if side is None else tighter(own, side)
+            for side, own, tighter in zip(sides, own_sides, (np.maximum, np.minimum))
+        ]
+    return Parameters(names, start, sides[0], sides[1], held + positions(own_fixed, names, "p0"))
 
 
-def with_masks(value: Any) -> Any:
-    """Stacks a list that has masked arrays, where NumPy would drop their masks."""
-    is_rows = isinstance(value, (list, tuple)) and value and isinstance(value[0], np.ndarray)
-    return np.ma.stack(value) if is_rows and any(map(is_masked, value)) else value
+def _by_name(value: Any) -> Any:
+    """A pandas Series or DataFrame whose labels are names as a dict. Anything else stays."""
+    labels = getattr(value, "columns", None)
+    if labels is None and hasattr(value, "to_dict"):
+        labels = getattr(value, "index", None)
+    if labels is None or not any(isinstance(label, str) for label in labels):
+        return value
+    return {label: value[label] for label in labels}
 
 
-def is_masked(value: Any) -> bool:
-    """Whether it is a masked array, or a Dask array of those. It does not import `np.ma`."""
-    return type(getattr(value, "_meta", value)).__name__ == "MaskedArray"
+def _from_lmfit(p0: Any) -> tuple[Any, dict[str, Any], list[str]]:
+    """The values in an `lmfit.Parameters`, its bounds and the names that it holds fixed."""
+    if isinstance(p0, (list, tuple)) and any(hasattr(entry, "vary") for entry in p0):
+        raise TypeError("p0 is a list of lmfit parameters; pass their lmfit.Parameters itself")
+    if not isinstance(p0, Mapping):
+        return p0, {}, []
+    own = {name: entry for name, entry in p0.items() if hasattr(entry, "vary")}
+    for name, entry in own.items():
+        if entry.expr:
+            raise ValueError(
+                f"p0: {name!r} is tied to others by the expression {entry.expr!r}; compute it "
+                "inside the model, and leave it out of p0"
+            )
+    values = dict(p0) | {name: entry.value for name, entry in own.items()}
+    bounds = {name: (entry.min, entry.max) for name, entry in own.items()}
+    return values, bounds, [name for name, entry in own.items() if not entry.vary]
 
 
-def samples(value: Any, name: str) -> AnyArray:
-    """An array of samples, with NaN for masked values and for pandas's missing ones."""
-    if type(value) is np.ndarray:
-        return real_array(value, name)
-    value = with_masks(value)
-    if is_masked(value):
-        return np.where(np.ma.getmaskarray(value), np.nan, real_array(value.data, name))
-    if hasattr(value, "to_numpy") and hasattr(value, "isna") and np.any(value.isna()):
-        value = value.to_numpy(dtype=float, na_value=np.nan)
-    return real_array(value, name)
+def _plain(value: Any, name: str) -> Any:
+    """Parameters reach the model as plain numbers, so a unit on one would be lost."""
+    entries = value if isinstance(value, (list, tuple)) else [value]
+    for unit in filter(lambda unit: unit is not None and str(unit), map(unit_of, entries)):
+        raise ValueError(
+            f"{name} has the unit {unit}, but parameters are plain numbers; convert it to the unit "
+            "that the model expects"
+        )
+    value = unwrap(value, name)
+    return value if is_lazy(value) else real_array(value, name)
 
 
-def policy(nan_policy: str | None, y: Any) -> str:
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}')
-    return nan_policy or ("omit" if is_masked(with_masks(y)) else "raise")
+def positions(keys: Any, names: Sequence[str], argument: str) -> list[int]:
+    """The positions of parameters that are given by name, by position or by a mask."""
+    keys = [] if keys is None else [keys] if isinstance(keys, (str, int)) else list(keys)
+    if keys and all(isinstance(key, (bool, np.bool_)) for key in keys):
+        if len(keys) != len(names):
+            raise ValueError(
+                f"{argument}: a mask of {len(keys)} does not fit {len(names)} parameters"
+            )
+        keys = np.flatnonzero(keys).tolist()
+    return [position(key, names, argument) for key in keys]
+
+
+def _stack(entries: Sequence[Any]) -> Any:
+    return np.stack(np.broadcast_arrays(*entries), axis=-1)
 
 
 def signature_names(model: Function) -> list[str]:
@@ -113,12 +119,12 @@ def start_and_names(model: Function, p0: Any) -> tuple[Any, tuple[str, ...]]:
             )
         p0 = np.ones(len(names))
     elif isinstance(p0, Mapping):
-        positions = sorted(position(name, names, "p0") for name in p0)
-        for expected, found in enumerate(positions):
+        for expected, found in enumerate(sorted(positions(p0, names, "p0"))):
             if found != expected:
                 raise ValueError(f"p0 lacks the parameter {names[expected]!r}")
-        p0 = np.stack(np.broadcast_arrays(*(p0[name] for name in names[: len(p0)])), axis=-1)
-    start = p0 if is_lazy(p0) else np.atleast_1d(real_array(p0, "p0"))
+        p0 = _stack([_plain(p0[name], "p0") for name in names[: len(p0)]])
+    start = _plain(p0, "p0")
+    start = start if start.ndim else start[None]
     if not start.shape[-1]:
         raise ValueError("p0 is empty")
     return start, (
@@ -140,20 +146,13 @@ def position(key: str | int, names: Sequence[str], argument: str) -> int:
 
 def fixed_positions(fixed: Any, names: Sequence[str], start: Any) -> tuple[list[int], Any]:
     """The positions of the fixed parameters, and the start with any values that `fixed` gives."""
-    if fixed is None:
-        return [], start
-    keys: list[Any] = [fixed] if isinstance(fixed, (str, int)) else list(fixed)
-    if keys and all(isinstance(key, (bool, np.bool_)) for key in keys):
-        if len(keys) != len(names):
-            raise ValueError(f"fixed: a mask of {len(keys)} does not fit {len(names)} parameters")
-        keys = np.flatnonzero(keys).tolist()
-    positions = [position(key, names, "fixed") for key in keys]
+    if isinstance(fixed, Mapping) and any(isinstance(v, (bool, np.bool_)) for v in fixed.values()):
+        raise TypeError("fixed as a dict holds values, not True or False; pass a list of names")
+    held = positions(fixed, names, "fixed")
     if isinstance(fixed, Mapping):
-        values = dict(zip(positions, fixed.values()))
-        start = np.stack(
-            np.broadcast_arrays(*(values.get(k, start[..., k]) for k in range(len(names)))), axis=-1
-        )
-    return positions, start
+        values = {k: _plain(value, "fixed") for k, value in zip(held, fixed.values())}
+        start = _stack([values.get(k, start[..., k]) for k in range(len(names))])
+    return held, start
 
 
 def bound_sides(bounds: Any, names: Sequence[str]) -> list[Any]:
@@ -171,17 +170,14 @@ def bound_sides(bounds: Any, names: Sequence[str]) -> list[Any]:
         )
 
     def side(given: Any, none: float) -> Any:
+        given = _by_name(given)
+        if isinstance(given, Mapping):
+            entries = dict(zip(positions(given, names, "bounds"), given.values()))
+            given = [entries.get(k) for k in range(len(names))]
         if isinstance(given, (list, tuple)) and (
             any(entry is None for entry in given) or len(set(map(np.shape, given))) > 1
         ):
-            return np.stack(
-                np.broadcast_arrays(*(none if entry is None else entry for entry in given)), axis=-1
-            )
-        return given if given is None or is_lazy(given) else real_array(given, "bounds")
+            return _stack([none if entry is None else _plain(entry, "bounds") for entry in given])
+        return None if given is None else _plain(given, "bounds")
 
     return [side(bounds[0], -np.inf), side(bounds[1], np.inf)]
-
-
-def is_lazy(value: Any) -> bool:
-    """Whether it is a Dask array."""
-    return hasattr(value, "map_blocks") and hasattr(value, "chunks")

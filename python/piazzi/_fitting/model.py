@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
-from .._conversion import float_array, real_array
-from .._costs.base import Binding
-from .._costs.callbacks import numeric_diff
+from .._costs.callbacks import analytic
 from .._errors import TraceError
 from .._tracer import Signature, Snapshot
 from .._tracer.attempts import (
@@ -27,47 +26,122 @@ from .._tracer.errors import located
 from .._tracer.paths import Recorded
 from .._tracer.runs import Runner
 from .._typing import AnyArray, Array, Function, Shape
+from . import data
+
+_RESULT = "the result of the model"
+_NOT_POINTWISE = "its value at a sample depends on other samples, or on the sample's position"
+_FLOAT = np.dtype(float)
 
 
-def predict(model: Function, x: Any, parameters: Array, shape: Shape) -> AnyArray:
-    """The model's values at all samples, flat."""
-    result = real_array(model(x, *parameters), "the result of the model")
-    if result.size != math.prod(shape):
-        if result.ndim:
-            raise ValueError(f"the model returns shape {result.shape} for samples of shape {shape}")
-        result = np.broadcast_to(result, shape)
-    return result.ravel()
+def _arrange(predictors: AnyArray, axis: int | None, shape: Shape) -> Any:
+    rows = predictors.reshape(-1, *shape)
+    return rows[0] if axis is None else rows if axis == 0 else np.moveaxis(rows, 0, -1)
 
 
-class Samples(NamedTuple):
-    """The predictors of one curve."""
+class Model(NamedTuple):
+    """A model with the form of its arguments and results.
 
-    x: Any
-    """What the model takes."""
-    predictors: Array
-    """The same with shape (predictors, samples)."""
+    The native module has `x` as *predictors*, a row of all samples for each. It has complex
+    observations as all real parts and then all imaginary parts.
+    """
+
+    function: Function
+    x_shape: Shape | None
+    """The shape of the samples in `x`, or `None` if the model takes `opaque_x` as it is."""
     axis: int | None
     """The axis of `x` that counts the predictors, if any."""
-    shape: Shape
+    y_shape: Shape
+    is_complex: bool = False
+    unit: Any = None
     """That of the observations."""
+    opaque_x: Any = None
 
-    def predict(self, model: Function, parameters: Array) -> Array:
+    def x_of(self, predictors: Array) -> Any:
+        """What the model takes."""
+        if self.x_shape is None:
+            return self.opaque_x.copy() if isinstance(self.opaque_x, np.ndarray) else self.opaque_x
+        return _arrange(predictors, self.axis, self.x_shape)
+
+    def predict(self, parameters: Array, predictors: Array) -> Array:
+        """The predictions of all samples. The model may change both arguments."""
+        result = self.function(self.x_of(predictors), *parameters)
+        return self._flatten(result)
+
+    def _flatten(self, result: Any) -> Array:
+        if self.is_complex:
+            result = np.asarray(data.unwrap(result, _RESULT, self.unit), complex)
+            return np.concatenate([self._fit_shape(result.real), self._fit_shape(result.imag)])
+        return self._fit_shape(data.samples(result, _RESULT, self.unit))
+
+    def _fit_shape(self, result: Array) -> Array:
+        if not result.ndim:
+            return np.full(math.prod(self.y_shape), result)
+        # One of the two may be flat. Otherwise a transposed result would have the right size.
+        own, wanted = ([n for n in shape if n != 1] for shape in (result.shape, self.y_shape))
+        if result.size != math.prod(wanted) or (own != wanted and min(len(own), len(wanted)) > 1):
+            raise ValueError(
+                f"the model returns shape {result.shape} for samples of shape {self.y_shape}"
+            )
+        return result.ravel()
+
+    def direct(self, parameters: Array, predictors: Array) -> Array:
+        """`predict`, without warnings and with copies of the arguments."""
         with np.errstate(all="ignore"):
-            values = predict(model, self.x.copy(), parameters, self.shape)
-        return float_array(values, "the result of the model")
+            return self.predict(parameters.copy(), predictors.copy())
+
+    def callback(self) -> Function:
+        """`predict`, with as little as possible around the user's function in the usual case."""
+        function, shape, flatten = self.function, self.y_shape, self._flatten
+        if self.axis is not None or self.x_shape != shape or len(shape) > 1 or self.is_complex:
+            return self.predict
+
+        def predict(parameters: Array, x: Array) -> Array:
+            result = function(x, *parameters)
+            if type(result) is np.ndarray and result.shape == shape and result.dtype is _FLOAT:
+                return np.ascontiguousarray(result)
+            return flatten(result)
+
+        return predict
+
+    def with_jacobian(self, jacobian: Function, size: int, predictors: Array) -> Any:
+        """A binding of the model as a cost whose derivatives `jacobian(x, a, b, ...)` gives."""
+
+        def slopes(parameters: Array, predictors: Array) -> list[Any]:
+            matrix = np.asarray(jacobian(self.x_of(predictors), *parameters))
+            if matrix.ndim > 2:
+                matrix = matrix.reshape(-1, matrix.shape[-1])
+            return [np.concatenate([matrix.real, matrix.imag]) if self.is_complex else matrix]
+
+        count = math.prod(self.y_shape) * (1 + self.is_complex)
+        cost = analytic(self.predict, slopes, num_residuals=count)
+        return cost._bind_to([np.zeros(size)], [predictors.ravel()])[0]
+
+    def for_trace(self, predictors: Array) -> Array:
+        """The predictors of the traced function. A last one marks the imaginary parts."""
+        if not self.is_complex:
+            return predictors
+        twice = np.concatenate([predictors, predictors], axis=-1)
+        marks = np.arange(twice.shape[-1]) >= predictors.shape[-1]
+        return np.concatenate([twice, np.broadcast_to(marks, twice[..., :1, :].shape)], axis=-2)
 
 
-_NOT_POINTWISE = "its value at a sample depends on other samples, or on the sample's position"
-
-
-def _on_two_samples(model: Function, axis: int | None, parameters: AnyArray, pair: AnyArray) -> Any:
-    result = model(pair[:, 0] if axis is None else pair.T if axis == 0 else pair, *parameters)
+def _on_two_samples(
+    function: Function,
+    axis: int | None,
+    shape: Shape,
+    is_complex: bool,
+    parameters: AnyArray,
+    pair: AnyArray,
+) -> Any:
+    result = function(_arrange(pair.T[:-1] if is_complex else pair.T, axis, shape), *parameters)
+    if is_complex:
+        return (1 - pair[:, -1]) * np.real(result) + pair[:, -1] * np.imag(result)
     return result if np.ndim(result) else [result, result]
 
 
-def _compare(function: _core.Function, samples: Samples, point: Array, expected: Array) -> None:
-    worst = function.worst_columns(point.tolist(), samples.predictors, expected)
-    calls = [Call(np.r_[point, samples.predictors[:, k]], expected[k : k + 1]) for k in worst]
+def _compare(function: _core.Function, columns: Array, point: Array, expected: Array) -> None:
+    worst = function.worst_columns(point.tolist(), columns, expected)
+    calls = [Call(np.r_[point, columns[:, k]], expected[k : k + 1]) for k in worst]
     try:
         if calls:
             check_values(function, calls)
@@ -75,7 +149,20 @@ def _compare(function: _core.Function, samples: Samples, point: Array, expected:
         raise Mismatch(f"{_NOT_POINTWISE}, or it is no pure function of its arguments") from None
 
 
-def trace_pointwise(model: Function, samples: Samples, point: Array) -> _core.Function:
+_untraceable: weakref.WeakKeyDictionary[Any, dict[Any, str]] = weakref.WeakKeyDictionary()
+"""For each function, or each object with methods, why it could not be traced in some forms.
+
+An attempt takes longer than a small fit, and calling a model back is right in any case.
+"""
+
+
+def _failures_of(function: Function) -> dict[Any, str]:
+    with contextlib.suppress(TypeError):
+        return _untraceable.setdefault(getattr(function, "__self__", function), {})
+    return {}
+
+
+def trace_pointwise(model: Model, predictors: Array, point: Array) -> _core.Function:
     """The model as a function of one sample.
 
     It is traced on two samples, which shows whether either result depends on the other's `x`. Then
@@ -84,9 +171,17 @@ def trace_pointwise(model: Function, samples: Samples, point: Array) -> _core.Fu
     Raises:
         TraceError: If it is no such function, or cannot be traced.
     """
-    size, expected = len(point), samples.predict(model, point)
-    pair = samples.predictors[:, [0, -1]].T
-    on_pair = functools.partial(_on_two_samples, model, samples.axis)
+    if model.x_shape is None:
+        raise TraceError("x is no array with one entry for each sample")
+    size, failures = len(point), _failures_of(model.function)
+    key = getattr(model.function, "__code__", None), size, predictors.shape, model[1:5]
+    if key in failures:
+        raise TraceError(failures[key])
+    expected, columns = model.direct(point, predictors), model.for_trace(predictors)
+    pair, shape = columns[:, [0, -1]].T, (*[1] * (len(model.x_shape) - 1), 2)
+    on_pair = functools.partial(
+        _on_two_samples, model.function, model.axis, shape, model.is_complex
+    )
     runner = Runner(on_pair, Signature([(size,), pair.shape], "ff", 1), Snapshot(on_pair))
 
     def accept(recorded: Recorded) -> _core.Function:
@@ -96,24 +191,27 @@ def trace_pointwise(model: Function, samples: Samples, point: Array) -> _core.Fu
         function = recorded.function.elementwise(size) if is_pair else None
         if function is None:
             raise TraceError(_NOT_POINTWISE)
-        _compare(function, samples, point, expected)
+        _compare(function, columns, point, expected)
         check_slopes(function, size, np.hstack([[point, point], pair]))
         return function
 
     try:
         return first_that_holds(runner, np.append(point, pair), accept)
     except Exception as error:
-        raise located(error, model) from None
+        failure = located(error, model.function)
+    failures[key] = str(failure)
+    raise failure
 
 
 def check_solution(
-    function: _core.Function, model: Function, samples: Samples, solution: Array
+    function: _core.Function, model: Model, predictors: Array, solution: Array
 ) -> None:
     """Raises `TraceError` unless the trace is the model at a fit's solution too."""
     try:
-        _compare(function, samples, solution, samples.predict(model, solution))
+        expected = model.direct(solution, predictors)
+        _compare(function, model.for_trace(predictors), solution, expected)
     except Exception as error:
-        raise located(error, model) from None
+        raise located(error, model.function) from None
 
 
 def check_point(start: Array, lower: Array, upper: Array, fixed: list[int]) -> Array:
@@ -125,16 +223,29 @@ def check_point(start: Array, lower: Array, upper: Array, fixed: list[int]) -> A
     return np.fmin(point, upper) if upper.size else point
 
 
-def through_callbacks(
-    model: Function, x_of: Callable[[int], Any], shape: Shape, size: int
-) -> Binding:
-    """The model as a cost with numeric derivatives, whose data is the number of the curve."""
+def check_for_sigma_x(model: Model, predictors: Array, sigma_x: Array, point: Array) -> None:
+    """Refuses errors in `x` for a model that is called back, unless it is pointwise."""
+    expected = model.direct(point, predictors)
+    for is_moved in np.arange(len(expected)) % 2 == [[0], [1]]:
+        found = model.direct(point, predictors + np.nan_to_num(sigma_x) * is_moved)
+        if not np.allclose(found[~is_moved], expected[~is_moved], 1e-13, 0, equal_nan=True):
+            raise ValueError("sigma_x needs a model whose value at a sample depends on its x alone")
 
-    def whole_curve(parameters: Array, curve: float) -> AnyArray:
-        x = x_of(int(curve))
-        with np.errstate(all="ignore"):
-            return predict(model, x.copy() if isinstance(x, np.ndarray) else x, parameters, shape)
 
-    return numeric_diff(whole_curve, num_residuals=math.prod(shape))._bind_to(
-        [np.zeros(size)], [0.0]
-    )[0]
+def check_unit_of_x(model: Model, x: Any, predictors: Array, point: Array) -> None:
+    """Refuses an `x` whose unit changes what the model returns, as degrees do under a sine.
+
+    A model that cannot take the unit at all is one for plain numbers in that unit.
+    """
+    unit = data.unit_of(x)
+    expected = model.direct(point, predictors)
+    try:
+        result = model.function(model.x_of(predictors.copy()) * unit, *point)
+        found = model._replace(unit=data.unit_of(result))._flatten(result)
+    except Exception:
+        return
+    if not np.allclose(found, expected, 1e-9, 0, equal_nan=True):
+        raise ValueError(
+            f"x has the unit {unit}, without which the model gives other values; convert x to "
+            "plain numbers in the unit that the model expects"
+        )

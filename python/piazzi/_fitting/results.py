@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from .. import _core
 from .._display import html_table, text_table
-from .._typing import AnyArray, Array, Function
-from .arguments import position, samples
+from .._errors import PiazziError, warn
+from .._typing import AnyArray, Array
+from . import data
+from .arguments import position
+from .model import Model
+from .settings import Inputs, Settings
+
+_STRONG_CORRELATION = 0.5
+"""A report lists the pairs of parameters that are at least this correlated."""
 
 
 class FitStatus(enum.IntEnum):
@@ -28,6 +37,70 @@ class FitStatus(enum.IntEnum):
     """The model could not be evaluated, or no step could be computed."""
 
 
+class Source(NamedTuple):
+    """What a single fit was made from."""
+
+    model: Model
+    given: Inputs
+    """All samples."""
+    settings: Settings
+    native: Any
+    inputs: Inputs
+    """The samples as the native module got them."""
+    kept: AnyArray | None = None
+    """Which of all samples those are, unless they are all."""
+    binding: object = None
+    """Keeps a native cost's callbacks alive."""
+
+    def shaped(self, values: Array) -> AnyArray:
+        """A value for each of the native module's samples, in the form of the observations."""
+        if self.kept is not None:
+            values, own = np.full(len(self.kept), np.nan), values
+            values[self.kept] = own
+        return as_observed(values, self.model)
+
+
+class BatchSource(Protocol):
+    """What a batch was made from."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def residuals(self, fits: Fits) -> Any: ...
+
+    def intervals(self, fits: Fits, quantiles: Any) -> Any: ...
+
+
+def as_observed(values: Array, model: Model) -> AnyArray:
+    """Values along the last axis, with the shape of the observations, and complex if those are."""
+    result: AnyArray = values
+    if model.is_complex:
+        real, imaginary = np.split(values, 2, axis=-1)
+        result = real.astype(complex)
+        result.imag = imaginary
+    return result.reshape(values.shape[:-1] + model.y_shape)
+
+
+def quantile(level: float, settings: Settings, degrees_of_freedom: Any) -> Any:
+    """How many standard errors an interval of a linear model reaches to each side."""
+    from scipy import special
+
+    if not 0 < level < 1:
+        raise ValueError(f"the confidence level must be between 0 and 1, not {level}")
+    if settings.absolute_sigma or settings.statistic == "poisson":
+        return special.ndtri((1 + level) / 2) + 0.0 * degrees_of_freedom
+    # Without degrees of freedom the errors are infinite, whatever this is.
+    return special.stdtrit(np.maximum(degrees_of_freedom, 1), (1 + level) / 2)
+
+
+def _require(source: Any) -> Any:
+    if source is None:
+        raise ValueError(
+            "a fit that was pickled or copied keeps its results, but not its model and data"
+        )
+    return source
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class _Fitted:
     names: tuple[str, ...]
@@ -36,6 +109,9 @@ class _Fitted:
     """The parameters, along the last axis. `result["a"]` gives one by name."""
     covariance: Array
     """Their covariance: zero for fixed parameters and infinite for undetermined ones."""
+    at_bound: AnyArray = field(default_factory=lambda: np.zeros(0, np.int8))
+    """-1 for a parameter on its lower bound, 1 on its upper, and else 0. The covariance knows
+    nothing of bounds, so prefer `confidence_intervals` there."""
     fallback_reason: str | None = None
     """Why the model was called back and not traced, if it was."""
 
@@ -47,6 +123,13 @@ class _Fitted:
         """The square roots of the variances."""
         variances: Array = np.diagonal(self.covariance, axis1=-2, axis2=-1)
         return np.sqrt(variances)
+
+    @property
+    def correlation(self) -> Array:
+        """The correlations of the parameters: NaN for fixed and undetermined ones."""
+        errors = self.standard_errors
+        with np.errstate(all="ignore"):
+            return self.covariance / (errors[..., None] * errors[..., None, :])
 
     def __getitem__(self, key: str | int) -> Any:
         try:
@@ -64,7 +147,11 @@ class Fit(_Fitted):
     """The result of `fit`. It prints as a table."""
 
     cost: float
-    """`½ Σ ρ(((model - y) / sigma)²)`."""
+    """`½ Σ ρ(residuals²)`."""
+    residuals: AnyArray = field(default_factory=lambda: np.zeros(0))
+    """`(y - model) / sigma` in the shape of `y`, with NaN for samples that were left out. For
+    counts they are the deviance residuals, for correlated errors the whitened ones, and for errors
+    in `x` the signed distances from the curve."""
     status: FitStatus
     """How it ended."""
     message: str
@@ -75,7 +162,7 @@ class Fit(_Fitted):
     """The samples used less the free parameters."""
     method: Literal["traced", "callback"]
     """Whether the model ran natively with exact derivatives, or in Python with numeric ones."""
-    _inputs: tuple[Function, Any, Array, Array] | None = field(default=None)
+    _source: Source | None = field(default=None)
 
     @property
     def success(self) -> bool:
@@ -87,47 +174,100 @@ class Fit(_Fitted):
         """Twice the cost for each degree of freedom."""
         return 2 * self.cost / self.degrees_of_freedom if self.degrees_of_freedom > 0 else np.nan
 
-    def _require_inputs(self) -> tuple[Function, Any, Array, Array]:
-        if self._inputs is None:
-            raise ValueError(
-                "a fit that was pickled or copied keeps its results, but not its model and data"
-            )
-        return self._inputs
+    def _require_source(self) -> Source:
+        source: Source = _require(self._source)
+        return source
 
     def predict(self, x: Any) -> Any:
         """The fitted model at `x`."""
-        return self._require_inputs()[0](
-            samples(x, "x").astype(float) if isinstance(x, (list, tuple)) else x, *self.parameters
-        )
+        if isinstance(x, (list, tuple)):
+            x = data.samples(x, "x")
+        return self._require_source().model.function(x, *self.parameters)
+
+    def confidence_intervals(self, level: float = 0.95) -> Array:
+        """A row of `(low, high)` for each parameter, from the profile of the cost.
+
+        An end is where the least cost over the other parameters has risen by what the likelihood
+        ratio test allows, or the F test if the errors are scaled. So intervals follow a nonlinear
+        model, and need not be symmetric. One ends at a bound, or at infinity, if the cost stays
+        lower up to there.
+        """
+        source = self._require_source()
+        quantiles = [quantile(level, source.settings, self.degrees_of_freedom)]
+        arguments = source.native, source.inputs._replace(start=self.parameters), source.settings
+        with np.errstate(all="ignore"):
+            now = source.shaped(_core.fit_residuals(*arguments))
+            if not np.allclose(now, self.residuals, 1e-6, 1e-6, equal_nan=True):
+                raise PiazziError("what the model returns has changed since it was fitted")
+            intervals = _core.profile_intervals(*arguments, quantiles).reshape(-1, 2)
+        if np.isnan(intervals).any():
+            warn(
+                "Some intervals are NaN, because the fit is not at the lowest cost along their "
+                "profiles. Fit again from another start."
+            )
+        return intervals
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_inputs": None}
+        return vars(self) | {"_source": None}
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
+        is_poisson = self._source is not None and self._source.settings.statistic == "poisson"
         title = (
             f"Fit: {self.status.name} after {self.num_iterations} iterations ({self.method}), "
-            f"cost {self.cost:.6g}, reduced chi-square {self.reduced_chi_square:.4g}"
+            f"cost {self.cost:.6g}, reduced {'deviance' if is_poisson else 'chi-square'} "
+            f"{self.reduced_chi_square:.4g}"
         )
-        columns = zip(self.names, self.parameters, self.standard_errors)
-        rows = [[name, f"{value:.8g}", f"{error:.3g}"] for name, value, error in columns]
+        notes = [""] * len(self.names)
+        for k in self._source.settings.fixed if self._source else ():
+            notes[k] = "fixed"
+        for k in np.flatnonzero(self.at_bound).tolist():
+            notes[k] = f"at its {'lower' if self.at_bound[k] < 0 else 'upper'} bound"
+        columns = zip(self.names, self.parameters, self.standard_errors, notes)
+        rows = [
+            [name, f"{value:.8g}", f"{error:.3g}", note] for name, value, error, note in columns
+        ]
+        width = 3 + any(notes)
         return (
             self._with_reason(title if self.success else f"{title}\n{self.message}"),
-            rows,
-            ["parameter", "value", "standard error"],
+            [row[:width] for row in rows],
+            ["parameter", "value", "standard error", ""][:width],
         )
 
+    def _footnotes(self) -> list[str]:
+        lines, correlation = [], self.correlation
+        pairs = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1)).tolist()
+        pairs.sort(key=lambda pair: -abs(correlation[pair[0], pair[1]]))
+        if pairs:
+            listed = (
+                f"{self.names[i]} and {self.names[j]} {correlation[i, j]:+.3f}"
+                for i, j in pairs[:10]
+            )
+            lines.append(f"Correlations: {', '.join(listed)}{', ...' * (len(pairs) > 10)}")
+        sizes = np.abs(self.residuals).ravel()
+        if np.isfinite(sizes).any():
+            worst = np.nanargmax(sizes)
+            lines.append(
+                f"Residuals: root mean square {np.sqrt(np.nanmean(sizes**2)):.3g}, largest "
+                f"{self.residuals.flat[worst]:.3g} at sample {worst}"
+            )
+        return lines
+
     def __repr__(self) -> str:
-        return text_table(*self._table())
+        return "\n".join([text_table(*self._table()), *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table())
+        from html import escape
+
+        notes = "".join(f"<p>{escape(line)}</p>" for line in self._footnotes())
+        return html_table(*self._table()) + notes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fits(_Fitted):
     """The results of `fit_batch`: the fields of `Fit`, with the batch's shape in front.
 
-    For a Dask array they are Dask arrays too, until `compute`.
+    For a Dask array they are Dask arrays too, until `compute`. It refers to the data, which
+    `residuals` and `confidence_intervals` read again.
     """
 
     cost: Array
@@ -137,9 +277,27 @@ class Fits(_Fitted):
     num_iterations: AnyArray
     """The numbers of iterations."""
     degrees_of_freedom: AnyArray
-    """The samples used less the free parameters."""
+    """The samples used less the free parameters that are not shared."""
     method: Literal["traced", "callback"]
     """As for `Fit`."""
+    _source: BatchSource | None = field(default=None)
+
+    @cached_property
+    def residuals(self) -> AnyArray:
+        """As for `Fit`, in the shape of `ys`. They are computed when they are first read."""
+        residuals: AnyArray = _require(self._source).residuals(self)
+        return residuals
+
+    def confidence_intervals(self, level: float = 0.95) -> Array:
+        """As for `Fit`, with the batch's shape in front. They are NaN for a curve without a fit,
+        and where a profile falls below the fit's cost. Each takes about ten more fits."""
+        source = _require(self._source)
+        quantiles = quantile(level, source.settings, self.degrees_of_freedom)
+        intervals: Array = source.intervals(self, quantiles)
+        return intervals
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
 
     @property
     def success(self) -> AnyArray:
@@ -154,7 +312,8 @@ class Fits(_Fitted):
         import dask
 
         return replace(
-            self, **dask.compute({name: getattr(self, name) for name in ARRAYS}, **options)[0]
+            self,
+            **dask.compute({name: getattr(self, name) for name in array_forms(0)}, **options)[0],
         )
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
@@ -163,11 +322,16 @@ class Fits(_Fitted):
         if not isinstance(self.cost, np.ndarray):
             return title, [["not computed yet", str(self.cost.size)]], ["status", "fits"]
         counts = np.bincount(self.status.ravel(), minlength=len(FitStatus))
-        return (
-            title,
-            [[status.name, str(counts[status])] for status in FitStatus if counts[status]],
-            ["status", "fits"],
-        )
+        rows = [[status.name, str(counts[status])] for status in FitStatus if counts[status]]
+        bounded = np.count_nonzero(self.at_bound.any(axis=-1))
+        rows += [["with a parameter at a bound", str(bounded)]] * bool(bounded)
+        fitted = np.argwhere(np.isfinite(self.cost))
+        for k in self._source.settings.shared if self._source and len(fitted) else ():
+            value, error = (
+                array[(*fitted[0], k)] for array in (self.parameters, self.standard_errors)
+            )
+            title += f"\nShared: {self.names[k]} = {value:.8g} ± {error:.3g}"
+        return title, rows, ["status", "fits"]
 
     def __repr__(self) -> str:
         return text_table(*self._table())
@@ -176,18 +340,14 @@ class Fits(_Fitted):
         return html_table(*self._table())
 
 
-ARRAYS = ("parameters", "covariance", "cost", "status", "num_iterations", "degrees_of_freedom")
-"""The arrays of `Fits`, in the order that the native module returns them."""
-
-
-def empty_arrays(shape: tuple[int, ...], size: int) -> list[AnyArray]:
-    """Room for `ARRAYS`."""
-    kinds = [
-        ((size,), float),
-        ((size, size), float),
-        ((), float),
-        ((), np.int8),
-        ((), np.int64),
-        ((), np.int64),
-    ]
-    return [np.empty(shape + own, dtype) for own, dtype in kinds]
+def array_forms(size: int) -> dict[str, tuple[tuple[int, ...], Any]]:
+    """For each array of `Fits`, the shape of one curve's entry and the dtype."""
+    return {
+        "parameters": ((size,), float),
+        "covariance": ((size, size), float),
+        "at_bound": ((size,), np.int8),
+        "cost": ((), float),
+        "status": ((), np.int8),
+        "num_iterations": ((), np.int64),
+        "degrees_of_freedom": ((), np.int64),
+    }

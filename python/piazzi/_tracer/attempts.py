@@ -14,6 +14,7 @@ from .. import _core
 from .._errors import TraceError
 from .._trace.session import MAX_DECISIONS, TooManyDecisions, suspended
 from .._typing import Array, Function
+from .copying import private_copy
 from .errors import located, name_of
 from .paths import Recorded, TooLong, record
 from .runs import Runner, Signature, flatten
@@ -133,6 +134,10 @@ class Trace:
     @property
     def can_go_stale(self) -> bool:
         return not self._state.is_empty
+
+    def frozen_function(self) -> Function:
+        """A copy of the function with its state as it is now."""
+        return private_copy(self._function, self._state)
 
     def is_current(self) -> bool:
         """Whether the function is still the one that was traced."""

@@ -66,6 +66,9 @@ class _Copier:
             return self._function(value) if is_own(value.__globals__.get("__name__")) else value
         if kind is types.MethodType:
             return types.MethodType(self.copy(value.__func__), self.copy(value.__self__))
+        if getattr(kind, "_is_inlined", False):
+            # A cost whose call only calls its function.
+            return kind(self.copy(value.__wrapped__))
         if kind is functools.partial:
             return kind(self.copy(value.func), *self.copy(value.args), **self.copy(value.keywords))
         if kind is types.ModuleType and is_own(value.__name__):

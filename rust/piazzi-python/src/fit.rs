@@ -1,47 +1,110 @@
 //! Curve fits.
 
-use crate::arrays::{Array, flat};
+use crate::arrays::{Array, Vector, copy_out, flat};
 use crate::cost::Cost;
-use crate::errors::{OrRaise, detached, to_python};
+use crate::errors::{OrRaise, attached, detached, to_python};
 use crate::function::Function;
+use crate::interpreter::call;
 use crate::options::solver_options;
 use crate::residuals::native_loss;
 use crate::solve::Watch;
-use numpy::{IntoPyArray, PyUntypedArrayMethods};
-use piazzi::{CurveModel, Curves, FitOptions, FitStatus, MinimizerType};
+use numpy::{IntoPyArray, PyArray1, PyUntypedArrayMethods};
+use piazzi::{
+    Batch, BatchCostFunction, CostShape, CurveModel, Curves, FitOptions, FitStatus, MinimizerType,
+    Schedule,
+};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyTuple};
+use pyo3::types::PyDict;
 
-/// The fields of `piazzi._fitting.arguments.Settings`.
+/// The fields of `piazzi._fitting.settings.Settings`.
 #[derive(FromPyObject)]
 pub struct Settings<'py> {
+    statistic: String,
     loss: Option<Bound<'py, PyAny>>,
     absolute_sigma: bool,
     fixed: Vec<usize>,
+    shared: Vec<usize>,
     nan_policy: String,
     options: Bound<'py, PyDict>,
 }
 
-/// `arrays` are `x`, `y`, `start`, `sigma`, `lower` and `upper`. They are read without the GIL, so the
-/// Python layer passes copies wherever the user's code runs meanwhile.
+/// The fields of `piazzi._fitting.settings.Inputs`. They are read without the GIL, so the Python layer passes
+/// copies wherever the user's code runs meanwhile.
+#[derive(FromPyObject)]
+pub struct Inputs<'py> {
+    x: Array<'py>,
+    y: Array<'py>,
+    start: Array<'py>,
+    sigma: Array<'py>,
+    sigma_x: Array<'py>,
+    covariance: Array<'py>,
+    lower: Array<'py>,
+    upper: Array<'py>,
+}
+
+/// Calls `predict(parameters, x)` for the predictions of a whole curve. It lives for one call of this module.
+struct Predictor {
+    predict: Py<PyAny>,
+    shape: CostShape,
+}
+
+impl BatchCostFunction for Predictor {
+    fn shape(&self) -> CostShape {
+        self.shape.clone()
+    }
+
+    fn schedule(&self) -> Schedule {
+        Schedule::Serial
+    }
+
+    fn evaluate(
+        &self,
+        batch: &Batch,
+        predictions: &mut [f64],
+        _: &mut [Option<&mut [f64]>],
+    ) -> piazzi::Result<()> {
+        attached(|py| {
+            let arguments = (
+                PyArray1::from_slice(py, batch.parameters[0]),
+                PyArray1::from_slice(py, batch.data),
+            );
+            copy_out(&call(self.predict.bind(py), arguments)?, predictions)
+        })
+    }
+}
+
+/// `model` is a traced function of one sample, a cost for the whole curve, or a function for a [`Predictor`].
+/// `x` has an axis of curves, and the rest of it is one curve's.
 fn prepare<'a>(
     model: &Bound<PyAny>,
-    arrays: &'a [Array; 6],
+    inputs: &'a Inputs,
     settings: Settings,
 ) -> PyResult<(CurveModel, Curves<'a>, FitOptions)> {
     let last_axis = |array: &Array| array.shape().last().copied().unwrap_or(0);
-    let model = match model.cast::<Function>() {
-        Ok(function) => CurveModel::from_function(function.get().0.clone(), last_axis(&arrays[2])),
-        Err(_) => CurveModel::whole_curve(model.cast::<Cost>()?.get().0.clone()),
+    let model = if let Ok(function) = model.cast::<Function>() {
+        CurveModel::from_function(function.get().0.clone(), last_axis(&inputs.start))
+    } else if let Ok(cost) = model.cast::<Cost>() {
+        CurveModel::whole_curve(cost.get().0.clone())
+    } else {
+        let shape = CostShape::new(last_axis(&inputs.y), &[last_axis(&inputs.start)])
+            .with_data(inputs.x.shape().iter().skip(1).product());
+        piazzi::Cost::vectorized(Predictor { predict: model.clone().unbind(), shape })
+            .and_then(|cost| CurveModel::numeric(&cost))
     };
     let mut curves =
-        Curves::new(last_axis(&arrays[1]), flat(&arrays[0])?, flat(&arrays[1])?, flat(&arrays[2])?);
-    (curves.sigma, curves.lower, curves.upper) =
-        (flat(&arrays[3])?, flat(&arrays[4])?, flat(&arrays[5])?);
+        Curves::new(last_axis(&inputs.y), flat(&inputs.x)?, flat(&inputs.y)?, flat(&inputs.start)?);
+    curves.sigma = flat(&inputs.sigma)?;
+    curves.sigma_x = flat(&inputs.sigma_x)?;
+    curves.covariance = flat(&inputs.covariance)?;
+    curves.lower = flat(&inputs.lower)?;
+    curves.upper = flat(&inputs.upper)?;
     let mut options = FitOptions::default();
     options.solver = solver_options(options.solver, &settings.options)?;
-    (options.loss, options.absolute_sigma, options.fixed) =
-        (native_loss(settings.loss.as_ref())?, settings.absolute_sigma, settings.fixed);
+    options.statistic = settings.statistic.parse().or_raise()?;
+    options.loss = native_loss(settings.loss.as_ref())?;
+    options.absolute_sigma = settings.absolute_sigma;
+    options.fixed = settings.fixed;
+    options.shared = settings.shared;
     options.nan_policy = settings.nan_policy.parse().or_raise()?;
     Ok((model.or_raise()?, curves, options))
 }
@@ -57,61 +120,86 @@ fn code(status: FitStatus) -> i8 {
     }
 }
 
+/// A dictionary with these fields of `$source` as arrays.
+macro_rules! arrays {
+    ($py:expr, $source:expr; $($name:ident),*) => {{
+        let fields = PyDict::new($py);
+        $(fields.set_item(pyo3::intern!($py, stringify!($name)), $source.$name.into_pyarray($py))?;)*
+        fields
+    }};
+}
+
 #[pyfunction]
 pub fn fit<'py>(
     model: &Bound<'py, PyAny>,
-    arrays: [Array; 6],
+    inputs: Inputs,
     settings: Settings,
     observer: Option<Py<PyAny>>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, watch, (model, curve, options)) =
-        (model.py(), Watch::new(observer), prepare(model, &arrays, settings)?);
+) -> PyResult<Bound<'py, PyDict>> {
+    let py = model.py();
+    let watch = Watch::new(observer);
+    let (model, curve, options) = prepare(model, &inputs, settings)?;
     let observe =
         |iteration: &_| watch.iteration(iteration, MinimizerType::TrustRegion, |py| Ok(py.None()));
     let fit =
         detached(py, || piazzi::fit_with_callback(&model, &curve, &options, observe)).or_raise()?;
-    let (parameters, covariance) =
-        (fit.parameters.into_pyarray(py), fit.covariance.into_pyarray(py));
-    (
-        parameters,
-        covariance,
-        fit.cost,
-        code(fit.status),
-        fit.num_iterations,
-        fit.degrees_of_freedom,
-        fit.message,
-    )
-        .into_pyobject(py)
+    let fields =
+        crate::summary::fields!(py, fit; cost, message, num_iterations, degrees_of_freedom)?;
+    fields.set_item("status", code(fit.status))?;
+    fields.update(arrays!(py, fit; parameters, covariance, at_bound, residuals).as_mapping())?;
+    Ok(fields)
 }
 
 #[pyfunction]
 pub fn fit_batch<'py>(
     model: &Bound<'py, PyAny>,
-    arrays: [Array; 6],
+    inputs: Inputs,
     settings: Settings,
     observer: Option<Py<PyAny>>,
-) -> PyResult<Bound<'py, PyTuple>> {
-    let (py, watch, (model, curves, options)) =
-        (model.py(), Watch::new(observer), prepare(model, &arrays, settings)?);
+) -> PyResult<Bound<'py, PyDict>> {
+    let py = model.py();
+    let watch = Watch::new(observer);
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
     let fits = detached(py, || {
         piazzi::fit_batch_with_callback(&model, &curves, &options, |finished| watch.batch(finished))
     })
     .or_raise()?;
-    let status: Vec<i8> = fits.status.into_iter().map(code).collect();
-    let error = fits.first_error.map(|(_, error)| to_python(error).into_value(py));
-    let (parameters, covariance, cost) = (
-        fits.parameters.into_pyarray(py),
-        fits.covariance.into_pyarray(py),
-        fits.cost.into_pyarray(py),
-    );
-    (
-        parameters,
-        covariance,
-        cost,
-        status.into_pyarray(py),
-        fits.num_iterations.into_pyarray(py),
-        fits.degrees_of_freedom.into_pyarray(py),
-        error,
-    )
-        .into_pyobject(py)
+    let fields = arrays!(py, fits; parameters, covariance, at_bound, cost, num_iterations, degrees_of_freedom);
+    fields.set_item("status", PyArray1::from_iter(py, fits.status.into_iter().map(code)))?;
+    fields.set_item(
+        "first_error",
+        fits.first_error.map(|(_, error)| to_python(error).into_value(py)),
+    )?;
+    Ok(fields)
+}
+
+#[pyfunction]
+pub fn fit_residuals<'py>(
+    model: &Bound<'py, PyAny>,
+    inputs: Inputs,
+    settings: Settings,
+) -> PyResult<Vector<'py>> {
+    let py = model.py();
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
+    Ok(detached(py, || piazzi::fit_residuals(&model, &curves, &options))
+        .or_raise()?
+        .into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn profile_intervals<'py>(
+    model: &Bound<'py, PyAny>,
+    inputs: Inputs,
+    settings: Settings,
+    quantiles: Vec<f64>,
+) -> PyResult<Vector<'py>> {
+    let py = model.py();
+    let watch = Watch::new(None);
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
+    let intervals = detached(py, || {
+        piazzi::profile_intervals_with_callback(&model, &curves, &options, &quantiles, |finished| {
+            watch.batch(finished)
+        })
+    });
+    Ok(intervals.or_raise()?.into_flattened().into_pyarray(py))
 }

@@ -35,7 +35,7 @@ mod _core {
     use crate::{
         cost::Cost,
         covariance::Covariance,
-        fit::{fit, fit_batch},
+        fit::{fit, fit_batch, fit_residuals, profile_intervals},
         formats::{dataset_cost, describe_graph, read_dataset, write_dataset},
         function::Function,
         geometry::{interpolator, rotation},

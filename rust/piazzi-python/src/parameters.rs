@@ -19,13 +19,6 @@ pub struct Selection {
     size: usize,
 }
 
-impl Selection {
-    /// Blocks that need not have one size.
-    pub fn mixed(ids: Vec<ParameterBlockId>) -> Self {
-        Self { ids, is_single: false, size: 0 }
-    }
-}
-
 #[pymethods]
 impl Selection {
     fn __len__(&self) -> usize {

@@ -2,11 +2,10 @@
 
 use crate::errors::detached;
 use crate::options::solver_options;
-use crate::parameters::Selection;
 use crate::problem::State;
 use crate::solve::Watch;
 use numpy::{Element, PyArray1};
-use piazzi::{PartSummary, SolverOptions};
+use piazzi::{ParameterBlockId, PartSummary, SolverOptions};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::fmt::Display;
@@ -20,12 +19,19 @@ impl Partition {
     fn __len__(&self) -> usize {
         self.0.num_parts()
     }
+}
 
+impl Partition {
     /// The part of each block, or -1.
-    fn of<'py>(&self, py: Python<'py>, blocks: &Selection) -> Bound<'py, PyArray1<i64>> {
+    pub fn numbers<'py>(
+        &self,
+        py: Python<'py>,
+        blocks: impl IntoIterator<Item = Option<ParameterBlockId>>,
+    ) -> Bound<'py, PyArray1<i64>> {
+        let part = |block: Option<_>| self.0.of(block?);
         PyArray1::from_iter(
             py,
-            blocks.ids.iter().map(|&id| self.0.of(id).map_or(-1, |part| part as i64)),
+            blocks.into_iter().map(|block| part(block).map_or(-1, |part| part as i64)),
         )
     }
 }

@@ -379,9 +379,30 @@ impl Problem {
         Ok(Partition(self.state()?.problem.partition()))
     }
 
-    /// All parameter blocks, in the order of adding, whatever their sizes.
-    fn select_all(&self) -> PyResult<Selection> {
-        Ok(Selection::mixed(self.state()?.problem.parameter_blocks()))
+    /// The part of a block, or an array with that of each row.
+    fn parts_of<'py>(
+        &self,
+        partition: &Partition,
+        block: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let state = self.state()?;
+        let reference = Reference::new(block, &|| "block".into())?;
+        let found = reference.find(&state.registry())?;
+        if found.iter().all(Option::is_none) {
+            // This raises, since the array is most likely a copy.
+            state.select(block, "block")?;
+        }
+        let parts = partition.numbers(block.py(), found);
+        if reference.len().is_some() { Ok(parts.into_any()) } else { parts.call_method0("item") }
+    }
+
+    /// The part of each parameter block, in the order of adding.
+    fn parts_of_all<'py>(
+        &self,
+        py: Python<'py>,
+        partition: &Partition,
+    ) -> PyResult<Vector<'py, i64>> {
+        Ok(partition.numbers(py, self.state()?.problem.parameter_blocks().into_iter().map(Some)))
     }
 
     /// Refuses problems that share memory which one of them would write.

@@ -58,8 +58,9 @@ pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Spa
 pub use error::{Error, RankDeficiency, Result};
 pub use expr::{Expr, Real};
 pub use fitting::{
-    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, fit, fit_batch,
-    fit_batch_with_callback, fit_with_callback,
+    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, Statistic, fit, fit_batch,
+    fit_batch_with_callback, fit_residuals, fit_with_callback, profile_intervals,
+    profile_intervals_with_callback,
 };
 pub use geometry::{BiCubicInterpolator, CubicInterpolator, rotation};
 pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};

@@ -86,6 +86,33 @@ class CostFunction:
         return found.residuals[:, None], found.jacobians
 
 
+class _Compiled(CostFunction):
+    """A cost of another package, such as pycolmap, through its Python method `evaluate`."""
+
+    def __init__(self, cost: Any) -> None:
+        self._compiled = cost
+        self.set_num_residuals(cost.num_residuals())
+        self.set_parameter_block_sizes(cost.parameter_block_sizes())
+
+    def Evaluate(self, parameters: Any, residuals: Any, jacobians: Any) -> bool:
+        values, slopes = self._compiled.evaluate(*parameters)
+        if values is None:
+            return False
+        residuals[:] = np.ravel(values)
+        for target, matrix in zip(jacobians or (), slopes):
+            target[:] = np.ravel(matrix)
+        return True
+
+
+def as_cost(cost: Any) -> pz.Cost:
+    """The cost behind one of this module's, or behind a compiled one."""
+    needed = "evaluate", "num_residuals", "parameter_block_sizes"
+    if not isinstance(cost, CostFunction) and all(hasattr(cost, name) for name in needed):
+        cost = _Compiled(cost)
+    own: CostFunction = ours(cost, CostFunction, "cost")
+    return own._as_cost()
+
+
 _LOSSES = {
     "trivial": pz.TrivialLoss,
     "huber": pz.HuberLoss,
@@ -178,3 +205,9 @@ class QuaternionManifold(Manifold):
 class EigenQuaternionManifold(Manifold):
     def __init__(self) -> None:
         self._manifold = pz.EigenQuaternionManifold()
+
+
+class ProductManifold(Manifold):
+    def __init__(self, *manifolds: Manifold) -> None:
+        parts = (ours(manifold, Manifold, "manifold")._manifold for manifold in manifolds)
+        self._manifold = pz.ProductManifold(*parts)

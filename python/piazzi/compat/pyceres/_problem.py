@@ -10,7 +10,7 @@ import numpy as np
 
 import piazzi as pz
 
-from ._modelling import CostFunction, LossFunction, Manifold, ours
+from ._modelling import CostFunction, LossFunction, Manifold, as_cost, ours
 from ._records import CovarianceOptions, ProblemOptions, SolverOptions, SolverSummary
 
 ResidualBlock = pz.ResidualBlock
@@ -113,7 +113,7 @@ class Problem:
             loss = (
                 LossFunction(loss) if isinstance(loss, dict) else ours(loss, LossFunction, "loss")
             )._loss
-        native = cost if isinstance(cost, pz.Cost) else ours(cost, CostFunction, "cost")._as_cost()
+        native = cost if isinstance(cost, pz.Cost) else as_cost(cost)
         return self._problem.add_residual_block(native, loss, [_flat(block) for block in paramv])
 
     def remove_residual_block(self, residual_block: ResidualBlock) -> None:

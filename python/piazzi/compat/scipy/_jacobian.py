@@ -12,21 +12,31 @@ from scipy.sparse.linalg import LinearOperator
 
 import piazzi as pz
 
-Vector = Any
+from ._arguments import Vector
+
+_COLUMNS_AT_ONCE = 64
+"""A `LinearOperator` gives dense columns, so few are held before their zeros are dropped."""
+
+
+def _entries(operator: Any) -> Any:
+    size, step = operator.shape[1], _COLUMNS_AT_ONCE
+    units = (np.eye(size, min(step, size - first), -first) for first in range(0, size, step))
+    return sparse.hstack([sparse.csc_array(operator @ columns) for columns in units])
 
 
 def given_jacobian(jac: Callable[[Vector], Any], shape: tuple[int, int]) -> Callable[[Vector], Any]:
     def jacobian(x: Vector) -> Any:
         matrix = jac(x)
-        if isinstance(matrix, LinearOperator):
-            raise ValueError("`jac` returns a LinearOperator, but piazzi needs the entries.")
+        matrix = _entries(matrix) if isinstance(matrix, LinearOperator) else matrix
         matrix = (
             sparse.csr_array(matrix, dtype=float)
             if sparse.issparse(matrix)
             else np.array(matrix, float, ndmin=2)
         )
         if matrix.shape != shape:
-            raise ValueError(f"`jac` returns shape {matrix.shape}, not {shape}.")
+            raise ValueError(
+                f"The return value of `jac` has wrong shape: {matrix.shape}, not {shape}."
+            )
         return matrix
 
     return jacobian
@@ -52,30 +62,43 @@ def numeric_jacobian(
     size: int,
     scheme: str,
     bounds: tuple[Vector, Vector],
-    step: Any,
-    pattern: Any,
+    step: Any = None,
+    pattern: Any = None,
+    map_points: Callable[..., Any] | None = None,
 ) -> Callable[[Vector], Any]:
-    """With a `pattern`, columns that share no row are moved together."""
+    """With a `pattern`, columns that share no row are moved together.
+
+    Steps adapt to what the function returns, so `map_points` gets the first point of each column,
+    which is known beforehand. Any further ones are evaluated here.
+    """
     if step is not None and np.ptp(step) > 0:
         raise ValueError(
             "`diff_step` must be one number: piazzi adapts it to each parameter itself."
         )
-    options: dict[str, Any] = {} if step is None else {"relative_step_size": float(np.max(step))}
+    default = {"2-point": 1e-7, "3-point": 1e-6, "cs": 1e-20}[scheme]
+    share = default if step is None else float(np.max(step))
     groups = None if pattern is None else _group_columns(pattern)
 
-    def differences(
-        function: Callable[[Vector], Vector], point: Vector, limits: tuple[Any, Any]
-    ) -> Any:
+    def differences(place: Callable[[Vector], Vector], point: Vector, limits: Any) -> Any:
+        """Those of `fun(place(point))`."""
+        steps = share * np.where(point == 0, 1, np.abs(point))
         if scheme == "cs":
-            tiny = options.get("relative_step_size", 1e-20) * np.where(point == 0, 1, np.abs(point))
-            return np.array([function(point + move).imag for move in np.diag(1j * tiny)]).T / tiny
+            moved = [place(point + move) for move in np.diag(1j * steps)]
+            return np.array(list((map_points or map)(fun, moved))).imag.T / steps
+        known = {}
+        if map_points is not None:
+            signs = (1, -1) if scheme == "3-point" else (1,)
+            moved = [place(point + sign * move) for move in np.diag(steps) for sign in signs]
+            moved = [x for x in moved if ((bounds[0] <= x) & (x <= bounds[1])).all()]
+            known = dict(zip([x.tobytes() for x in moved], map_points(fun, moved)))
+
+        def function(point: Vector) -> Vector:
+            x = place(point)
+            return known[x.tobytes()] if known and x.tobytes() in known else fun(x)
+
         problem, point = pz.Problem(), point.copy()
-        cost = pz.numeric_diff(
-            function,
-            "forward" if scheme == "2-point" else "central",
-            num_residuals=size,
-            **{"relative_step_size": 1e-7 if scheme == "2-point" else 1e-6} | options,
-        )
+        method = "forward" if scheme == "2-point" else "central"
+        cost = pz.numeric_diff(function, method, num_residuals=size, relative_step_size=share)
         block = problem.add_residual_block(cost, None, [point])
         problem.set_bounds(point, *limits)
         try:
@@ -85,7 +108,7 @@ def numeric_jacobian(
 
     def jacobian(x: Vector) -> Any:
         if groups is None:
-            return differences(fun, x, bounds)
+            return differences(lambda point: point, x, bounds)
         # Each parameter moves toward the side with more room, by a multiple of its own size.
         above, below = bounds[1] - x, x - bounds[0]
         reach = np.minimum(np.maximum(np.abs(x), 1), np.maximum(above, below)) * np.where(
@@ -93,7 +116,7 @@ def numeric_jacobian(
         )
         limits = (0.0, 1.0) if np.isfinite(bounds).any() else (None, None)
         compressed = differences(
-            lambda moves: fun(x + reach * moves[groups]), np.zeros(groups.max() + 1), limits
+            lambda moves: x + reach * moves[groups], np.zeros(groups.max() + 1), limits
         )
         entries = pattern.tocoo()
         return sparse.csr_array(

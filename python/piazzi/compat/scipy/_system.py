@@ -10,7 +10,7 @@ from scipy import sparse
 
 import piazzi as pz
 
-from ._jacobian import Vector
+from ._arguments import Vector
 
 
 class PatternGrew(Exception):
@@ -43,6 +43,8 @@ class System(pz.EvaluationCallback):
         self._pattern = abs(self.jacobian) if sparse.issparse(self.jacobian) else None
         self.nfev = self.njev = 1
         self.max_nfev = np.inf
+        self._seen: dict[bytes, tuple[Vector, Any]] = {}
+        self._iterate = self._point.tobytes()
 
     @property
     def x(self) -> Vector:
@@ -50,14 +52,29 @@ class System(pz.EvaluationCallback):
 
     def update(self, with_jacobian: bool) -> None:
         if not np.array_equal(self._point, self._scaled):
-            self._point, self.values, self.jacobian = self._scaled.copy(), self._fun(self.x), None
-            self.nfev += 1
+            self._seen[self._point.tobytes()] = self.values, self.jacobian
+            self._point = self._scaled.copy()
+            known = self._seen.pop(self._point.tobytes(), None)
+            self.values, self.jacobian = known or (self._fun(self.x), None)
+            self.nfev += known is None
+            self._forget()
         if with_jacobian and self.jacobian is None:
             self.jacobian = self._jac(self.x)
             self.njev += 1
 
+    def note_iterate(self, _: pz.IterationSummary) -> None:
+        """Called after each iteration, when the parameters hold the best point."""
+        self._iterate = self._scaled.tobytes()
+
+    def _forget(self) -> None:
+        """Keeps the iterate, to which the solver comes back, and the last other point."""
+        others = [key for key in self._seen if key != self._iterate]
+        for key in others[:-1]:
+            del self._seen[key]
+
     def prepare_for_evaluation(self, evaluate_jacobians: bool, new_evaluation_point: bool) -> None:
-        if self.nfev >= self.max_nfev and not np.array_equal(self._point, self._scaled):
+        is_known = np.array_equal(self._point, self._scaled) or self._scaled.tobytes() in self._seen
+        if self.nfev >= self.max_nfev and not is_known:
             raise OutOfEvaluations
         self.update(evaluate_jacobians)
         self._residuals, self._weights = self.values, np.ones(len(self.values))

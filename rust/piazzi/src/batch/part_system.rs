@@ -126,13 +126,10 @@ impl PartSolver {
     ) -> Result<()> {
         if let Some(sparse) = &mut self.sparse {
             sparse.is_new = true;
-            gradient.fill(0.0);
-            squares.fill(0.0);
-            return Jacobian::stored(&sparse.structure, &at.values).for_entries(
-                |row, column, value| {
-                    gradient[column] += value * at.residuals[row];
-                    squares[column] += value * value;
-                },
+            return Jacobian::stored(&sparse.structure, &at.values).gradient_and_squares(
+                &at.residuals,
+                gradient,
+                squares,
             );
         }
         if !std::mem::replace(&mut at.has_gram, true) {

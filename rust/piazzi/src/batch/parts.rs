@@ -58,7 +58,7 @@ impl Share {
 
 /// Whether an error is the call's, and not one part's.
 pub(super) fn ends_all(error: &Error) -> bool {
-    !matches!(error, Error::Callback(_))
+    !matches!(error, Error::Callback(_) | Error::InvalidArgument(_) | Error::Trace(_))
 }
 
 /// What all shares have in common.

@@ -65,7 +65,7 @@ pub(super) fn exp(isa: Isa, x: f64) -> f64 {
 
 /// The logarithm of a positive normal number.
 #[inline(always)]
-pub(super) fn log(isa: Isa, x: f64) -> f64 {
+pub(crate) fn log(isa: Isa, x: f64) -> f64 {
     // x = 2^k (1 + f) with 1 + f in [√½, √2), and log(1 + f) = 2 atanh(s) with s = f / (2 + f).
     let low = FRAC_1_SQRT_2.to_bits();
     let shifted = x.to_bits().wrapping_add(1f64.to_bits() - low);

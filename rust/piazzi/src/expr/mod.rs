@@ -28,6 +28,7 @@ mod variant;
 pub use function::Function;
 pub(crate) use jacobian_tape::JacobianTape;
 pub(crate) use machine::{LANES, Machine};
+pub(crate) use math::log;
 pub use op::{Binary, Unary};
 pub use paths::{Path, Paths};
 pub use real::Real;

@@ -2,7 +2,7 @@
 
 use crate::error::{Result, require};
 use crate::expr::{Expr, Function, JacobianTape, Machine, Variable, Variant};
-use crate::model::{Cost, CostShape};
+use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,6 +12,8 @@ pub struct CurveModel {
     /// One parameter block. Its outputs are predictions, and its data are predictors.
     pub(super) cost: Cost,
     pub(super) is_pointwise: bool,
+    /// The same with cheaper and rougher derivatives, which serve while the fit is well conditioned.
+    pub(super) rough: Option<Cost>,
 }
 
 impl CurveModel {
@@ -25,7 +27,7 @@ impl CurveModel {
         let cost = Cost::autodiff(&[num_parameters], num_predictors, |blocks, x| {
             Ok(vec![model(x, blocks[0])?])
         })?;
-        Ok(Self { cost, is_pointwise: true })
+        Ok(Self { cost, is_pointwise: true, rough: None })
     }
 
     /// Any model: a cost of any kind with one parameter block, whose outputs are the predictions of
@@ -35,14 +37,32 @@ impl CurveModel {
             cost.shape().parameter_block_sizes.len() == 1,
             "the cost of a curve model must take one parameter block"
         );
-        Ok(Self { cost, is_pointwise: false })
+        Ok(Self { cost, is_pointwise: false, rough: None })
+    }
+
+    /// As [`CurveModel::whole_curve`], for a cost that gives its values only. It is differentiated by
+    /// forward differences, and by central ones if the fit turns out to be ill conditioned.
+    pub fn numeric(cost: &Cost) -> Result<Self> {
+        // Near the root of the rounding unit, where a forward difference is most accurate.
+        let forward = NumericDiffOptions {
+            method: NumericDiffMethod::Forward,
+            relative_step_size: 1e-7,
+            ..Default::default()
+        };
+        let central =
+            Self::whole_curve(cost.with_numeric_derivatives(&NumericDiffOptions::default())?)?;
+        Ok(Self { rough: Some(cost.with_numeric_derivatives(&forward)?), ..central })
     }
 
     /// For the Python bindings: a pointwise model whose inputs are parameters and then predictors.
     #[doc(hidden)]
     pub fn from_function(function: Arc<Function>, num_parameters: usize) -> Result<Self> {
         require!(function.num_outputs() == 1, "a pointwise model returns one value");
-        Ok(Self { cost: Cost::from_function(function, &[num_parameters])?, is_pointwise: true })
+        Ok(Self {
+            cost: Cost::from_function(function, &[num_parameters])?,
+            is_pointwise: true,
+            rough: None,
+        })
     }
 
     /// The number of parameters.
@@ -50,7 +70,8 @@ impl CurveModel {
         self.cost.shape().num_parameters()
     }
 
-    /// The code for a pointwise model's derivatives by the `free` parameters, and its value last.
+    /// The code for a pointwise model's derivatives by the inputs `free`, and its value last. Its
+    /// inputs are the parameters and then the predictors.
     pub(super) fn compile(&self, free: &[usize]) -> Result<Option<Kernel>> {
         let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
             return Ok(None);
@@ -68,9 +89,16 @@ impl CurveModel {
     }
 }
 
+/// All samples of the first predictor, then of the second, and so on.
+#[derive(Clone, Copy)]
+pub(super) struct Predictors<'a> {
+    pub values: &'a [f64],
+    pub num_samples: usize,
+}
+
 pub(super) struct Kernel {
     pub code: Arc<JacobianTape>,
-    /// The parameter of each derivative.
+    /// The input of each derivative.
     free: Vec<usize>,
     /// The register of each parameter and then each predictor.
     pub inputs: Vec<Option<u32>>,
@@ -85,13 +113,13 @@ impl Kernel {
         &self,
         machine: &mut Machine,
         parameters: &[f64],
-        curve: &Curves,
+        x: Predictors,
         samples: Range<usize>,
     ) -> Result<()> {
-        machine.load_columns(&self.inputs, parameters, curve.x, curve.num_samples, samples.clone());
+        machine.load_columns(&self.inputs, parameters, x.values, x.num_samples, samples.clone());
         machine.run(&self.code.tape, samples.len())?;
         self.code.correct_at_guards(machine, samples.len(), &mut |lane, step, inputs| {
-            let predictors = curve.x.iter().skip(samples.start + lane).step_by(curve.num_samples);
+            let predictors = x.values.iter().skip(samples.start + lane).step_by(x.num_samples);
             let point = parameters.iter().chain(predictors);
             inputs.iter_mut().zip(point).for_each(|(input, value)| *input = *value);
             self.free.iter().zip(step).for_each(|(&index, step)| inputs[index] += step);
@@ -117,6 +145,11 @@ pub struct Curves<'a> {
     pub start: &'a [f64],
     /// The standard deviation of each observation, or nothing for ones.
     pub sigma: &'a [f64],
+    /// The standard deviation of each value of `x`, or nothing if they are exact. The fit is then an
+    /// orthogonal distance regression. Each prediction must depend on its own sample's `x` alone.
+    pub sigma_x: &'a [f64],
+    /// In place of `sigma`, the row-major covariance matrix of the observations, or nothing.
+    pub covariance: &'a [f64],
     /// The lower bound of each parameter, or nothing.
     pub lower: &'a [f64],
     /// The upper bound of each parameter, or nothing.
@@ -126,7 +159,17 @@ pub struct Curves<'a> {
 impl<'a> Curves<'a> {
     /// Curves with no sigmas and no bounds.
     pub fn new(num_samples: usize, x: &'a [f64], y: &'a [f64], start: &'a [f64]) -> Self {
-        Self { num_samples, x, y, start, sigma: &[], lower: &[], upper: &[] }
+        Self {
+            num_samples,
+            x,
+            y,
+            start,
+            sigma: &[],
+            sigma_x: &[],
+            covariance: &[],
+            lower: &[],
+            upper: &[],
+        }
     }
 
     /// The values of `x` in one curve.
@@ -152,16 +195,28 @@ impl<'a> Curves<'a> {
             ("x", self.x, self.x_len(model), false),
             ("start", self.start, n, false),
             ("sigma", self.sigma, m, true),
+            ("sigma_x", self.sigma_x, self.x_len(model), true),
+            ("covariance", self.covariance, m.saturating_mul(m), true),
             ("lower", self.lower, n, true),
             ("upper", self.upper, n, true),
         ] {
             let given = values.len();
             require!(
-                given == len || given == count * len || (is_optional && given == 0),
+                given == len
+                    || Some(given) == count.checked_mul(len)
+                    || (is_optional && given == 0),
                 "{name} must have {len} values, or that many for each of {count} curves, not {given}"
             );
         }
+        require!(
+            self.sigma_x.is_empty() || self.x_len(model).is_multiple_of(m),
+            "sigma_x needs an x with one value of each predictor for each sample"
+        );
         Ok(count)
+    }
+
+    pub(super) fn predictors(&self) -> Predictors<'a> {
+        Predictors { values: self.x, num_samples: self.num_samples }
     }
 
     /// One curve.
@@ -177,6 +232,8 @@ impl<'a> Curves<'a> {
             y: pick(self.y, m),
             start: pick(self.start, n),
             sigma: pick(self.sigma, m),
+            sigma_x: pick(self.sigma_x, self.x_len(model)),
+            covariance: pick(self.covariance, m.saturating_mul(m)),
             lower: pick(self.lower, n),
             upper: pick(self.upper, n),
         }

@@ -1,11 +1,21 @@
 //! Curve fits, of one curve or of many at once.
 
+mod batch;
 mod curve;
+mod evaluation;
 mod fit;
 mod fitter;
+mod global;
+mod loading;
 mod options;
+mod orthogonal;
+mod profile;
 mod reduction;
+mod uncertainty;
+mod weights;
 
+pub use batch::{Fits, fit_batch, fit_batch_with_callback, fit_residuals};
 pub use curve::{CurveModel, Curves};
-pub use fit::{Fit, FitStatus, Fits, fit, fit_batch, fit_batch_with_callback, fit_with_callback};
-pub use options::{FitOptions, NanPolicy};
+pub use fit::{Fit, FitStatus, fit, fit_with_callback};
+pub use options::{FitOptions, NanPolicy, Statistic};
+pub use profile::{profile_intervals, profile_intervals_with_callback};

@@ -17,17 +17,33 @@ choice! {
     }
 }
 
+choice! {
+    /// The distribution of the observations.
+    Statistic {
+        /// Normal around the model, so that the fit is one of least squares.
+        Gaussian = "GAUSSIAN",
+        /// Counts whose mean is the model. The cost is half the deviance, and the covariance the inverse
+        /// of the Fisher information. The model must not be negative.
+        Poisson = "POISSON",
+    }
+}
+
 /// How to fit.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct FitOptions {
-    /// A robust loss on each sample's squared residual, in units of its sigma.
+    /// The distribution of the observations.
+    pub statistic: Statistic,
+    /// A robust loss on each sample's squared residual, in units of its sigma. The covariance is then
+    /// that of an M-estimator.
     pub loss: Option<Arc<dyn LossFunction>>,
     /// Whether the sigmas are true standard deviations. If not, the covariance is scaled by the
     /// reduced chi-square. Default false.
     pub absolute_sigma: bool,
     /// The indices of parameters that keep their starting values.
     pub fixed: Vec<usize>,
+    /// The indices of parameters that have one value for all curves of a batch.
+    pub shared: Vec<usize>,
     /// What NaN in a sample means.
     pub nan_policy: NanPolicy,
     /// The options of the trust region, its tolerances, limits, threads and logging. The others must
@@ -45,6 +61,8 @@ impl Default for FitOptions {
             ..SolverOptions::default()
         };
         Self {
+            statistic: Statistic::Gaussian,
+            shared: Vec::new(),
             loss: None,
             absolute_sigma: false,
             fixed: Vec::new(),
@@ -55,7 +73,7 @@ impl Default for FitOptions {
 }
 
 impl FitOptions {
-    /// Checks the options, and returns the indices of the parameters that vary.
+    /// Checks the options, and returns the indices of the parameters that vary, the shared ones last.
     pub(super) fn free_parameters(&self, num_parameters: usize) -> Result<Vec<usize>> {
         let given = &self.solver;
         given.validate()?;
@@ -100,12 +118,17 @@ impl FitOptions {
             ),
             "linear_solver_type must be AUTO, DENSE_QR or DENSE_NORMAL_CHOLESKY in a fit, whose Jacobian is dense, not {solver}"
         );
-        for index in &self.fixed {
-            require!(
-                *index < num_parameters,
-                "fixed: {index} is out of range for {num_parameters} parameters"
-            );
+        for (name, indices) in [("fixed", &self.fixed), ("shared", &self.shared)] {
+            for index in indices {
+                require!(
+                    *index < num_parameters,
+                    "{name}: {index} is out of range for {num_parameters} parameters"
+                );
+            }
         }
-        Ok((0..num_parameters).filter(|index| !self.fixed.contains(index)).collect())
+        let mut free: Vec<usize> =
+            (0..num_parameters).filter(|index| !self.fixed.contains(index)).collect();
+        free.sort_by_key(|index| self.shared.contains(index));
+        Ok(free)
     }
 }

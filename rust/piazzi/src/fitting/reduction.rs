@@ -1,11 +1,13 @@
 //! Boils a curve's samples down to a small dense problem, a block of samples at a time, so that its
 //! Jacobian is never stored.
 
-use super::curve::{Curves, Kernel};
+use super::curve::{Curves, Kernel, Predictors};
+use super::options::{FitOptions, Statistic};
+use super::weights::{Influence, weigh_gaussian, weigh_poisson};
 use crate::error::Result;
 use crate::expr::{LANES, Machine};
 use crate::linear::{Gram, Triangle};
-use crate::model::{Correction, CostValue, LossFunction};
+use crate::model::CostValue;
 use crate::runtime::memory::Buffer;
 use crate::runtime::simd::{add_scaled, opaque, simd};
 use std::ops::Range;
@@ -16,6 +18,9 @@ pub(super) struct Reduced {
     pub triangle: Triangle,
     pub has_triangle: bool,
     pub cost: f64,
+    pub influence: Influence,
+    /// Whether `JᵀJ` is the information matrix. If it is set beforehand, it is made to be.
+    pub is_information: bool,
 }
 
 impl Reduced {
@@ -25,12 +30,16 @@ impl Reduced {
             triangle: Triangle::new(n)?,
             has_triangle: false,
             cost: 0.0,
+            influence: Influence::default(),
+            is_information: false,
         })
     }
 
     pub fn absorb(&mut self, other: &Self, scratch: &mut Vec<f64>) {
         self.gram.add(&other.gram);
         self.cost += other.cost;
+        self.influence.add(other.influence);
+        self.is_information &= other.is_information;
         if self.has_triangle {
             self.triangle.fold_triangle(&other.triangle, None, scratch);
         }
@@ -50,6 +59,8 @@ pub(super) enum Predictions<'a> {
         free: &'a [usize],
         kept: Option<&'a [usize]>,
     },
+    /// The columns of `[J r]` themselves, one after another.
+    Whitened(&'a [f64]),
 }
 
 /// One thread's working memory.
@@ -74,12 +85,17 @@ impl Reducer {
         &mut self,
         predictions: Predictions,
         curve: &Curves,
-        loss: Option<&dyn LossFunction>,
+        options: &FitOptions,
         samples: Range<usize>,
         total: &mut Reduced,
     ) -> Result<()> {
+        let loss = options.loss.as_deref();
+        let is_poisson = options.statistic == Statistic::Poisson;
+        let is_weighted = !curve.sigma.is_empty() || loss.is_some();
+        let wants_information = std::mem::replace(&mut total.is_information, true);
         total.gram.reset(self.n)?;
         total.cost = 0.0;
+        total.influence = Influence::default();
         if total.has_triangle {
             total.triangle.clear();
         }
@@ -88,11 +104,11 @@ impl Reducer {
             let samples = first..samples.end.min(first + self.lanes);
             first = samples.end;
             let (n, len, height) = (self.n, samples.len(), samples.len().next_multiple_of(8));
+            let y = &curve.y[samples.clone()];
             if let Predictions::Traced { kernel, parameters } = predictions {
-                kernel.run(&mut self.machine, parameters, curve, samples.clone())?;
-                if curve.sigma.is_empty() && loss.is_none() && !total.has_triangle && len == height
-                {
-                    self.add_registers(kernel, &curve.y[samples], &mut total.gram);
+                kernel.run(&mut self.machine, parameters, curve.predictors(), samples.clone())?;
+                if !is_weighted && !is_poisson && !total.has_triangle && len == height {
+                    self.add_registers(kernel, y, &mut total.gram);
                     continue;
                 }
             }
@@ -100,14 +116,23 @@ impl Reducer {
             let block = &mut self.block[..(n + 1) * height];
             simd!(|isa| {
                 let (jacobian, residuals) = block.split_at_mut(n * height);
-                add_scaled(&mut residuals[..len], -1.0, &curve.y[samples.clone()]);
-                if !curve.sigma.is_empty() || loss.is_some() {
-                    total.cost += weigh(
+                if is_poisson {
+                    let (cost, is_information) =
+                        weigh_poisson(isa, jacobian, residuals, y, wants_information);
+                    total.cost += cost;
+                    total.is_information &= is_information;
+                } else if !matches!(predictions, Predictions::Whitened(_)) {
+                    add_scaled(&mut residuals[..len], -1.0, y);
+                }
+                if is_weighted {
+                    let sigma = curve.sigma.get(samples).unwrap_or_default();
+                    total.cost += weigh_gaussian(
                         jacobian,
                         residuals,
-                        curve.sigma.get(samples).unwrap_or_default(),
+                        sigma,
                         len,
                         loss,
+                        &mut total.influence,
                     )?;
                 }
                 total.gram.add_columns(
@@ -121,8 +146,30 @@ impl Reducer {
                 total.triangle.fold(block);
             }
         }
-        if loss.is_none() {
+        if loss.is_none() && !is_poisson {
             total.cost = total.gram.square(self.n) / 2.0;
+        }
+        Ok(())
+    }
+
+    /// Sets `columns` to the last of the derivatives and the predictions at all samples, as many as fit.
+    pub fn collect(
+        &mut self,
+        predictions: Predictions,
+        x: Predictors,
+        columns: &mut [f64],
+    ) -> Result<()> {
+        for first in (0..x.num_samples).step_by(self.lanes) {
+            let samples = first..x.num_samples.min(first + self.lanes);
+            if let Predictions::Traced { kernel, parameters } = predictions {
+                kernel.run(&mut self.machine, parameters, x, samples.clone())?;
+            }
+            self.fill_block(predictions, samples.clone());
+            let height = samples.len().next_multiple_of(8);
+            let block = self.block[..(self.n + 1) * height].rchunks(height);
+            for (column, values) in columns.rchunks_mut(x.num_samples).zip(block) {
+                column[samples.clone()].copy_from_slice(&values[..samples.len()]);
+            }
         }
         Ok(())
     }
@@ -170,6 +217,14 @@ impl Reducer {
                     }
                 });
             }
+            Predictions::Whitened(columns) => {
+                for (target, column) in
+                    block.chunks_exact_mut(height).zip(columns.chunks(columns.len() / (self.n + 1)))
+                {
+                    target[..len].copy_from_slice(&column[samples.clone()]);
+                    target[len..].fill(0.0);
+                }
+            }
             Predictions::Given { value, free, kept } => {
                 block.fill(0.0);
                 let width = value.jacobians[0].len() / value.residuals.len();
@@ -184,37 +239,4 @@ impl Reducer {
             }
         }
     }
-}
-
-/// Divides the first `len` rows by `sigma`, if there is one, and applies the loss. Returns their cost.
-#[inline(always)]
-fn weigh(
-    jacobian: &mut [f64],
-    residuals: &mut [f64],
-    sigma: &[f64],
-    len: usize,
-    loss: Option<&dyn LossFunction>,
-) -> Result<f64> {
-    let (mut weights, mut cost) = ([1.0; LANES], 0.0);
-    for ((weight, residual), sigma) in weights.iter_mut().zip(&mut *residuals).zip(sigma) {
-        *weight = 1.0 / sigma;
-        *residual *= *weight;
-    }
-    if let Some(loss) = loss {
-        for (weight, residual) in weights.iter_mut().zip(&mut residuals[..len]) {
-            let correction = Correction::new(loss, *residual * *residual)?;
-            correction.apply(
-                std::slice::from_mut(residual),
-                std::slice::from_mut(weight),
-                std::iter::once(1),
-            );
-            cost += correction.value / 2.0;
-        }
-    }
-    for column in jacobian.chunks_exact_mut(residuals.len()) {
-        for (entry, weight) in column.iter_mut().zip(&weights) {
-            *entry *= weight;
-        }
-    }
-    Ok(cost)
 }

@@ -99,6 +99,21 @@ impl<'a> Jacobian<'a> {
         Ok(squares.iter().sum())
     }
 
+    /// Sets `gradient = Jᵀ residuals`, and the squared norm of each column.
+    pub fn gradient_and_squares(
+        &self,
+        residuals: &[f64],
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<()> {
+        gradient.fill(0.0);
+        squares.fill(0.0);
+        self.for_entries(|row, column, value| {
+            gradient[column] += value * residuals[row];
+            squares[column] += value * value;
+        })
+    }
+
     /// Adds `J x` to `y`.
     pub fn add_product(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.for_entries(|row, column, value| y[row] += value * x[column])

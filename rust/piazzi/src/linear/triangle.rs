@@ -57,6 +57,10 @@ impl Triangle {
         &self.values[i * (self.n + 1)..][..self.n + 1]
     }
 
+    pub fn row_mut(&mut self, i: usize) -> &mut [f64] {
+        &mut self.values[i * (self.n + 1)..][..self.n + 1]
+    }
+
     /// Adds rows, given as `n + 1` columns one after another, and destroys them.
     pub fn fold(&mut self, columns: &mut [f64]) {
         let (n, height) = (self.n, columns.len() / (self.n + 1));

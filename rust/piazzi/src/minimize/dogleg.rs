@@ -24,6 +24,8 @@ struct Plane {
     newton: [f64; 2],
     /// The share of the Gauss-Newton step's shortness that its slight damping causes.
     restraint: f64,
+    /// Whether that step meets its equations along itself, which an iterative solver's need not.
+    is_balanced: bool,
 }
 
 #[derive(Default)]
@@ -50,7 +52,7 @@ impl Dogleg {
         self.min_regularization = 0.0;
     }
 
-    /// Returns the plane and the number of factorizations.
+    /// Returns the plane and the iterations of the linear solver.
     fn span(
         &mut self,
         model: &mut impl Model,
@@ -58,14 +60,19 @@ impl Dogleg {
         newton: &mut [f64],
     ) -> Result<Option<(Plane, usize)>> {
         let mut attempts = 1;
-        while slope.solve(model, self.regularization, &mut self.scratch, newton)?.is_none() {
+        let solved = loop {
+            if let Some(solved) =
+                slope.solve(model, self.regularization, &mut self.scratch, newton)?
+            {
+                break solved;
+            }
             (self.regularization, attempts) = (self.regularization * 10.0, attempts + 1);
             self.min_regularization = self.regularization;
             if self.regularization > 1.0 {
                 (self.regularization, self.min_regularization) = (1.0, FIRST_REGULARIZATION);
                 return Ok(None);
             }
-        }
+        };
         let normalize = |vector: &mut [f64]| {
             let length = slope.inner(vector, vector).sqrt();
             vector
@@ -99,7 +106,16 @@ impl Dogleg {
         let hessian =
             [first, dot(&self.scratch, across), model.normal_product(across, &mut self.scratch)?];
         let restraint = self.regularization * (along * along + aside * aside) / (steepness * along);
-        Ok(Some((Plane { slope: steepness, hessian, newton: [along, aside], restraint }, attempts)))
+        Ok(Some((
+            Plane {
+                slope: steepness,
+                hessian,
+                newton: [along, aside],
+                restraint,
+                is_balanced: solved.is_balanced,
+            },
+            attempts - 1 + solved.iterations,
+        )))
     }
 }
 
@@ -171,7 +187,7 @@ impl Strategy for Dogleg {
             .for_each(|(i, step)| *step = a * self.basis[0][i] + b * self.basis[1][i]);
         self.plane = Some(plane);
         // The damped normal equations give the Gauss-Newton step's decrease without cancellation.
-        let decrease = match self.last_was_newton {
+        let decrease = match self.last_was_newton && plane.is_balanced {
             true => plane.slope * a * (1.0 + plane.restraint) / 2.0,
             false => plane.decrease([a, b]),
         };
@@ -236,8 +252,13 @@ mod tests {
     use super::*;
 
     /// H = [[2, 1], [1, 1]] and g = (-1, 0): the Cauchy point is (1/2, 0), and Gauss-Newton (1, -1).
-    const PLANE: Plane =
-        Plane { slope: 1.0, hessian: [2.0, 1.0, 1.0], newton: [1.0, -1.0], restraint: 0.0 };
+    const PLANE: Plane = Plane {
+        slope: 1.0,
+        hessian: [2.0, 1.0, 1.0],
+        newton: [1.0, -1.0],
+        restraint: 0.0,
+        is_balanced: true,
+    };
 
     #[test]
     fn the_traditional_path_runs_down_the_gradient_and_then_along_the_leg() {

@@ -1,8 +1,6 @@
 //! Checks options, alone and in combination.
 
-use super::options::{
-    LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions, TrustRegionStrategyType,
-};
+use super::options::{LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions};
 use crate::error::{Result, require};
 use crate::linear::{LinearSolverType, PreconditionerType};
 
@@ -57,11 +55,6 @@ impl SolverOptions {
     fn validate_linear_solver(&self) -> Result<()> {
         use {LinearSolverType::*, PreconditionerType::*};
         let (solver, preconditioner) = (self.linear_solver_type, self.preconditioner_type);
-        let is_dogleg = self.trust_region_strategy_type == TrustRegionStrategyType::Dogleg;
-        require!(
-            !(is_dogleg && solver.is_iterative()),
-            "trust_region_strategy_type DOGLEG needs a direct linear_solver_type, not {solver}"
-        );
         require!(
             solver != Cgnr || matches!(preconditioner, Identity | Jacobi | Subset),
             "preconditioner_type must be IDENTITY, JACOBI or SUBSET with CGNR, not {preconditioner}"

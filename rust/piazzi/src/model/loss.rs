@@ -259,8 +259,17 @@ pub(crate) struct Correction {
 impl Correction {
     #[inline]
     pub fn new(loss: &dyn LossFunction, s: f64) -> Result<Self> {
-        let [value, slope, curvature] =
-            if s.is_finite() { loss.evaluate(s)? } else { [f64::NAN; 3] };
+        Ok(Self::from_derivatives(Self::evaluate(loss, s)?, s))
+    }
+
+    /// The loss and its derivatives. It is not asked about an `s` that is not finite.
+    #[inline]
+    pub fn evaluate(loss: &dyn LossFunction, s: f64) -> Result<[f64; 3]> {
+        if s.is_finite() { loss.evaluate(s) } else { Ok([f64::NAN; 3]) }
+    }
+
+    #[inline]
+    pub fn from_derivatives([value, slope, curvature]: [f64; 3], s: f64) -> Self {
         let scale = slope.sqrt();
         let value = if slope >= 0.0 { value } else { f64::NAN };
         let mut correction =
@@ -269,7 +278,7 @@ impl Correction {
             let root = (1.0 + 2.0 * s * curvature / slope).sqrt();
             (correction.residual_scale, correction.projection) = (scale / root, (1.0 - root) / s);
         }
-        Ok(correction)
+        correction
     }
 
     /// Corrects a block. `jacobian` holds row-major cells of the given widths, one after another.

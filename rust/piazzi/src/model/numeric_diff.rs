@@ -13,7 +13,7 @@ choice! {
         /// Two evaluations a coordinate, with an error of second order.
         Central = "CENTRAL",
         /// One evaluation a coordinate, with an error of first order. One more checks them all, and
-/// central differences take over where noise or curvature spoils them.
+        /// central differences take over where noise or curvature spoils them.
         Forward = "FORWARD",
         /// Central differences extrapolated to a step of zero (Ridders, 1982): slow and accurate.
         Ridders = "RIDDERS",

@@ -149,9 +149,13 @@ impl StepSearch {
             return;
         }
 
+        // The weights of the two slopes in the one at the centre of the parabola through all three points.
+        let [weight_a, weight_b] = if a == b { [1.0, 0.0] } else { [b / (b - a), a / (a - b)] };
+        let [inverse_a, inverse_b] = [1.0 / a, 1.0 / b];
         let slope = |row: usize| {
-            let (slope_a, slope_b) = ((at_a[row] - centre[row]) / a, (at_b[row] - centre[row]) / b);
-            (if a == b { slope_a } else { (b * slope_a - a * slope_b) / (b - a) }, slope_a, slope_b)
+            let slope_a = (at_a[row] - centre[row]) * inverse_a;
+            let slope_b = (at_b[row] - centre[row]) * inverse_b;
+            (weight_a * slope_a + weight_b * slope_b, slope_a, slope_b)
         };
         let (mut signal, mut noise, mut bend, mut change, mut reverses) =
             (0.0, 0.0, 0.0, 0.0, false);
@@ -162,7 +166,8 @@ impl StepSearch {
             bend += (slope_a - slope_b).abs() * a.abs();
             reverses |= slope_a * slope_b < 0.0;
             change += (estimate - slopes[row]).abs();
-            let grains = [at_a[row], at_b[row]].map(|moved| grain(centre[row], moved));
+            let first = grain(centre[row], at_a[row]);
+            let grains = [first, if a == b { first } else { grain(centre[row], at_b[row]) }];
             hidden += if grains == [0.0; 2] { f64::EPSILON * centre[row].abs() } else { 0.0 };
             noise += if grains.contains(&0.0) {
                 grains[0].max(grains[1])
@@ -279,6 +284,6 @@ fn grain(centre: f64, moved: f64) -> f64 {
     }
     let magnitude = centre.abs().max(moved.abs()).max(1e-290);
     let unit = f64::from_bits(magnitude.to_bits() & (0x7ff << 52)) * 2.0 * f64::EPSILON;
-    let units = ((moved - centre).abs() / unit).round() as u64;
-    unit * (1u64 << units.max(1).trailing_zeros()) as f64
+    let units = ((moved - centre).abs() / unit + 0.5) as i64;
+    unit * (1i64 << units.max(1).trailing_zeros()) as f64
 }

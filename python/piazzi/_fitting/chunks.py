@@ -1,0 +1,204 @@
+"""Runs the native module on a batch of curves, a chunk at a time, here or elsewhere.
+
+A batch's inputs are *aligned*: each has all the batch's axes, full or of length 1, and then one of
+samples or parameters. Their keys are `y`, `start`, `sigma`, `lower`, `upper` and `quantile`, and
+for each predictor `x0`, `sigma_x0` and so on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._errors import TraceError, warn
+from .._executor import count_workers, run_all
+from .._observer import progress_bar
+from .._typing import AnyArray, Array, Shape
+from . import data
+from .model import Model, check_for_sigma_x, check_point, check_solution, trace_pointwise
+from .results import FitStatus
+from .settings import NOTHING, Inputs, Settings
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+Arrays = dict[str, Any]
+Forms = dict[str, tuple[Shape, Any]]
+Report = Callable[[int], None] | None
+
+_SAMPLES_PER_CHUNK = 1 << 20
+"""Converting the inputs a chunk at a time keeps memory flat."""
+_CURVES_TO_TRACE_ON = 8
+"""The first curves may be empty or broken, as at the edge of an image."""
+
+
+class Job(NamedTuple):
+    """What all chunks of a batch share."""
+
+    model: Model
+    settings: Settings
+    covariance: Array
+    fallback_reason: str | None = None
+    """Why the model is called back, or `None` if it is traced."""
+    words: Array | None = None
+    """Its encoded trace. One that calls SciPy has none, and is traced again for each chunk."""
+
+    def convert(self, rows: Arrays) -> Inputs:
+        """A chunk, or one curve, as floats."""
+
+        def observed(name: str) -> Array:
+            if name not in rows:
+                return NOTHING
+            if self.model.is_complex:
+                return np.concatenate(data.real_and_imaginary(rows[name], name), axis=-1)
+            return data.samples(rows[name], name)
+
+        def stacked(prefix: str) -> Array:
+            own = [data.samples(rows[name], prefix) for name in rows if name.startswith(prefix)]
+            if len(own) > 1:
+                return np.stack(np.broadcast_arrays(*own), axis=1)
+            return own[0][:, None] if own else NOTHING
+
+        start, lower, upper = (
+            data.samples(rows.get(name, NOTHING), name) for name in ("start", "lower", "upper")
+        )
+        return Inputs(
+            x=stacked("x"),
+            y=observed("y"),
+            start=start,
+            sigma=observed("sigma"),
+            sigma_x=stacked("sigma_x"),
+            covariance=self.covariance,
+            lower=lower,
+            upper=upper,
+        )
+
+    def first_curves(self, inputs: Arrays) -> Iterator[tuple[Inputs, Array]]:
+        """Some curves without their observations, each with a point to check the model at."""
+        shape = inputs["y"].shape[:-1]
+        own = {name: array for name, array in inputs.items() if name not in ("y", "sigma")}
+        for curve in range(min(math.prod(shape), _CURVES_TO_TRACE_ON)):
+            one = self.convert(_chunk(own, shape, curve, curve + 1))
+            start = np.nan_to_num(one.start[0], nan=1.0)
+            yield one, check_point(start, one.lower.ravel(), one.upper.ravel(), self.settings.fixed)
+
+    def trace(self, inputs: Arrays) -> _core.Function:
+        """The model's trace, checked on the first curve whose start and `x` it accepts."""
+        failure: Exception = TraceError("there are no curves to trace the model on")
+        for one, point in self.first_curves(inputs):
+            try:
+                return trace_pointwise(self.model, one.x[0], point)
+            except TraceError:
+                raise
+            except Exception as error:
+                failure = error
+        raise failure
+
+    def _prepare(self, rows: Arrays, is_watched: bool) -> tuple[Any, Inputs, Array]:
+        """The native model and its inputs, and the plain predictors."""
+        inputs = self.convert(rows)
+        if self.words is None or self.settings.loss is not None or is_watched:
+            # The user's code may run meanwhile, and change or free what is being read.
+            inputs = Inputs(*(array.copy() for array in inputs))
+        if self.fallback_reason is not None:
+            if inputs.sigma_x.size:
+                one, point = next(self.first_curves(rows))
+                check_for_sigma_x(self.model, one.x[0], one.sigma_x[0], point)
+            return self.model.callback(), inputs, inputs.x
+        function = self.trace(rows) if self.words is None else _core.Function(self.words)
+        return function, inputs._replace(x=self.model.for_trace(inputs.x)), inputs.x
+
+    def fit(self, rows: Arrays, report: Report = None) -> Arrays:
+        native, inputs, x = self._prepare(rows, report is not None)
+        with np.errstate(all="ignore"):
+            found = _core.fit_batch(native, inputs, self.settings, report)
+        if self.fallback_reason is None:
+            solutions = found["parameters"].reshape(len(inputs.y), -1)
+            for k in _telling_curves(solutions, np.isfinite(found["cost"])):
+                check_solution(native, self.model, x[k % len(x)], solutions[k])
+        return found
+
+    def residuals(self, rows: Arrays, report: Report = None) -> Arrays:
+        native, inputs, _ = self._prepare(rows, False)
+        with np.errstate(all="ignore"):
+            return {"residuals": _core.fit_residuals(native, inputs, self.settings)}
+
+    def intervals(self, rows: Arrays, report: Report = None) -> Arrays:
+        native, inputs, _ = self._prepare(rows, False)
+        quantiles = rows["quantile"].ravel().tolist()
+        with np.errstate(all="ignore"):
+            return {"intervals": _core.profile_intervals(native, inputs, self.settings, quantiles)}
+
+
+def _telling_curves(solutions: Array, is_fitted: AnyArray) -> set[int]:
+    """The curves to check a trace on: those on which each parameter is least and greatest."""
+    fitted = np.flatnonzero(is_fitted)
+    if not fitted.size:
+        return set()
+    columns = solutions[fitted].T if fitted.size < len(solutions) else solutions.T
+    return {int(fitted[k]) for column in columns for k in (column.argmin(), column.argmax())}
+
+
+def _chunk(inputs: Arrays, shape: Shape, start: int, stop: int) -> Arrays:
+    return {name: _rows(array, shape, start, stop) for name, array in inputs.items()}
+
+
+def _rows(array: Any, shape: Shape, start: int, stop: int) -> Any:
+    """The rows of an aligned input for some of the curves, or the one row that all share."""
+    if math.prod(array.shape[:-1]) == 1:
+        return array.reshape(1, -1)
+    is_lazy = data.is_lazy(array)
+    if array.shape[:-1] == shape and not is_lazy and (array.ndim == 2 or array.flags.c_contiguous):
+        return array.reshape(-1, array.shape[-1])[start:stop]
+    places = [
+        index % len_
+        for index, len_ in zip(np.unravel_index(np.arange(start, stop), shape), array.shape)
+    ]
+    return (
+        array[tuple(int(index[0]) for index in places)][None] if is_lazy else array[tuple(places)]
+    )
+
+
+def run_in_chunks(
+    method: Callable[..., Arrays],
+    job: Job,
+    inputs: Arrays,
+    forms: Forms,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Arrays:
+    """The results of a method of `job` for all curves. `forms` says what those of one are."""
+    inputs = {name: each.compute() if data.is_lazy(each) else each for name, each in inputs.items()}
+    shape = inputs["y"].shape[:-1]
+    count, step = math.prod(shape), max(1, _SAMPLES_PER_CHUNK // inputs["y"].shape[-1])
+    if executor is not None:
+        step = max(1, min(step // 4, count // (4 * count_workers(executor))))
+    if job.settings.shared and method is Job.fit:
+        step = max(1, count)
+    results = {name: np.empty((count, *own), dtype) for name, (own, dtype) in forms.items()}
+    chunks = (
+        (start, (job, _chunk(inputs, shape, start, min(start + step, count))))
+        for start in range(0, count, step)
+    )
+    finished, first_error = 0, None
+    with progress_bar(progress, count, "fit") as bar:
+
+        def report(done: int) -> None:
+            bar.update(finished + done - bar.n)
+
+        here = ((start, method(*own, None if bar is None else report)) for start, own in chunks)
+        for start, found in here if executor is None else run_all(executor, method, chunks):
+            for name, target in results.items():
+                target[start : start + step] = found[name].reshape(-1, *target.shape[1:])
+            first_error = first_error or found.get("first_error")
+            finished += min(step, count - start)
+            if bar is not None:
+                report(0)
+    if first_error is not None:
+        failures = np.count_nonzero(results["status"] == FitStatus.FAILURE)
+        warn(f"{failures} of {count} fits failed; the model or loss raised {first_error!r}")
+    return {name: array.reshape(shape + array.shape[1:]) for name, array in results.items()}

@@ -1,0 +1,85 @@
+"""What the native module is given for a fit."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._losses import LossFunction
+from .._options import merge, refuse
+from .._typing import Array
+
+NOTHING = np.empty(0)
+
+SOLVER_OPTIONS = frozenset(
+    {
+        "max_num_iterations",
+        "max_solver_time_in_seconds",
+        "num_threads",
+        "function_tolerance",
+        "gradient_tolerance",
+        "parameter_tolerance",
+        "jacobi_scaling",
+        "trust_region_strategy_type",
+        "dogleg_type",
+        "use_nonmonotonic_steps",
+        "max_consecutive_nonmonotonic_steps",
+        "initial_trust_region_radius",
+        "max_trust_region_radius",
+        "min_trust_region_radius",
+        "min_relative_decrease",
+        "min_lm_diagonal",
+        "max_lm_diagonal",
+        "max_num_consecutive_invalid_steps",
+        "linear_solver_type",
+    }
+)
+
+
+class Settings(NamedTuple):
+    """What the native module needs besides the model and the arrays."""
+
+    statistic: str
+    loss: LossFunction | None
+    absolute_sigma: bool
+    fixed: list[int]
+    shared: list[int]
+    nan_policy: str
+    options: dict[str, Any]
+
+
+class Inputs(NamedTuple):
+    """The arrays, each with one curve's values or with a row for each curve."""
+
+    x: Array
+    """With the axes (curves, predictors, samples)."""
+    y: Array
+    start: Array
+    sigma: Array = NOTHING
+    sigma_x: Array = NOTHING
+    covariance: Array = NOTHING
+    lower: Array = NOTHING
+    upper: Array = NOTHING
+
+
+def solver_options(options: dict[str, Any], *also: str) -> dict[str, Any]:
+    given = merge(None, options)
+    refuse(
+        given,
+        lambda name: name in SOLVER_OPTIONS or name in also,
+        "does not apply to this fit; build a pz.Problem for it",
+    )
+    return given
+
+
+def read_statistic(statistic: Any) -> str:
+    if not isinstance(statistic, str) or statistic.lower() not in ("gaussian", "poisson"):
+        raise ValueError(f'statistic must be "gaussian" or "poisson", not {statistic!r}')
+    return statistic.lower()
+
+
+def read_nan_policy(nan_policy: str | None, has_masks: bool) -> str:
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}')
+    return nan_policy or ("omit" if has_masks else "raise")

@@ -1,0 +1,220 @@
+//! Evaluates one curve at given parameters, for any kind of model and of errors.
+
+use super::curve::{Curves, Predictors};
+use super::loading::{Samples, Setup, Start};
+use super::options::Statistic;
+use super::orthogonal::Feet;
+use super::reduction::{Predictions, Reduced, Reducer};
+use super::weights::half_deviance;
+use crate::error::Result;
+use crate::model::{Batch, Cost, CostValue};
+use crate::runtime::memory::zeroed_vec;
+use crate::runtime::simd::{Isa, add_scaled};
+use crate::runtime::threads::{Team, even_ranges};
+
+/// Which derivatives a model of the whole curve is asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Derivatives {
+    None,
+    Rough,
+    Accurate,
+}
+
+/// One curve at one point.
+#[derive(Clone, Copy)]
+pub(super) struct Point<'a> {
+    pub setup: &'a Setup<'a>,
+    pub samples: &'a Samples<'a>,
+    pub start: &'a Start,
+}
+
+impl Point<'_> {
+    /// Calls a model of the whole curve. `x` is that of the samples that count.
+    fn call(self, cost: &Cost, x: &[f64], with_jacobian: bool) -> Result<CostValue> {
+        let mut all_x = Vec::new();
+        if let Some(kept) = self.samples.kept.filter(|_| x.len() < self.samples.all_x.len()) {
+            all_x = self.samples.all_x.to_vec();
+            for (target, row) in
+                all_x.chunks_mut(cost.shape().num_residuals).zip(x.chunks(kept.len()))
+            {
+                kept.iter().zip(row).for_each(|(&sample, &value)| target[sample] = value);
+            }
+        }
+        let Start { parameters, bounds: [lower, upper] } = self.start;
+        let data = if all_x.is_empty() { x } else { &all_x };
+        cost.evaluate_to_vectors(
+            &Batch { len: 1, parameters: &[parameters], data, bounds: &[[lower, upper]] },
+            with_jacobian,
+        )
+    }
+
+    /// Sets `columns` to the slopes of a model of the whole curve by each predictor, and then its predictions.
+    fn difference_predictors(self, x: &[f64], columns: &mut [f64]) -> Result<()> {
+        /// The step as a share of the error of `x`, over which the model is all but straight.
+        const STEP: f64 = 1e-3;
+        let Curves { num_samples: m, sigma_x, .. } = self.samples.curve;
+        let predict = |x: &[f64]| -> Result<Vec<f64>> {
+            let all = self.call(&self.setup.model.cost, x, false)?.residuals;
+            Ok(self.samples.kept.map_or_else(
+                || all.clone(),
+                |kept| kept.iter().map(|&sample| all[sample]).collect(),
+            ))
+        };
+        columns[x.len()..].copy_from_slice(&predict(x)?);
+        for first in (0..x.len()).step_by(m) {
+            let [above, below] = [STEP, -STEP].map(|step| {
+                let mut moved = x.to_vec();
+                add_scaled(&mut moved[first..][..m], step, &sigma_x[first..]);
+                moved
+            });
+            let (high, low) = (predict(&above)?, predict(&below)?);
+            for (sample, i) in (first..first + m).enumerate() {
+                let span = above[i] - below[i];
+                columns[i] = if span == 0.0 { 0.0 } else { (high[sample] - low[sample]) / span };
+            }
+        }
+        Ok(())
+    }
+}
+
+/// One thread's memory.
+pub(super) struct Evaluator {
+    team: Team,
+    /// With more than one part, each has a reduction of its own.
+    reducers: Vec<(Reducer, Reduced)>,
+    orthogonal: Orthogonal,
+    /// `[J r]` of all samples, if their errors are correlated.
+    columns: Vec<f64>,
+    scratch: Vec<f64>,
+}
+
+struct Orthogonal {
+    feet: Feet,
+    reducer: Option<Reducer>,
+}
+
+impl Orthogonal {
+    /// The samples, or with errors in `x` the ordinary ones that stand for them at this point.
+    #[inline]
+    fn samples<'a>(&'a mut self, point: Point<'a>) -> Result<Curves<'a>> {
+        let curve = point.samples.curve;
+        if curve.sigma_x.is_empty() {
+            return Ok(curve);
+        }
+        self.feet.find(curve, |x, columns| match (&point.setup.slope_kernel, &mut self.reducer) {
+            (Some(kernel), Some(reducer)) => {
+                let predictions =
+                    Predictions::Traced { kernel, parameters: &point.start.parameters };
+                reducer.collect(
+                    predictions,
+                    Predictors { values: x, ..curve.predictors() },
+                    columns,
+                )
+            }
+            _ => point.difference_predictors(x, columns),
+        })
+    }
+}
+
+impl Evaluator {
+    pub fn new(setup: &Setup, num_samples: usize, team: Team) -> Result<Self> {
+        let n = setup.free.len();
+        let reducer =
+            |_| Ok((Reducer::new(n, setup.kernel.as_ref(), num_samples)?, Reduced::new(n)?));
+        let slope_reducer = setup
+            .slope_kernel
+            .as_ref()
+            .map(|kernel| Reducer::new(kernel.columns.len() - 1, Some(kernel), num_samples));
+        Ok(Self {
+            reducers: (0..team.parts()).map(reducer).collect::<Result<_>>()?,
+            team,
+            orthogonal: Orthogonal { feet: Feet::default(), reducer: slope_reducer.transpose()? },
+            columns: Vec::new(),
+            scratch: Vec::new(),
+        })
+    }
+
+    /// Sets `total` to the curve's reduction. What that is to include is set in it beforehand.
+    #[inline]
+    pub fn reduce(
+        &mut self,
+        point: Point,
+        derivatives: Derivatives,
+        total: &mut Reduced,
+    ) -> Result<()> {
+        let Setup { options, free, .. } = point.setup;
+        let curve = &self.orthogonal.samples(point)?;
+        let m = curve.num_samples;
+        let mut value = None;
+        let mut predictions = predict(point, curve, derivatives, &mut value)?;
+        if point.samples.is_correlated() {
+            self.columns.resize((free.len() + 1) * m, 0.0);
+            self.reducers[0].0.collect(predictions, curve.predictors(), &mut self.columns)?;
+            add_scaled(&mut self.columns[free.len() * m..], -1.0, curve.y);
+            point.samples.whiten(&mut self.columns);
+            predictions = Predictions::Whitened(&self.columns);
+        }
+        if let [(reducer, _)] = &mut self.reducers[..] {
+            return reducer.reduce(predictions, curve, options, 0..m, total);
+        }
+        let ranges = even_ranges(m, self.reducers.len());
+        self.team.try_map(self.reducers.iter_mut().zip(ranges), |((reducer, part), samples)| {
+            part.has_triangle = total.has_triangle;
+            part.is_information = total.is_information;
+            reducer.reduce(predictions, curve, options, samples, part)
+        })?;
+        std::mem::swap(total, &mut self.reducers[0].1);
+        self.reducers[1..].iter().for_each(|(_, part)| total.absorb(part, &mut self.scratch));
+        Ok(())
+    }
+
+    /// Sets `residuals`, which has a place for every sample, as [`Fit::residuals`](super::Fit) describes them.
+    pub fn residuals(&mut self, point: Point, residuals: &mut [f64]) -> Result<()> {
+        let curve = &self.orthogonal.samples(point)?;
+        let own = &mut residuals[..curve.num_samples];
+        let mut value = None;
+        self.reducers[0].0.collect(
+            predict(point, curve, Derivatives::None, &mut value)?,
+            curve.predictors(),
+            own,
+        )?;
+        for (value, &y) in own.iter_mut().zip(curve.y) {
+            *value = match point.setup.options.statistic {
+                Statistic::Gaussian => y - *value,
+                Statistic::Poisson => (2.0 * half_deviance(Isa::Baseline, *value, y)[0])
+                    .abs()
+                    .sqrt()
+                    .copysign(y - *value),
+            };
+        }
+        own.iter_mut().zip(curve.sigma).for_each(|(residual, sigma)| *residual /= sigma);
+        if point.samples.is_correlated() {
+            point.samples.whiten(own);
+        }
+        if let Some(kept) = point.samples.kept {
+            let mut values = zeroed_vec(own.len(), "the residuals")?;
+            values.copy_from_slice(own);
+            residuals.fill(f64::NAN);
+            kept.iter().zip(values).for_each(|(&sample, value)| residuals[sample] = value);
+        }
+        Ok(())
+    }
+}
+
+/// The source of the predictions at the `x` of `curve`. Those of a model of the whole curve go in `value`.
+#[inline]
+fn predict<'a>(
+    point: Point<'a>,
+    curve: &Curves,
+    derivatives: Derivatives,
+    value: &'a mut Option<CostValue>,
+) -> Result<Predictions<'a>> {
+    let Setup { model, free, kernel, .. } = point.setup;
+    if let Some(kernel) = kernel {
+        return Ok(Predictions::Traced { kernel, parameters: &point.start.parameters });
+    }
+    let cost =
+        model.rough.as_ref().filter(|_| derivatives == Derivatives::Rough).unwrap_or(&model.cost);
+    let value = value.insert(point.call(cost, curve.x, derivatives != Derivatives::None)?);
+    Ok(Predictions::Given { value, free, kept: point.samples.kept })
+}
