@@ -243,12 +243,30 @@ def fit_batch(count: int, threads: int = 2) -> Result:
 
 
 @case
-def fit_loop(library: str, count: int, samples: int) -> Result:
+def fit_counts(statistic: str) -> Result:
+    x, y, starts = inputs.peaks(50_000)
+    counts = np.random.default_rng(0).poisson(np.maximum(y, 0)).astype(float)
+    start = perf_counter()
+    pz.fit_batch(models.peak, x, counts, starts, statistic=statistic, num_threads=2)
+    return {"seconds": perf_counter() - start}
+
+
+@case
+def fit_one_width(shared: list[str]) -> Result:
+    x, y, starts = inputs.peaks(10_000, width=5)
+    start = perf_counter()
+    fits = pz.fit_batch(models.peak, x, y, starts, shared=shared, num_threads=2)
+    return {"seconds": perf_counter() - start, "cost": fits.cost.sum()}
+
+
+@case
+def fit_loop(library: str, count: int, samples: int, model: str = "peak") -> Result:
     from scipy.optimize import curve_fit
 
     fit = pz.fit if library == "piazzi" else curve_fit
     x, y, starts = inputs.peaks(count, samples)
-    seconds = timeit.timeit(lambda: [fit(models.peak, x, *own) for own in zip(y, starts)], number=1)
+    function = getattr(models, model)
+    seconds = timeit.timeit(lambda: [fit(function, x, *own) for own in zip(y, starts)], number=1)
     return {"seconds_per_fit": seconds / count}
 
 

@@ -78,6 +78,14 @@ def fits() -> Iterator[Row]:
     for count, samples, target in ((1000, 50, 1), (1, 1_000_000, 5)):
         ours, theirs = (python("fit_loop", side, count, samples) for side in ("piazzi", "scipy"))
         yield Row(f"alone, {samples:,} samples, against `curve_fit`", ours, theirs, target, field)
+    ours, theirs = (
+        python("fit_loop", side, 500, 64, "blurred_peak") for side in ("piazzi", "scipy")
+    )
+    yield Row("called back, against `curve_fit`", ours, theirs, 1, field)
+    poisson, gaussian = (python("fit_counts", name) for name in ("poisson", "gaussian"))
+    yield Row("50,000 Poisson fits, against Gaussian ones", poisson, gaussian, 1 / 1.5)
+    together, apart = (python("fit_one_width", shared) for shared in (["width"], []))
+    yield Row("a global fit of 10,000 curves, against separate fits", together, apart, 0.25)
     yield Row("among 1,000,000, against 100,000", python("fit_batch", 10**6), batch, 0.9, field)
 
 

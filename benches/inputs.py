@@ -34,10 +34,11 @@ def ring_road(num_cameras: int = 1000, num_points: int = 200_000) -> pz.formats.
     )
 
 
-def peaks(count: int, samples: int = 64) -> tuple[Any, Any, Any]:
+def peaks(count: int, samples: int = 64, width: float | None = None) -> tuple[Any, Any, Any]:
     """The x, the noisy curves, and starts that are up to a tenth off."""
     random, x = np.random.default_rng(0), np.arange(samples) * (64 / samples)
     truth = random.uniform([50, 24, 3, 5], [200, 40, 8, 20], (count, 4))
+    truth[:, 2] = width or truth[:, 2]
     y = peak(x, *truth.T[:, :, None]) + random.normal(0, 2, (count, samples))
     return x, y, truth * random.uniform(0.9, 1.1, truth.shape)
 

@@ -100,6 +100,11 @@ def peak(x: Any, height: Any, centre: Any, width: Any, background: Any) -> Any:
     return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + background
 
 
+def blurred_peak(x: Any, height: Any, centre: Any, width: Any, background: Any) -> Any:
+    """Each sample depends on its neighbours, so a fit calls this back."""
+    return np.convolve(peak(x, height, centre, width, 0), [0.25, 0.5, 0.25], "same") + background
+
+
 def triangulation(point: Any, camera: Any, seen: Any) -> Any:
     p = camera.reshape(3, 4) @ np.append(point, 1)
     return p[:2] / p[2] - seen

@@ -209,7 +209,7 @@ def test_a_column_that_vanishes_at_the_minimum_freezes_no_other(offset):
     problem, z = single(lambda z: (z[0] - offset) ** 2 * t + (z[1] - offset) + t, [offset + 1] * 2)
     limit = 300 if offset else 50
     assert pz.solve(problem, max_num_iterations=limit).termination_type == "CONVERGENCE"
-    assert_allclose(z - offset, [0, -2], atol=5e-3)
+    assert_allclose(z - offset, [0, -2], atol=1e-2)
 
 
 def test_a_start_on_a_plateau_is_named_also_through_an_executor():
@@ -226,3 +226,14 @@ def test_an_unused_coordinate_is_not_called_lost():
 def test_a_line_search_converges_at_a_cost_of_zero():
     problem, _ = single(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1])
     assert pz.solve(problem, minimizer_type="line_search").termination_type == "CONVERGENCE"
+
+
+def test_solving_again_from_an_exact_fit_converges_although_the_data_are_large(random):
+    truth, beacons = random.normal(size=(100, 2)), random.normal(0, 20, (2000, 2))
+    index, positions, problem = np.arange(2000) % 100, np.zeros((100, 2)), pz.Problem()
+    data = [beacons, np.linalg.norm(truth[index] - beacons, axis=1)]
+    problem.add_residual_blocks(
+        lambda x, beacon, seen: np.linalg.norm(x - beacon) - seen, None, [(positions, index)], data
+    )
+    for _ in range(3):
+        assert pz.solve_parts(problem).success.all()

@@ -126,6 +126,9 @@ def test_a_failure_is_one_line_and_a_nonzero_exit(arguments, content, cause):
 
 
 @pytest.mark.parametrize("name", ["bal/problem-49-7776-pre.txt", "g2o/smallGrid3D.g2o"])
-def test_exact_derivatives_pass_check_gradients_on_real_data(data, name, solve):
-    summary = solve(data / name, "--option", "check_gradients=true", "--max-num-iterations", 2)
-    assert summary["is_solution_usable"]
+def test_exact_derivatives_pass_check_gradients_on_real_data(data, name):
+    problem = pz.formats.read(data / name).to_problem()
+    blocks = problem.get_residual_blocks()
+    del blocks[:: 1 + len(blocks) // 1000]
+    problem.remove_residual_block(blocks)
+    assert pz.solve(problem, check_gradients=True, max_num_iterations=2).is_solution_usable

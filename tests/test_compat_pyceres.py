@@ -149,6 +149,27 @@ def test_the_public_names_of_pyceres_exist():
             assert int(getattr(getattr(ours, name), member)) == int(value)
 
 
-def test_a_compiled_cost_gets_a_clear_error():
+def test_a_compiled_loss_gets_a_clear_error():
+    cost = ours.factors.NormalError(np.eye(1))
     with pytest.raises(TypeError, match="compiled package"):
-        ours.Problem().add_residual_block(theirs.factors.NormalError(np.eye(1)), None, [np.ones(1)])
+        ours.Problem().add_residual_block(cost, theirs.HuberLoss(1), [np.ones(1), np.ones(1)])
+
+
+def test_a_compiled_cost_of_pycolmap_on_a_product_manifold():
+    pycolmap = pytest.importorskip("pycolmap")
+    costs = pytest.importorskip("pycolmap.cost_functions")
+    random = np.random.default_rng(0)
+    truth = pycolmap.Rigid3d(pycolmap.Rotation3d([0.1, -0.2, 0.3]), [0.5, 0, 6])
+    camera, points = np.array([500.0, 320, 240]), random.normal(size=(12, 3))
+    pose, problem = np.array([0.0, 0, 0, 1, 0, 0, 5]), ours.Problem()
+    for point in points:
+        local = truth * point
+        seen = camera[0] * local[:2] / local[2] + camera[1:]
+        cost = costs.ReprojErrorCost(pycolmap.CameraModelId.SIMPLE_PINHOLE, seen)
+        problem.add_residual_block(cost, None, [point, pose, camera])
+        problem.set_parameter_block_constant(point)
+    problem.set_parameter_block_constant(camera)
+    rigid = ours.ProductManifold(ours.EigenQuaternionManifold(), ours.EuclideanManifold(3))
+    problem.set_manifold(pose, rigid)
+    solved(ours, problem)
+    assert_allclose(pose, np.r_[truth.rotation.quat, truth.translation], atol=1e-8)

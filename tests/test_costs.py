@@ -117,8 +117,8 @@ def test_vectorized_calls_do_not_depend_on_the_number_of_blocks(method):
             cost = pz.analytic(counted, jacobians, vectorized=True)
         else:
             cost = pz.numeric_diff(counted, method, vectorized=True)
-        problem = pz.Problem()
-        problem.add_residual_blocks(cost, None, [np.ones((n, 2)), np.ones(1)], [np.ones(n)])
+        problem, table = pz.Problem(), np.ones((n, 2))
+        problem.add_residual_blocks(cost, None, [table, np.ones(1)], [np.ones(n)])
         calls.clear()
         problem.evaluate()
         assert set(calls) == {n}

@@ -157,7 +157,7 @@ def test_bounds_match_curve_fit(bounds):
 @pytest.mark.parametrize("is_traced", [True, False])
 def test_a_robust_loss_acts_on_each_sample(is_traced):
     y = Y + 3 * (np.arange(50) % 9 == 4)
-    model = decay if is_traced else lambda x, *p: decay(x, *p) + 0 * float(p[0])
+    model = decay if is_traced else lambda x, *p: decay(x, *p) + 0 * np.sort(x)
     fit = pz.fit(model, X, y, [1, 1, 0], sigma=0.5, loss=pz.CauchyLoss(0.2))
     expected = least_squares(
         lambda p: (decay(X, *p) - y) / 0.5, [1, 1, 0], loss="cauchy", f_scale=0.2, **PRECISE
@@ -218,7 +218,7 @@ def test_many_samples_on_several_threads():
         ({"fixed": ["rat"]}, "did you mean 'rate'"),
         ({"nan_policy": "ignore"}, "nan_policy"),
         ({"use_inner_iterations": True}, "does not apply"),
-        ({"y": Y * 1j}, "real and imaginary"),
+        ({"y": Y * 1j, "statistic": "poisson"}, "complex"),
     ],
 )
 def test_wrong_arguments_are_named(arguments, message):

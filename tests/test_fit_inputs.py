@@ -40,7 +40,7 @@ def slope(x, a):
     ],
 )
 def test_masked_samples_are_left_out(wrap):
-    y = np.where(T == T[5], 1000, 2 * T)
+    y = np.where(T[5] == T, 1000, 2 * T)
     assert_allclose(pz.fit(slope, T, wrap(y, y > 100))["a"], 2)
     assert_allclose(pz.fit_batch(slope, T, wrap(np.array([y, y]), np.array([y, y]) > 100))["a"], 2)
     assert_allclose(pz.fit_batch(slope, T, [wrap(y, y > 100)] * 2)["a"], 2)

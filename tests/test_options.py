@@ -54,7 +54,6 @@ def test_a_wrong_value_is_refused_by_name(name, value):
         {"linear_solver_type": "cgnr", "preconditioner_type": "schur_jacobi"},
         {"linear_solver_type": "iterative_schur", "preconditioner_type": "subset"},
         {"linear_solver_type": "cgnr", "preconditioner_type": "subset"},
-        {"linear_solver_type": "cgnr", "trust_region_strategy_type": "dogleg"},
         {"linear_solver_type": "iterative_schur", "use_explicit_schur_complement": True},
         {"linear_solver_type": "dense_qr", "dynamic_sparsity": True},
         {"linear_solver_type": "dense_qr", "use_mixed_precision_solves": True},

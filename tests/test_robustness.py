@@ -168,8 +168,8 @@ def test_repeated_solves_keep_memory_and_threads_steady():
             assert summary.num_threads_used == 1
             pages = int(open("/proc/self/statm").read().split()[1])
             return pages, len(os.listdir("/proc/self/task"))
-        (pages, threads), (later_pages, later_threads) = measure(2000), measure(100_000)
-        print(later_pages - pages < 256, later_threads == threads)
+        (pages, threads), (later_pages, later_threads) = measure(2000), measure(30_000)
+        print(later_pages - pages < 128, later_threads == threads)
     """
     assert run_python(code) == "True True\n"
 

@@ -273,8 +273,9 @@ def test_an_impure_function_is_caught():
 
 def test_a_trace_is_checked_on_several_blocks():
     cost = pz.autodiff(lambda x: np.abs(x) if x.__class__ is np.ndarray else x)
+    table = np.array([[1.0], [2], [-3]])
     with pytest.raises(pz.TraceError, match="pure function"):
-        pz.Problem().add_residual_blocks(cost, None, [np.array([[1.0], [2], [-3]])])
+        pz.Problem().add_residual_blocks(cost, None, [table])
 
 
 def test_boolean_data_stay_booleans_and_huge_integers_are_refused():

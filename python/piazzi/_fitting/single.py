@@ -172,7 +172,7 @@ def _read_x(form: Model, given: Any) -> tuple[Model, Array]:
     """The model with the form of its `x`, and the predictors, or none if it has no samples."""
     count = math.prod(form.y_shape)
     is_table = isinstance(given, Mapping) or hasattr(given, "columns")
-    if is_table or not hasattr(given, "__len__"):
+    if is_table or not (hasattr(given, "__len__") or np.ndim(given)):
         return form._replace(opaque_x=given), np.empty((0, count))
     if isinstance(given, (list, tuple)) and given and np.ndim(given[0]):
         x = np.array([data.samples(row, "x", data.unit_of(row)) for row in given])

@@ -22,6 +22,9 @@ const MIN_TOLERANCE: f64 = 1e-12;
 /// A cost that has fallen to this share of its first value is taken for zero if no step can lower it:
 /// the residuals are then at the rounding of single precision.
 const VANISHED: f64 = 1e-12;
+/// Residuals are computed from data that may be thousands of times as large as the parameters. So their
+/// rounding can hide the effect of this share of each parameter.
+const RESIDUAL_ROUNDING: f64 = 1e-12;
 /// The share of their size by which parameters are moved to see whether the cost depends on them.
 const PROBE_LENGTH: f64 = 0.1;
 /// The share of its size that takes a parameter close to zero, but not onto it.
@@ -222,10 +225,9 @@ impl Stationarity {
         })
     }
 
-    /// Whether the promise is no more than the rounding of the residuals.
-    fn is_noise(&self, newton: &NewtonStep) -> bool {
-        let rounding =
-            |(size, curvature): (&f64, &f64)| curvature * (4.0 * f64::EPSILON * size).powi(2);
+    /// Whether the promise is no more than what moving each parameter by a `share` of itself could change.
+    fn is_noise(&self, newton: &NewtonStep, share: f64) -> bool {
+        let rounding = |(size, curvature): (&f64, &f64)| curvature * (share * size).powi(2);
         newton.promise <= self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum()
     }
 
@@ -236,6 +238,36 @@ impl Stationarity {
             let size = self.magnitudes[i].max(self.travelled[i]);
             at.gradient[i].abs() / newton.curvatures[i] <= 100.0 * f64::EPSILON * size
         })
+    }
+
+    /// Whether a small promise cannot be kept because the cost is noisy, as in single precision.
+    ///
+    /// A share s of the step changes a smooth cost by about 2 s times the promise. A noisy cost jumps by
+    /// more than all of the promise, or is a staircase and does not change at all.
+    async fn is_hidden_by_noise(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+        newton: &NewtonStep,
+    ) -> Result<bool> {
+        if objective.has_exact_derivatives() || newton.promise > NOISY_GAIN * at.cost.abs() {
+            return Ok(false);
+        }
+        let mut share = 0.1;
+        while share * newton.promise > MIN_TOLERANCE * at.cost.abs() {
+            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            let is_short =
+                (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
+            if is_short && all_finite(&self.probe) && self.probe != at.x {
+                let change = (objective.cost(&self.probe).await? - at.cost).abs();
+                if change > newton.promise || change == 0.0 {
+                    return Ok(true);
+                }
+            }
+            share /= 10.0;
+        }
+        Ok(false)
     }
 
     /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
@@ -249,7 +281,8 @@ impl Stationarity {
         descend: &mut impl AsyncFnMut(&mut O, &[f64]) -> Result<f64>,
     ) -> Result<Finding> {
         if self.is_negligible(objective, at, newton)
-            || (self.is_noise(newton) && (has_stalled || self.is_settled(at, newton)))
+            || (self.is_noise(newton, 4.0 * f64::EPSILON) && self.is_settled(at, newton))
+            || (has_stalled && self.is_noise(newton, RESIDUAL_ROUNDING))
         {
             return Ok(Finding::Minimum);
         }
@@ -259,6 +292,10 @@ impl Stationarity {
             return Ok(Finding::Descent);
         }
 
+        if has_stalled && self.is_hidden_by_noise(objective, at, newton).await? {
+            return Ok(Finding::Minimum);
+        }
+
         // Probe at the full step, at the probe length, and then ever closer, while a gain could show.
         let least_gain = self.function_tolerance * at.cost.abs();
         let relative_length =
@@ -266,7 +303,6 @@ impl Stationarity {
         let probe_share = PROBE_LENGTH / relative_length;
         let mut share = 1.0;
         let mut is_flat = false;
-        let mut is_rough = false;
         while share >= probe_share || share * newton.promise > least_gain {
             self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
             objective.plus(&at.x, &self.step, &mut self.probe)?;
@@ -279,15 +315,10 @@ impl Stationarity {
             {
                 return Ok(Finding::Descent);
             }
-            // A tenth of the step changes a smooth cost by about a fifth of the promise.
-            is_rough |= share <= 0.1 && cost - at.cost > newton.promise;
             is_flat |= share == probe_share && cost - at.cost <= least_gain;
             share = if share > probe_share { probe_share } else { share / 10.0 };
         }
-        let is_in_noise = is_rough
-            && !objective.has_exact_derivatives()
-            && newton.promise <= NOISY_GAIN * at.cost.abs();
-        if is_in_noise || self.has_vanished(at) {
+        if self.has_vanished(at) {
             return Ok(Finding::Minimum);
         }
         let weighted =

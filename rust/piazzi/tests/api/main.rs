@@ -3,6 +3,7 @@
 mod batches;
 mod extension_points;
 mod files;
+mod fits;
 mod hard_cases;
 mod nist;
 
