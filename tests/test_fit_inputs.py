@@ -166,3 +166,20 @@ def test_the_plot_follows_narrow_peaks_and_decades_into_given_axes():
     assert np.ptp(band) / 2 == pytest.approx(1.96 / np.sqrt(2), rel=1e-3)
     assert len(pz.plot.fit(pz.fit(lambda x, a: a * x * 1j, T, 2j * T)).axes[1].lines) == 3
     pyplot.close("all")
+
+
+def test_xarrays_are_matched_by_the_names_of_their_dimensions(random):
+    xr = pytest.importorskip("xarray")
+    n = len(T)
+    gains = xr.DataArray(random.normal(size=(n, n)), dims=["y", "x"])
+    cube = gains * xr.DataArray(T, dims="t")
+    assert_allclose(pz.fit_batch(slope, T, cube, fixed={"a": gains.T})["a"], gains)
+    sigma = xr.DataArray(np.arange(1.0, n + 1), dims="y", coords={"y": np.arange(n)})
+    fits = pz.fit_batch(slope, T, cube, sigma=sigma, absolute_sigma=True)
+    assert_allclose(fits.standard_errors[:, 0, 0], sigma / np.linalg.norm(T))
+    with pytest.raises(ValueError, match="different coordinates"):
+        pz.fit_batch(slope, T, cube.assign_coords(y=-sigma.y.data), sigma=sigma)
+
+
+def test_a_prediction_converts_x_to_the_unit_of_the_fit():
+    assert_allclose(pz.fit(slope, T * u.s, 2 * T * u.m).predict([1000.0] * u.ms), [2])

@@ -253,3 +253,10 @@ def test_results_that_read_the_data_again_notice_a_change(random):
         _ = fits.residuals
     with pytest.raises(pz.PiazziError, match="changed"):
         fit.confidence_intervals()
+
+
+@pytest.mark.parametrize("loss", [pz.HuberLoss(0.01), pz.CauchyLoss(0.1)], ids=repr)
+def test_a_loss_far_narrower_than_the_noise_claims_no_false_precision(loss, random):
+    ys = 1 + 2 * T + random.normal(size=(500, len(T)))
+    fits = pz.fit_batch(lambda t, a, b: a + b * t, T, ys, [1, 2], loss=loss)
+    assert np.mean(np.abs(fits["b"] - 2) < 2 * fits.standard_errors[:, 1]) > 0.8

@@ -71,6 +71,14 @@ def fit_batch(
     The other arguments are those of `fit`.
     """
     given = native_options(solver_options(options))
+    if hasattr(ys, "dims"):
+        dims, leading = ys.dims, ys.dims[: -(sample_ndim or 1)]
+        x = data.by_dimension(x, ys, dims, "x")
+        sigma = data.by_dimension(sigma, ys, dims, "sigma")
+        sigma_x = data.by_dimension(sigma_x, ys, dims, "sigma_x")
+        p0 = data.by_dimension(p0, ys, leading, "p0")
+        bounds = data.by_dimension(bounds, ys, leading, "bounds")
+        fixed = data.by_dimension(fixed, ys, leading, "fixed")
     names, start, lower, upper, held = read_parameters(model, p0, bounds, fixed)
     common = sorted(set(positions(shared, names, "shared")) - set(held))
     unit = data.unit_of(ys)

@@ -5,6 +5,7 @@ None of those packages is imported: their objects are known by their attributes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -126,3 +127,24 @@ def read_covariance(covariance: Any, size: int, is_complex: bool, unit: Any) -> 
             f"covariance has shape {matrix.shape}, but {size} real observations need {size, size}"
         )
     return matrix.copy()
+
+
+def by_dimension(value: Any, y: Any, dims: Sequence[Any], name: str) -> Any:
+    """`value` with each xarray in it arranged to broadcast against the `dims` of the xarray `y`."""
+    if isinstance(value, dict):
+        return {key: by_dimension(entry, y, dims, name) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(by_dimension(entry, y, dims, name) for entry in value)
+    common = [dim for dim in dims if dim in getattr(value, "dims", ())]
+    if not common:
+        return value
+    for dim in common:
+        if (
+            dim in value.indexes
+            and dim in y.indexes
+            and not y.indexes[dim].equals(value.indexes[dim])
+        ):
+            raise ValueError(f"{name} and the data have different coordinates along {dim!r}")
+    wanted = list(dims[dims.index(common[0]) :])
+    order = [*wanted, ...] if value.dims[0] in common else [..., *wanted]
+    return value.expand_dims([dim for dim in wanted if dim not in common]).transpose(*order)

@@ -51,6 +51,8 @@ class Source(NamedTuple):
     """Which of all samples those are, unless they are all."""
     binding: object = None
     """Keeps a native cost's callbacks alive."""
+    x_unit: Any = None
+    """The unit of `x`, or of its first predictor."""
 
     def shaped(self, values: Array) -> AnyArray:
         """A value for each of the native module's samples, in the form of the observations."""
@@ -179,10 +181,15 @@ class Fit(_Fitted):
         return source
 
     def predict(self, x: Any) -> Any:
-        """The fitted model at `x`."""
-        if isinstance(x, (list, tuple)):
-            x = data.samples(x, "x")
-        return self._require_source().model.function(x, *self.parameters)
+        """The fitted model at `x`. If the fit had units, `x` is converted to that of the fit, and
+        the result is in plain numbers."""
+        source = self._require_source()
+        unit = data.unit_of(x)
+        if isinstance(x, (list, tuple)) and unit is not None and np.ndim(x[0]):
+            raise ValueError("x has several predictors with units; pass plain numbers")
+        if isinstance(x, (list, tuple)) or (unit is not None and source.x_unit is not None):
+            x = data.samples(x, "x", source.x_unit)
+        return source.model.function(x, *self.parameters)
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """A row of `(low, high)` for each parameter, from the profile of the cost.

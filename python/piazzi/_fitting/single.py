@@ -133,6 +133,7 @@ def fit(
     found["residuals"] = source.shaped(found["residuals"])
     found["status"] = FitStatus(found["status"])
     method: Any = "traced" if reason is None else "callback"
+    source = source._replace(x_unit=data.unit_of(x))
     return Fit(names=names, method=method, fallback_reason=reason, _source=source, **found)
 
 
@@ -140,6 +141,10 @@ def _read_samples(
     function: Function, x: Any, y: Any, sigma: Any, sigma_x: Any, covariance: Any
 ) -> tuple[Model, Inputs]:
     """The arrays are copies, which the user's code cannot change."""
+    if hasattr(y, "dims"):
+        x = data.by_dimension(x, y, y.dims, "x")
+        sigma = data.by_dimension(sigma, y, y.dims, "sigma")
+        sigma_x = data.by_dimension(sigma_x, y, y.dims, "sigma_x")
     unit = data.unit_of(y)
     y = data.unwrap(y, "y", unit)
     is_complex = bool(np.iscomplexobj(y))

@@ -41,13 +41,16 @@ impl Scale {
             });
         }
         // An M-estimator has the covariance `E[ψ²] / E[ψ']²` times that of least squares with errors of 1.
-        // `correction` is Huber's for few samples (Robust Statistics, 1981, section 7.6).
+        // The fit itself pulls a residual for each parameter to where the loss is stiff, which inflates the
+        // estimate of `E[ψ']` by the share `bias`. Huber corrects by `1 + bias` (Robust Statistics, 1981,
+        // section 7.6). That is the first order of `1 / (1 - bias)`, which also serves a narrow loss.
         let stiffness = influence.stiffness / m;
-        if stiffness <= 0.0 {
+        let spread = influence.squared_stiffness / m / stiffness.powi(2) - 1.0;
+        let bias = spread * num_free as f64 / m;
+        if stiffness <= 0.0 || bias >= 1.0 {
             return both(f64::INFINITY);
         }
-        let spread = influence.squared_stiffness / m / stiffness.powi(2) - 1.0;
-        let correction = 1.0 + spread * num_free as f64 / m;
+        let correction = 1.0 / (1.0 - bias);
         let variance = correction.powi(2) * influence.squared_pull / freedom / stiffness.powi(2);
         // With errors that are known, no estimator does better than least squares does without outliers.
         let variance = if is_known { variance.max(1.0) } else { variance };
