@@ -8,12 +8,14 @@ nav:
   - tracing.md
   - solving.md
   - covariance.md
+  - geometry.md
   - fitting.md
   - batches.md
   - from-ceres.md
   - drop-ins.md
   - rust.md
   - command-line.md
+  - formats.md
   - performance.md
   - limits.md
   - architecture.md

@@ -6,23 +6,16 @@ The clock covers building the problem, tracing and solving, and never reading a 
 import json
 import sys
 import timeit
-from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
+import geometry_cases  # noqa: F401 - it adds its cases.
 import inputs
 import models
 import numpy as np
+from registry import CASES, Result, case
 
 import piazzi as pz
-
-Result = dict[str, float]
-CASES: dict[str, Callable[..., Result]] = {}
-
-
-def case(function: Callable[..., Result]) -> Callable[..., Result]:
-    CASES[function.__name__] = function
-    return function
 
 
 @case

@@ -97,6 +97,20 @@ def batches() -> Iterator[Row]:
     yield Row("10,000 arms, `solve_parts` against `solve_batch`", parts, batch, 5)
 
 
+def geometry() -> Iterator[Row]:
+    """COLMAP models, outliers and Lie groups."""
+    door = str(DATA / "colmap/lund_door")
+    ours, theirs = (python("colmap", door, side) for side in ("piazzi", "pycolmap"))
+    yield Row("the door model, perturbed, against pycolmap", ours, theirs, 5)
+    for name in "intel", "CSAIL", "M3500":
+        path = str(DATA / f"g2o/{name}.g2o")
+        ours, theirs = (python("false_closures", path, side) for side in ("piazzi", "gtsam"))
+        yield Row(f"{name} with false closures, against GTSAM's GNC", ours, theirs, 10)
+    for name in "parking-garage", "sphere2500":
+        groups, by_hand = (python(case, GRAPHS[name]) for case in ("group_graph", "g2o"))
+        yield Row(f"{name} with `SE3`, against the residual by hand", groups, by_hand, 0.9)
+
+
 def scaling() -> Iterator[Row]:
     """Threads, size, iterative solvers and other block shapes."""
     ring, field = generated("write_ring_road", 1), "seconds_per_iteration"
@@ -133,5 +147,5 @@ def scaling() -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (solves, covariances, modelling, fits, batches, scaling)
+    for section in (solves, covariances, modelling, fits, batches, geometry, scaling)
 }

@@ -96,6 +96,12 @@ def spatial_edge(a: Any, b: Any, z: Any, root: Any) -> Any:
     return root @ np.concatenate([shift, np.where(turn[3] < 0, -turn[:3], turn[:3])])
 
 
+def group_edge(a: Any, b: Any, measured: Any, root: Any) -> Any:
+    """A pose graph's edge in the Lie algebra, with the rotation weighed as a quaternion's is."""
+    error = (pz.SE3(measured).inverse() @ pz.SE3(a).inverse() @ pz.SE3(b)).log()
+    return root @ (error * [1, 1, 1, 0.5, 0.5, 0.5])
+
+
 def peak(x: Any, height: Any, centre: Any, width: Any, background: Any) -> Any:
     return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + background
 

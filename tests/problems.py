@@ -106,3 +106,20 @@ def pose_graph(*size):
 
 
 PROBLEMS = [rosenbrock, powell, robust_curve, bundle_adjustment, pose_graph]
+
+
+def add_false_closures(graph, seed, share=0.15):
+    """Joins random poses of a planar graph, as if they were at one place. Returns their ids."""
+    random, edges, size = np.random.default_rng(seed), graph.edges, len(graph.poses)
+    closures = np.flatnonzero(~graph.is_odometry)
+    count = int(share * len(closures))
+    first = random.integers(size, size=count)
+    second = (first + random.integers(2, size - 1, count)) % size
+    spread = [2, 2, 2] if seed % 2 else [0.3, 0.3, 0.17]
+    graph.edges = pz.formats.Edges(
+        first=np.r_[edges.first, first],
+        second=np.r_[edges.second, second],
+        measurements=np.r_[edges.measurements, random.normal(0, spread, (count, 3))],
+        information=np.r_[edges.information, edges.information[random.choice(closures, count)]],
+    )
+    return graph.pose_ids[np.c_[first, second]].tolist()

@@ -1,6 +1,7 @@
 """Readers and writers, on files as people really have them."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import warnings
@@ -35,7 +36,25 @@ EDGE2 0 1 1 0 1.57 10 1 20 30 2 3
 CAMERA = "0.01\n0\n0\n{}\n0\n-5\n500\n0\n1e-9\n"
 BAL = "2 2 4\n0 0 1 2\n1 0 90 3\n0 1 -50 40\n1 1 45 41\n"
 BAL += CAMERA.format(0) + CAMERA.format(1) + "0\n0\n0.1\n-0.5\n0.4\n0\n"
-SAMPLES = {"planar": PLANAR, "spatial": SPATIAL, "toro": TORO, "bal": BAL}
+SENSORS = f"""{SPATIAL}PARAMS_SE3OFFSET 3 0.1 0 0 0.6 0 0 0.8
+VERTEX_TRACKXYZ 5 1 2 3
+EDGE_SE3_TRACKXYZ 1 5 3 1 2 2 1 0 0 1 0 1
+EDGE_SE3_PRIOR 0 3 0 0 0 0 0 0 1 {IDENTITY}
+EDGE_SE3_PRIORXY 1 1 0 4 0 4
+"""
+ISAM = """ODOMETRY 0 1 1 0 0.1 0.01 0 0 0.04 0 0.001
+LANDMARK 1 2 3 4 0.4 0 0.4
+EDGE_PRIOR_SE2_XY 1 1 0 4 0 4
+EQUIV 0 1
+"""
+SAMPLES = {
+    "sensors": SENSORS,
+    "isam": ISAM,
+    "planar": PLANAR,
+    "spatial": SPATIAL,
+    "toro": TORO,
+    "bal": BAL,
+}
 
 
 def read(content, **options):
@@ -201,6 +220,9 @@ def test_mutated_files_are_read_or_refused_and_never_crash(sample):
             accepted += 1
             assert type(read(text_of(dataset))) is type(dataset)
             assert pz.solve(dataset.to_problem(), max_num_iterations=3).message
+            if isinstance(dataset, formats.PoseGraph):
+                with contextlib.suppress(pz.EvaluationError):
+                    dataset.initialize()
     assert accepted > 50
 
 

@@ -1,6 +1,6 @@
 """Nonlinear least squares, with residuals written in plain NumPy."""
 
-from . import _core, formats, rotation
+from . import _core, cameras, formats, rotation
 from ._batch import solve_batch
 from ._costs.base import Cost
 from ._costs.callbacks import CostFunction, analytic, numeric_diff
@@ -40,10 +40,13 @@ from ._fitting.results import Fit, Fits, FitStatus
 from ._fitting.single import fit
 from ._handles import ResidualBlock, ResidualBlocks
 from ._interpolation import BiCubicInterpolator, CubicInterpolator
+from ._lie import SE2, SE3, SO2, SO3, Sim3
 from ._losses import (
     ArctanLoss,
     CauchyLoss,
     ComposedLoss,
+    DcsLoss,
+    GemanMcClureLoss,
     HuberLoss,
     LossFunction,
     LossFunctionWrapper,
@@ -51,6 +54,7 @@ from ._losses import (
     SoftLOneLoss,
     TolerantLoss,
     TrivialLoss,
+    TruncatedLoss,
     TukeyLoss,
 )
 from ._manifolds import (
@@ -69,12 +73,16 @@ from ._options import SolverOptions
 from ._ordering import ParameterBlockOrdering
 from ._parts import Parts, solve_parts
 from ._problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
-from ._solve import MinimizeResult, minimize, solve
+from ._solve import MinimizeResult, RobustSummary, minimize, solve, solve_robust
 from ._summary import IterationSummary, Summary
 
 __version__: str = _core.VERSION
 
 __all__ = [
+    "SE2",
+    "SE3",
+    "SO2",
+    "SO3",
     "ArctanLoss",
     "AutoDiffManifold",
     "BiCubicInterpolator",
@@ -87,6 +95,7 @@ __all__ = [
     "Covariance",
     "CovarianceAlgorithmType",
     "CubicInterpolator",
+    "DcsLoss",
     "DoglegType",
     "DumpFormatType",
     "EigenQuaternionManifold",
@@ -98,6 +107,7 @@ __all__ = [
     "FitStatus",
     "Fits",
     "FormatError",
+    "GemanMcClureLoss",
     "GradientCheckResults",
     "GradientChecker",
     "HuberLoss",
@@ -129,7 +139,9 @@ __all__ = [
     "ResidualBlock",
     "ResidualBlockEvaluation",
     "ResidualBlocks",
+    "RobustSummary",
     "ScaledLoss",
+    "Sim3",
     "SoftLOneLoss",
     "SolverOptions",
     "SphereManifold",
@@ -140,12 +152,14 @@ __all__ = [
     "TolerantLoss",
     "TraceError",
     "TrivialLoss",
+    "TruncatedLoss",
     "TrustRegionStrategyType",
     "TukeyLoss",
     "UnconstrainedBlock",
     "VisibilityClusteringType",
     "analytic",
     "autodiff",
+    "cameras",
     "fit",
     "fit_batch",
     "formats",
@@ -155,4 +169,5 @@ __all__ = [
     "solve",
     "solve_batch",
     "solve_parts",
+    "solve_robust",
 ]

@@ -114,6 +114,18 @@ class TukeyLoss(_Scaled):
     """Tukey's biweight, which ignores residual norms beyond `a`: `a²/3 (1 - (1 - s/a²)³)`."""
 
 
+class GemanMcClureLoss(_Scaled):
+    """The loss of Geman and McClure, which levels off at `a²`: `a² s / (a² + s)`."""
+
+
+class DcsLoss(_Scaled):
+    """Dynamic covariance scaling with `Φ = a²`: `s` up to `Φ`, and then `Φ (3s - Φ) / (s + Φ)`."""
+
+
+class TruncatedLoss(_Scaled):
+    """Least squares for residual norms up to `a`, and constant beyond: `min(s, a²)`."""
+
+
 class TolerantLoss(_BuiltIn):
     """`b log(1 + exp((s - a)/b))`, shifted to start at 0: nearly flat below `a`, slope 1 above."""
 

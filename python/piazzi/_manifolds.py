@@ -219,6 +219,13 @@ class ProductManifold(_BuiltIn):
         super().__init__("Product", parts=manifolds)
 
 
+class LieManifold(_BuiltIn):
+    """What a group's `manifold` returns."""
+
+    def __repr__(self) -> str:
+        return f"{self._kind}.manifold()"
+
+
 class AutoDiffManifold(_BuiltIn):
     """A manifold from `plus(x, delta)` and `minus(y, x)` in plain NumPy, which are traced.
 

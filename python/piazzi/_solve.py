@@ -1,4 +1,4 @@
-"""Solving one problem, and minimizing a general function."""
+"""Solving one problem, with or without outliers, and minimizing a general function."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ._observer import observing
 from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
 from ._problem import Problem, check_problem
 from ._summary import Summary, make_summary
-from ._typing import Array, Function
+from ._typing import AnyArray, Array, Function
 
 
 def solve(problem: Problem, options: SolverOptions | None = None, **overrides: Any) -> Summary:
@@ -31,11 +31,79 @@ def solve(problem: Problem, options: SolverOptions | None = None, **overrides: A
     solved again.
     """
     native, given = check_problem(problem)._native, merge(options, overrides)
+    with observing(given) as observer:
+        return make_summary(native.solve(*_native_arguments(given), observer))
+
+
+def _native_arguments(given: dict[str, Any]) -> tuple[dict[str, Any], list[Any], list[_core.Ids]]:
+    """The plain options, the two orderings, and the preconditioner's residual blocks."""
     linear, inner, subset = map(given.get, BLOCK_OPTIONS)
     orderings = [ordering and list(ordering._groups.items()) for ordering in (linear, inner)]
     ids = [] if subset is None else ids_of(subset, BLOCK_OPTIONS[2])
+    return native_options(given), orderings, ids
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class RobustSummary:
+    """What `solve_robust` found."""
+
+    weights: Array
+    """The final weight of each residual block, in the order of adding: 1 for an inlier and 0 for an
+    outlier."""
+    summary: Summary
+    """The summary of the last solve, whose costs are those of the inliers."""
+    _numbers: AnyArray
+    _problem: _core.Problem
+
+    def weights_of(self, residual_blocks: Any) -> Array:
+        """The weights of some residual blocks, given by one handle or by several."""
+        numbers = [np.empty(0, np.uint64)]
+        for ids in ids_of(residual_blocks, "residual_blocks"):
+            if not self._problem.has_residuals(ids) or (
+                len(ids) and ids.number not in self._numbers
+            ):
+                raise ValueError("residual_blocks: a block was removed, or was not in that solve")
+            numbers.append(np.arange(len(ids), dtype=np.uint64) + np.uint64(ids.number or 0))
+        return self.weights[np.searchsorted(self._numbers, np.concatenate(numbers))]
+
+    def __repr__(self) -> str:
+        outliers = np.count_nonzero(self.weights == 0)
+        return (
+            f"<RobustSummary: {outliers} outliers in {len(self.weights)} residual blocks, "
+            f"{self.summary.termination_type}>"
+        )
+
+
+def solve_robust(
+    problem: Problem,
+    options: SolverOptions | None = None,
+    *,
+    threshold: float | None = None,
+    trusted: Any = (),
+    **overrides: Any,
+) -> RobustSummary:
+    """Finds the outliers among the residual blocks, and minimizes the cost of the others.
+
+    It uses graduated non-convexity, which is a sequence of solves. The problem keeps all its
+    blocks, and its arrays are updated in place.
+
+    Args:
+        problem: Any problem. Where a block has a loss, that is applied before the threshold.
+        options: As for `solve`. They apply to each solve, but the limit on time is for all.
+        threshold: The largest norm that the residuals of an inlier have. The default is what
+            residuals with a variance of 1 exceed about once in a thousand blocks, and less if the
+            inliers show far less noise.
+        trusted: Handles of the residual blocks that are known to be inliers, such as odometry.
+        **overrides: Single options.
+    """
+    native, given = check_problem(problem)._native, merge(options, overrides)
     with observing(given) as observer:
-        return make_summary(native.solve(native_options(given), orderings, ids, observer))
+        summary, weights, numbers = native.solve_robust(
+            *_native_arguments(given), observer, threshold, ids_of(trusted, "trusted")
+        )
+    return RobustSummary(
+        weights=weights, summary=make_summary(summary), _numbers=numbers, _problem=native
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -283,6 +284,18 @@ def make_summary(native: _core.Summary, is_lazy: bool = False) -> Summary:
         summary._complete()
     name_flat_blocks(summary, native.flat_blocks() or [])
     return summary
+
+
+def with_initial_cost(summary: Summary, cost: float) -> Summary:
+    """The summary as that of a longer way, which began at `cost`."""
+    old, new = (f"{value:.6e}" for value in (summary.initial_cost, cost))
+    changes = (f"{value - summary.final_cost:.6e}" for value in (summary.initial_cost, cost))
+    brief, full = (report.replace(old, new, 1) for report in summary._reports)
+    full = re.sub(rf"(Change +){re.escape(next(changes))}", rf"\g<1>{next(changes)}", full)
+    longer: Summary = _filled(
+        Summary, vars(summary) | {"initial_cost": cost, "_reports": (brief, full)}
+    )
+    return longer
 
 
 def name_flat_blocks(summary: Summary, blocks: list[Any]) -> None:

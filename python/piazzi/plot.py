@@ -10,10 +10,11 @@ from scipy import sparse
 
 from . import rotation
 from ._fitting.results import Fit, quantile
+from ._lie import SE3
 from ._problem import Problem
 from ._summary import Summary
 from ._typing import Array
-from .formats import BundleAdjustment, PoseGraph
+from .formats import BundleAdjustment, PoseGraph, Reconstruction
 
 try:
     from matplotlib import pyplot
@@ -25,6 +26,8 @@ except ImportError as error:
     raise ImportError("plots need matplotlib; install piazzi with its extra [plot]") from error
 
 __all__ = ["before_and_after", "convergence", "covariance_ellipses", "fit", "sparsity"]
+
+_Scene = BundleAdjustment | Reconstruction
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -215,9 +218,7 @@ def covariance_ellipses(
     return ax
 
 
-def before_and_after(
-    before: BundleAdjustment | PoseGraph, after: BundleAdjustment | PoseGraph
-) -> Figure:
+def before_and_after(before: _Scene | PoseGraph, after: _Scene | PoseGraph) -> Figure:
     """Two states of a scene or a trajectory side by side, each seen along its thinnest
     direction."""
     figure, panels = pyplot.subplots(1, 2, figsize=(11, 6), layout="constrained")
@@ -225,7 +226,7 @@ def before_and_after(
         if isinstance(dataset, PoseGraph):
             _draw_graph(ax, dataset)
         else:
-            _draw_scene(ax, dataset, after if isinstance(after, BundleAdjustment) else dataset)
+            _draw_scene(ax, dataset, dataset if isinstance(after, PoseGraph) else after)
         ax.set_title(title)
     return figure
 
@@ -239,24 +240,27 @@ def _draw_graph(ax: Axes, graph: PoseGraph) -> None:
     shown = _widest_axes(graph.poses[:, :3]) if graph.poses.shape[1] == 7 else [0, 1]
     positions, edges = graph.poses[:, shown], graph.edges
     lines = np.stack([positions[edges.first], positions[edges.second]], axis=1)
-    is_odometry = np.abs(edges.first - edges.second) == 1
+    is_odometry = graph.is_odometry
     ax.add_collection(
         LineCollection(list(lines[~is_odometry]), colors="C1", linewidths=0.4, alpha=0.6)
     )
     ax.add_collection(LineCollection(list(lines[is_odometry]), colors="C0", linewidths=0.7))
-    ax.plot(graph.landmarks[:, 0], graph.landmarks[:, 1], ".", color="C2", markersize=3)
+    if len(graph.landmarks):
+        ax.plot(*graph.landmarks[:, shown].T, ".", color="C2", markersize=3)
     ax.update_datalim(positions)
     ax.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
     ax.set_aspect("equal", adjustable="datalim")
     ax.autoscale_view()
 
 
-def _camera_centres(scene: BundleAdjustment) -> Array:
+def _camera_centres(scene: _Scene) -> Array:
+    if isinstance(scene, Reconstruction):
+        return np.asarray(SE3(scene.poses).inverse().array[:, :3])
     centres: Array = -rotation.angle_axis_rotate_point(-scene.cameras[:, :3], scene.cameras[:, 3:6])
     return centres
 
 
-def _draw_scene(ax: Axes, scene: BundleAdjustment, reference: BundleAdjustment) -> None:
+def _draw_scene(ax: Axes, scene: _Scene, reference: _Scene) -> None:
     # A few points end up very far away, and would shrink the rest to a dot.
     frame = np.concatenate(
         [np.percentile(reference.points, [3, 97], axis=0), _camera_centres(reference)]

@@ -69,6 +69,8 @@ class _Copier:
         if getattr(kind, "_is_inlined", False):
             # A cost whose call only calls its function.
             return kind(self.copy(value.__wrapped__))
+        if getattr(kind, "_is_value", None) is True:
+            return self._instance(value)
         if kind is functools.partial:
             return kind(self.copy(value.func), *self.copy(value.args), **self.copy(value.keywords))
         if kind is types.ModuleType and is_own(value.__name__):

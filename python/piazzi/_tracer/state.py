@@ -179,6 +179,8 @@ class Snapshot:
 
     def _visit_instance(self, instance: Any) -> None:
         kind = type(instance)
+        if getattr(kind, "_is_value", None) is True:
+            self._record(instance, "array")
         wrapped = read(instance, "__wrapped__")
         if wrapped is not MISSING or kind.__module__.partition(".")[0] in ("piazzi", "numpy"):
             self._pending.append(wrapped)

@@ -1,13 +1,14 @@
 //! Files, as dictionaries of flat arrays.
 
-use crate::arrays::{Array, Vector, flat};
+use crate::arrays::{Array, flat};
 use crate::cost::Cost;
 use crate::errors::{OrRaise, detached};
+use crate::summary::fields;
 use numpy::IntoPyArray;
-use piazzi::formats::{BundleAdjustment, Dataset, Edges, PoseGraph, ReadOptions};
+use piazzi::formats::{BundleAdjustment, Dataset, Edges, PoseGraph, Priors, ReadOptions, Recipe};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::{IntoPyDict, PyBytes, PyDict};
 use std::path::PathBuf;
 
 /// Defines both directions for a struct's vectors.
@@ -28,14 +29,18 @@ macro_rules! convert {
 }
 
 convert!(BundleAdjustment: scene_fields, scene; cameras, points, camera_index, point_index, observations);
-convert!(Edges: edge_fields, edges; first, second, measurements, information);
+convert!(Edges: edge_fields, edges; first, second, measurements, information, offsets);
+convert!(Priors: prior_fields, priors; rows, measurements, information, offsets);
 convert!(PoseGraph: vertex_fields, vertices; pose_ids, poses, landmark_ids, landmarks, fixed_ids);
 
 fn graph(fields: &Bound<PyAny>) -> PyResult<PoseGraph> {
     let mut graph = vertices(fields)?;
     graph.is_spatial = fields.get_item("is_spatial")?.extract()?;
-    (graph.edges, graph.landmark_edges) =
-        (edges(&fields.get_item("edges")?)?, edges(&fields.get_item("landmark_edges")?)?);
+    graph.edges = edges(&fields.get_item("edges")?)?;
+    graph.landmark_edges = edges(&fields.get_item("landmark_edges")?)?;
+    graph.pose_priors = priors(&fields.get_item("pose_priors")?)?;
+    graph.position_priors = priors(&fields.get_item("position_priors")?)?;
+    graph.landmark_priors = priors(&fields.get_item("landmark_priors")?)?;
     Ok(graph)
 }
 
@@ -60,6 +65,9 @@ pub fn read_dataset<'py>(
             let fields = vertex_fields(py, &mut graph)?;
             fields.set_item("edges", edge_fields(py, &mut graph.edges)?)?;
             fields.set_item("landmark_edges", edge_fields(py, &mut graph.landmark_edges)?)?;
+            fields.set_item("pose_priors", prior_fields(py, &mut graph.pose_priors)?)?;
+            fields.set_item("position_priors", prior_fields(py, &mut graph.position_priors)?)?;
+            fields.set_item("landmark_priors", prior_fields(py, &mut graph.landmark_priors)?)?;
             fields.set_item("is_spatial", graph.is_spatial)?;
             fields.set_item("warnings", graph.warnings)?;
             Ok(fields)
@@ -87,27 +95,48 @@ pub fn write_dataset<'py>(
     Ok(PyBytes::new(py, &text))
 }
 
-/// The anchors, and the information roots of both kinds of edge.
-#[pyfunction]
-pub fn describe_graph<'py>(fields: &Bound<'py, PyAny>) -> PyResult<(Vec<usize>, [Vector<'py>; 2])> {
-    let graph = graph(fields)?;
-    Ok((
-        graph.anchors().or_raise()?,
-        [&graph.edges, &graph.landmark_edges]
-            .map(|edges| edges.information_roots().into_pyarray(fields.py())),
-    ))
+/// The `tables` and `terms` of a recipe, each as a dictionary of its fields.
+pub fn recipe_fields<'py>(py: Python<'py>, recipe: Recipe) -> PyResult<Bound<'py, PyDict>> {
+    let mut tables = Vec::new();
+    for mut table in recipe.tables {
+        let mut subspaces = Vec::new();
+        for (subspace, rows) in std::mem::take(&mut table.subspaces) {
+            subspaces
+                .push((fields!(py, subspace; size, held, has_quaternion)?, rows.into_pyarray(py)));
+        }
+        let fields = fields!(py, table; name, constant)?;
+        fields.set_item("subspaces", subspaces)?;
+        tables.push(fields);
+    }
+    let mut terms = Vec::new();
+    for term in recipe.terms {
+        let fields = PyDict::new(py);
+        let blocks = term
+            .blocks
+            .into_iter()
+            .map(|(table, rows)| (table, rows.into_owned().into_pyarray(py)));
+        let data = term.data.into_iter().map(|values| values.into_owned().into_pyarray(py));
+        fields.set_item("cost", Cost(term.cost))?;
+        fields.set_item("blocks", blocks.collect::<Vec<_>>())?;
+        fields.set_item("data", data.collect::<Vec<_>>())?;
+        terms.push(fields);
+    }
+    [("tables", tables), ("terms", terms)].into_py_dict(py)
 }
 
-/// The cost whose second parameter block has this size, in a scene or in a graph.
+/// The recipe of a scene or a graph.
 #[pyfunction]
-pub fn dataset_cost(is_scene: bool, size: usize) -> PyResult<Cost> {
-    let mut graph = PoseGraph::default();
-    graph.is_spatial = size == 7;
-    match size {
-        _ if is_scene => BundleAdjustment::reprojection_cost(),
-        2 => PoseGraph::landmark_edge_cost(),
-        _ => graph.edge_cost(),
+pub fn dataset_recipe<'py>(fields: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyDict>> {
+    match fields.contains("cameras")? {
+        true => recipe_fields(fields.py(), scene(fields)?.recipe().or_raise()?),
+        false => recipe_fields(fields.py(), graph(fields)?.recipe().or_raise()?),
     }
-    .map(Cost)
-    .or_raise()
+}
+
+/// The vertices of a graph after its initialization.
+#[pyfunction]
+pub fn initialize_graph<'py>(fields: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyDict>> {
+    let mut graph = graph(fields)?;
+    detached(fields.py(), || graph.initialize()).or_raise()?;
+    vertex_fields(fields.py(), &mut graph)
 }

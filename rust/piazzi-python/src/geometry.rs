@@ -1,4 +1,4 @@
-//! The crate's rotations and interpolators, traced once so that Python can apply them to numbers,
+//! The crate's rotations, groups, cameras and interpolators, traced once so that Python can apply them to numbers,
 //! stacks and traced values alike.
 
 use crate::arrays::{Array, flat};
@@ -7,15 +7,76 @@ use crate::function::Function;
 use numpy::PyUntypedArrayMethods;
 use piazzi::__private as core;
 use piazzi::rotation::*;
-use piazzi::{BiCubicInterpolator, CubicInterpolator, Error, Expr};
+use piazzi::{BiCubicInterpolator, CameraModel, CubicInterpolator, Error, Expr, lie};
 use pyo3::prelude::*;
+
+/// The `N` values from `start` on, with zeros for those that are missing.
+fn vector<const N: usize>(x: &[Expr], start: usize) -> [Expr; N] {
+    std::array::from_fn(|k| x.get(start + k).copied().unwrap_or_default())
+}
+
+/// One operation of a Lie group.
+#[pyfunction]
+pub fn lie_operation(group: &str, operation: &str, num_inputs: usize) -> PyResult<Function> {
+    let unknown = || Error::InvalidArgument(format!("no operation {group}.{operation}"));
+    let traced = core::Function::trace(num_inputs, num_inputs, |x| {
+        macro_rules! operations {
+            ($group:ident) => {{
+                let first = lie::$group::from_array(vector(x, 0));
+                let size = first.to_array().len();
+                Ok(match operation {
+                    "exp" => lie::$group::exp(vector(x, 0)).to_array().to_vec(),
+                    "log" => first.log().to_vec(),
+                    "inverse" => first.inverse().to_array().to_vec(),
+                    "matrix" => first.matrix().concat(),
+                    "adjoint" => first.adjoint().concat(),
+                    "compose" => {
+                        (first * lie::$group::from_array(vector(x, size))).to_array().to_vec()
+                    }
+                    "transform" => (first * vector(x, size)).to_vec(),
+                    "from_matrix" => {
+                        let rows = std::array::from_fn(|i| vector(x, i * num_inputs.isqrt()));
+                        lie::$group::from_matrix(rows).to_array().to_vec()
+                    }
+                    _ => return Err(unknown()),
+                })
+            }};
+        }
+        match group {
+            "SO2" => operations!(SO2),
+            "SE2" => operations!(SE2),
+            "SO3" => operations!(SO3),
+            "SE3" => operations!(SE3),
+            "Sim3" => operations!(Sim3),
+            _ => Err(unknown()),
+        }
+    });
+    Ok(traced.or_raise()?.into())
+}
+
+/// The name of each camera model, with those of its parameters.
+#[pyfunction]
+pub fn camera_models() -> Vec<(String, Vec<&'static str>)> {
+    CameraModel::ALL
+        .iter()
+        .map(|model| (model.to_string(), model.parameter_names().collect()))
+        .collect()
+}
+
+/// The pixel as a function of a model's parameters and a point.
+#[pyfunction]
+pub fn camera_projection(model: &str) -> PyResult<Function> {
+    let model: CameraModel = model.parse().or_raise()?;
+    let size = model.num_parameters();
+    let traced = core::Function::trace(size + 3, size + 3, |x| {
+        Ok(model.project(&x[..size], vector(x, size))?.to_vec())
+    });
+    Ok(traced.or_raise()?.into())
+}
 
 #[pyfunction]
 pub fn rotation(name: &str, num_inputs: usize, system: &str) -> PyResult<Function> {
     let traced = core::Function::trace(num_inputs, num_inputs, |x| {
-        fn vector<const N: usize>(x: &[Expr], start: usize) -> [Expr; N] {
-            std::array::from_fn(|k| x.get(start + k).copied().unwrap_or_default())
-        }
         let matrix = || [0, 3, 6].map(|start| vector(x, start));
         Ok(match name {
             "angle_axis_rotate_point" => {

@@ -4,6 +4,7 @@
 mod arguments;
 mod arrays;
 mod callbacks;
+mod colmap;
 mod cost;
 mod covariance;
 mod errors;
@@ -33,12 +34,13 @@ use pyo3::prelude::*;
 mod _core {
     #[pymodule_export]
     use crate::{
+        colmap::Reconstruction,
         cost::Cost,
         covariance::Covariance,
         fit::{fit, fit_batch, fit_residuals, profile_intervals},
-        formats::{dataset_cost, describe_graph, read_dataset, write_dataset},
+        formats::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         function::Function,
-        geometry::{interpolator, rotation},
+        geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},
         loss::Loss,
         manifold::Manifold,
         options::validate_options,

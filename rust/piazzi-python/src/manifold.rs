@@ -6,7 +6,7 @@ use crate::function::Function;
 use crate::trace::{Expr, values};
 use piazzi::{
     AutoDiffManifold, EigenQuaternionManifold, Error, EuclideanManifold, LineManifold,
-    ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold,
+    ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold, lie,
 };
 use pyo3::prelude::*;
 use std::sync::Arc;
@@ -31,6 +31,11 @@ impl Manifold {
             ("EigenQuaternion", []) => Ok(Self::of(EigenQuaternionManifold)),
             ("Sphere", &[size]) => SphereManifold::new(size).map(Self::of),
             ("Line", &[dimension]) => LineManifold::new(dimension).map(Self::of),
+            ("SO2", []) => Ok(Self(lie::SO2::manifold())),
+            ("SE2", []) => Ok(Self(lie::SE2::manifold())),
+            ("SO3", []) => Ok(Self(lie::SO3::manifold())),
+            ("SE3", []) => Ok(Self(lie::SE3::manifold())),
+            ("Sim3", []) => Ok(Self(lie::Sim3::manifold())),
             ("Product", []) => Ok(Self::of(ProductManifold::new(
                 &parts.iter().map(|part| part.0.clone()).collect::<Vec<_>>(),
             ))),

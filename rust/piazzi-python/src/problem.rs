@@ -364,7 +364,28 @@ impl Problem {
         subset: Vec<PyRef<Ids>>,
         observer: Option<Py<PyAny>>,
     ) -> PyResult<Summary> {
-        self.state()?.solve(options, orderings, &subset, observer)
+        Ok(self.state()?.solve(options, orderings, &subset, observer, None)?.0)
+    }
+
+    /// The summary, and the weight and the number of each residual block.
+    fn solve_robust<'py>(
+        &self,
+        options: &Bound<'py, PyDict>,
+        orderings: [Option<Ordering>; 2],
+        subset: Vec<PyRef<Ids>>,
+        observer: Option<Py<PyAny>>,
+        threshold: Option<f64>,
+        trusted: Vec<PyRef<Ids>>,
+    ) -> PyResult<(Summary, Vector<'py>, Vector<'py, u64>)> {
+        let mut robust = piazzi::RobustOptions::default();
+        robust.threshold = threshold;
+        robust.trusted = trusted.iter().flat_map(|ids| ids.0.iter()).collect();
+        let mut state = self.state()?;
+        let (summary, weights) =
+            state.solve(options, orderings, &subset, observer, Some(robust))?;
+        let numbers: Vec<u64> =
+            state.problem.residual_blocks().iter().map(|id| id.number()).collect();
+        Ok((summary, weights.into_pyarray(options.py()), numbers.into_pyarray(options.py())))
     }
 
     fn solve_parts<'py>(

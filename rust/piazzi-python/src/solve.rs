@@ -11,7 +11,8 @@ use crate::residuals::Ids;
 use crate::summary::{Summary, iteration_fields};
 use numpy::{IntoPyArray, PyArray1};
 use piazzi::{
-    CallbackReturnType, IterationSummary, MinimizerType, ParameterBlockOrdering, SolverOptions,
+    CallbackReturnType, IterationSummary, MinimizerType, ParameterBlockOrdering, Parameters,
+    RobustOptions, SolverOptions,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -115,31 +116,43 @@ impl State {
         stored.map(|()| Summary { native: summary, flat_blocks })
     }
 
+    /// With `outliers` it is a robust solve, which also gives a weight for each residual block.
     pub fn solve(
         &mut self,
         given: &Bound<PyDict>,
         [linear, inner]: [Option<Ordering>; 2],
         subset: &[PyRef<Ids>],
         observer: Option<Py<PyAny>>,
-    ) -> PyResult<Summary> {
-        let (py, mut options) = (given.py(), solver_options(SolverOptions::default(), given)?);
+        outliers: Option<RobustOptions>,
+    ) -> PyResult<(Summary, Vec<f64>)> {
+        let py = given.py();
+        let mut options = solver_options(SolverOptions::default(), given)?;
         options.linear_solver_ordering = self.ordering(linear, "linear_solver_ordering")?;
         options.inner_iteration_ordering = self.ordering(inner, "inner_iteration_ordering")?;
         options.residual_blocks_for_subset_preconditioner =
             subset.iter().flat_map(|ids| ids.0.iter()).collect();
         self.load(py)?;
-        let (watch, Self { problem, registry, .. }) = (Watch::new(observer), &mut *self);
-        let outcome = detached(py, || {
-            piazzi::solve_with_callback(problem, &options, |iteration, parameters| {
-                watch.iteration(iteration, options.minimizer_type, |py| {
-                    if options.update_state_every_iteration {
-                        lock(registry).store(py, parameters)?;
-                    }
-                    Ok(py.None())
-                })
+        let watch = Watch::new(observer);
+        let Self { problem, registry, .. } = &mut *self;
+        let callback = |iteration: &IterationSummary, parameters: &Parameters| {
+            watch.iteration(iteration, options.minimizer_type, |py| {
+                if options.update_state_every_iteration {
+                    lock(registry).store(py, parameters)?;
+                }
+                Ok(py.None())
             })
+        };
+        let mut weights = Vec::new();
+        let outcome = detached(py, || {
+            let Some(mut robust) = outliers else {
+                return piazzi::solve_with_callback(problem, &options, callback);
+            };
+            robust.solver = options.clone();
+            let found = piazzi::solve_robust_with_callback(problem, &robust, callback)?;
+            weights = found.weights;
+            Ok(found.summary)
         });
-        self.conclude(py, outcome)
+        Ok((self.conclude(py, outcome)?, weights))
     }
 }
 

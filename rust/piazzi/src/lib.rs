@@ -27,11 +27,11 @@
 //!
 //! | To | See |
 //! |---|---|
-//! | model | [`Problem`], [`Cost`], [`LossFunction`], [`Manifold`], [`rotation`] |
-//! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_parts`], [`solve_batch`], [`minimize`] |
+//! | model | [`Problem`], [`Cost`], [`LossFunction`], [`Manifold`], [`lie`], [`rotation`], [`CameraModel`] |
+//! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_robust`], [`solve_parts`], [`solve_batch`], [`minimize`] |
 //! | get uncertainties | [`Covariance`] |
 //! | fit curves | [`fit`], [`fit_batch`] |
-//! | read BAL and g2o files | [`formats`] |
+//! | read BAL, g2o and COLMAP files | [`formats`] |
 #![warn(missing_docs)]
 
 mod batch;
@@ -62,7 +62,7 @@ pub use fitting::{
     fit_batch_with_callback, fit_residuals, fit_with_callback, profile_intervals,
     profile_intervals_with_callback,
 };
-pub use geometry::{BiCubicInterpolator, CubicInterpolator, rotation};
+pub use geometry::{BiCubicInterpolator, CameraModel, CubicInterpolator, lie, rotation};
 pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 pub use linear::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
@@ -75,15 +75,17 @@ pub use minimize::{
 };
 pub use model::{
     ArctanLoss, AutoDiffManifold, Batch, BatchCostFunction, CauchyLoss, ComposedLoss, Cost,
-    CostFunction, CostShape, CostValue, EigenQuaternionManifold, EuclideanManifold,
-    GradientCheckResults, GradientChecker, HuberLoss, LineManifold, LossFunction,
+    CostFunction, CostShape, CostValue, DcsLoss, EigenQuaternionManifold, EuclideanManifold,
+    GemanMcClureLoss, GradientCheckResults, GradientChecker, HuberLoss, LineManifold, LossFunction,
     LossFunctionWrapper, Manifold, NumericDiffMethod, NumericDiffOptions, ParameterBlockOrdering,
     Parameters, ProductManifold, QuaternionManifold, ScaledLoss, Schedule, SoftLOneLoss,
-    SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TukeyLoss,
+    SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TruncatedLoss, TukeyLoss,
 };
+pub use nalgebra;
 pub use problem::{
     Blocks, CrsMatrix, EvaluateOptions, Evaluation, EvaluationCallback, Problem,
-    ResidualBlockEvaluation, solve, solve_with_callback,
+    ResidualBlockEvaluation, RobustOptions, RobustSummary, solve, solve_robust,
+    solve_robust_with_callback, solve_with_callback,
 };
 
 /// What the Python bindings need. It is not part of the API, and may change in

@@ -20,6 +20,7 @@ mod paths;
 mod real;
 mod record;
 mod rules;
+mod scalar;
 mod tape;
 mod trace;
 mod transpose;

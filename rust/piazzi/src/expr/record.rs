@@ -20,6 +20,21 @@ pub const MAX_TRACE_SIZE: usize = 2_000_000;
 /// The closure given to [`Cost::autodiff`](crate::Cost::autodiff) receives these. They have the
 /// usual operators, also mixed with `f64`, and the methods of [`Real`]. An `Expr` means something
 /// only on the thread and during the call that made it; using it elsewhere makes that trace fail.
+///
+/// It is a scalar of nalgebra, so vectors, matrices and quaternions can hold it. Whatever does not branch
+/// on values works, such as products, norms and rotations. Decompositions and inverses do not compile.
+///
+/// ```
+/// use piazzi::nalgebra::{Matrix3, Vector3};
+///
+/// let range = piazzi::Cost::autodiff(&[3], 9, |point, rotation| {
+///     let turned = Matrix3::from_row_slice(rotation) * Vector3::from_row_slice(point[0]);
+///     Ok(vec![2.0 * turned.norm()])
+/// })?;
+/// let identity = Matrix3::<f64>::identity();
+/// assert_eq!(range.residuals(&[&[3.0, 0.0, 4.0]], identity.as_slice())?, Some(vec![10.0]));
+/// # Ok::<(), piazzi::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Expr(Value);
 
@@ -327,6 +342,20 @@ impl Expr {
             (0..function.num_outputs() as u32).map(result).collect()
         });
         Recording::check().map(|()| outputs)
+    }
+}
+
+impl Expr {
+    /// Its number, for code that must branch on it. A traced value has none, which fails the recording.
+    pub(super) fn known(self) -> f64 {
+        Recording::literal(self).unwrap_or_else(|| {
+            RECORDERS.with_borrow_mut(|recorders| {
+                let message = "a traced value is compared with `==` or turned into a number; use \
+                               `equals` or `less_than`, and `select` in place of `if`";
+                recorders.last_mut().map(|recorder| recorder.fail(message))
+            });
+            f64::NAN
+        })
     }
 }
 

@@ -1,12 +1,13 @@
 //! The format of "Bundle Adjustment in the Large" (Agarwal, Snavely, Seitz and Szeliski, 2010).
 
 use super::output::{save, write_line};
+use super::recipe::{Recipe, Table, Term, read_back};
 use super::text::{Line, decode, error_at, lines, parse_number, parse_whole, push, quoted};
 use crate::error::{Error, Result, require};
 use crate::geometry::rotation::angle_axis_rotate_point;
 use crate::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
-use crate::problem::{Blocks, Problem};
+use crate::problem::Problem;
 use crate::runtime::simd::all_finite;
 use std::io::{BufWriter, Read, Write};
 use std::path::Path;
@@ -194,26 +195,28 @@ impl BundleAdjustment {
         loss: Option<Arc<dyn LossFunction>>,
     ) -> Result<(Problem, Vec<ParameterBlockId>)> {
         self.validate()?;
-        let mut problem = Problem::new();
-        let (cameras, points) = (
-            problem.add_parameter_blocks(&self.cameras, 9)?,
-            problem.add_parameter_blocks(&self.points, 3)?,
-        );
-        let parameters = [
-            Blocks::Indexed(&cameras, &self.camera_index),
-            Blocks::Indexed(&points, &self.point_index),
-        ];
-        problem.add_residual_blocks(
-            &Self::reprojection_cost()?,
-            loss,
-            &parameters,
-            &self.observations,
-        )?;
-        Ok((problem, [cameras, points].concat()))
+        self.recipe()?.build(loss)
+    }
+
+    /// For the Python bindings: the problem, with nothing checked.
+    #[doc(hidden)]
+    pub fn recipe(&self) -> Result<Recipe<'_>> {
+        let term = Term {
+            cost: Self::reprojection_cost()?,
+            blocks: vec![(0, (&self.camera_index).into()), (1, (&self.point_index).into())],
+            data: vec![(&self.observations).into()],
+        };
+        Ok(Recipe {
+            tables: vec![
+                Table::new("cameras", &self.cameras, 9),
+                Table::new("points", &self.points, 3),
+            ],
+            terms: if self.camera_index.is_empty() { Vec::new() } else { vec![term] },
+        })
     }
 
     /// Takes the values back from what [`BundleAdjustment::to_problem`] returned.
     pub fn update(&mut self, problem: &Problem, blocks: &[ParameterBlockId]) -> Result<()> {
-        super::read_back(problem, blocks, [&mut self.cameras, &mut self.points])
+        read_back(problem, blocks, [&mut self.cameras, &mut self.points])
     }
 }

@@ -1,4 +1,4 @@
-//! The file formats of bundle adjustment (BAL) and of pose graphs (g2o and TORO).
+//! The file formats of bundle adjustment (BAL and COLMAP) and of pose graphs (g2o and TORO).
 //!
 //! Readers take gzip and bzip2, UTF-8 and UTF-16 with or without a byte-order mark, any line ends,
 //! and `#` comments. They allocate in proportion to what a file holds, not to what it claims. Writers
@@ -6,18 +6,19 @@
 //! once the new one is complete.
 
 mod bal;
-mod g2o;
+mod colmap;
 mod graph;
 mod output;
-mod pose;
+mod recipe;
 mod text;
 
 pub use bal::BundleAdjustment;
-pub use graph::{Edges, PoseGraph, ReadOptions};
+pub use colmap::{Camera, Image, Observations, Reconstruction, Refine};
+pub use graph::{Edges, PoseGraph, Priors, ReadOptions};
+#[doc(hidden)]
+pub use recipe::{Recipe, Subspace};
 
-use crate::error::{Result, require};
-use crate::id::ParameterBlockId;
-use crate::problem::Problem;
+use crate::error::Result;
 
 /// The contents of a file of either kind.
 #[derive(Clone, Debug, PartialEq)]
@@ -39,24 +40,8 @@ impl Dataset {
                 word.starts_with(|first: char| first.is_ascii_digit() || "+-".contains(first))
             }) {
                 true => Self::BundleAdjustment(BundleAdjustment::parse(&text)?),
-                false => Self::PoseGraph(Box::new(g2o::parse(&text, options)?)),
+                false => Self::PoseGraph(Box::new(graph::parse(&text, options)?)),
             },
         )
     }
-}
-
-/// Fills two tables in turn with the values of `blocks`.
-fn read_back(
-    problem: &Problem,
-    blocks: &[ParameterBlockId],
-    [first, second]: [&mut [f64]; 2],
-) -> Result<()> {
-    let values =
-        blocks.iter().map(|&block| problem.values(block)).collect::<Result<Vec<_>>>()?.concat();
-    require!(
-        values.len() == first.len() + second.len(),
-        "blocks: they are not those that to_problem returned"
-    );
-    first.iter_mut().chain(second).zip(values).for_each(|(target, value)| *target = value);
-    Ok(())
 }

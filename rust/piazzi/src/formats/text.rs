@@ -6,7 +6,7 @@ use std::fmt::Display;
 use std::io::Read;
 
 /// Reads to the end, growing only as far as memory allows.
-fn read_all(mut source: impl Read, compression: Option<&str>) -> Result<Vec<u8>> {
+pub(super) fn read_all(mut source: impl Read, compression: Option<&str>) -> Result<Vec<u8>> {
     const PIECE: usize = 1 << 16;
     let mut bytes = Vec::new();
     loop {
@@ -24,14 +24,26 @@ fn read_all(mut source: impl Read, compression: Option<&str>) -> Result<Vec<u8>>
     }
 }
 
-/// Decompresses and decodes. Bytes that are not text become U+FFFD, which is harmless in a comment
-/// and an error, with its line, anywhere else.
-pub(super) fn decode(source: impl Read) -> Result<String> {
+/// All members of a gzip file. Zeros may follow them, as on a tape.
+fn gunzip(mut rest: &[u8]) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    while rest.iter().any(|&byte| byte != 0) {
+        let member = read_all(flate2::bufread::GzDecoder::new(&mut rest), Some("gzip"))?;
+        if bytes.is_empty() {
+            bytes = member;
+        } else {
+            reserve(&mut bytes, member.len(), "the text of the file")?;
+            bytes.extend(member);
+        }
+    }
+    Ok(bytes)
+}
+
+/// Decompresses, and turns UTF-16 and UTF-32 into UTF-8. All other bytes stay as they are.
+pub(super) fn decode_bytes(source: impl Read) -> Result<Vec<u8>> {
     let mut bytes = read_all(source, None)?;
     match bytes[..] {
-        [0x1f, 0x8b, ..] => {
-            bytes = read_all(flate2::read::MultiGzDecoder::new(&bytes[..]), Some("gzip"))?
-        }
+        [0x1f, 0x8b, ..] => bytes = gunzip(&bytes)?,
         [b'B', b'Z', b'h', ..] => {
             bytes = read_all(bzip2::read::MultiBzDecoder::new(&bytes[..]), Some("bzip2"))?
         }
@@ -56,14 +68,36 @@ pub(super) fn decode(source: impl Read) -> Result<String> {
             .collect()
     };
     // These files start with ASCII, so zeros give the encoding away where no mark does.
-    let mut text: String = match bytes[..] {
+    let text: String = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [1..=127, 0, 0, 0, ..] => wider(u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=127, ..] => wider(u32::from_be_bytes),
         [0xff, 0xfe, ..] | [1..=127, 0, ..] => wide(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=127, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
+        _ => return Ok(bytes),
     };
+    Ok(text.into_bytes())
+}
+
+/// How files of other formats start, and what to say of each.
+const OTHER_FORMATS: [(&str, &str); 8] = [
+    ("# Bundle file", "a Bundler file; convert it to BAL or COLMAP"),
+    ("NVM_V3", "a VisualSFM file (NVM); convert it to BAL or COLMAP"),
+    ("# Camera list", "one file of a COLMAP model; read its directory"),
+    ("# Image list", "one file of a COLMAP model; read its directory"),
+    ("# 3D point list", "one file of a COLMAP model; read its directory"),
+    (
+        "SQLite format",
+        "an SQLite database, as COLMAP and RTAB-Map keep; export a model or a graph from it",
+    ),
+    ("ply\n", "a PLY point cloud, which has no measurements"),
+    ("<?xml", "an XML file; only BAL, COLMAP, g2o and TORO are read"),
+];
+
+/// The text of a BAL file or a pose graph. Bytes that are not text become U+FFFD, which is harmless in a
+/// comment and an error, with its line, anywhere else.
+pub(super) fn decode(source: impl Read) -> Result<String> {
+    let mut text = String::from_utf8(decode_bytes(source)?)
+        .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
     if !text.is_ascii() {
         let plain = |c: char| match c {
             '\u{feff}' | '\u{200b}' => None,
@@ -75,7 +109,10 @@ pub(super) fn decode(source: impl Read) -> Result<String> {
     }
     // DOS ends a text file with Ctrl-Z.
     text.truncate(text.trim_end().trim_end_matches('\u{1a}').len());
-    Ok(text)
+    match OTHER_FORMATS.iter().find(|(start, _)| text.starts_with(start)) {
+        Some((_, what)) => Err(Error::Format(format!("this is {what}"))),
+        None => Ok(text),
+    }
 }
 
 /// A line that has words.

@@ -1,7 +1,10 @@
-//! Rotations and interpolation, written once for plain and traced numbers.
+//! Rotations, Lie groups, cameras and interpolation, written once for plain and traced numbers.
 
+mod camera;
 mod euler;
 mod interpolation;
+pub mod lie;
 pub mod rotation;
 
+pub use camera::CameraModel;
 pub use interpolation::{BiCubicInterpolator, CubicInterpolator};

@@ -50,13 +50,19 @@ pub fn angle_axis_to_quaternion<T: Real>(angle_axis: [T; 3]) -> [T; 4] {
 
 /// The angle-axis vector of a quaternion of any length, with an angle of at most π: `q` and `-q`
 /// give the same one.
-pub fn quaternion_to_angle_axis<T: Real>([w, x, y, z]: [T; 4]) -> [T; 3] {
+pub fn quaternion_to_angle_axis<T: Real>(q: [T; 4]) -> [T; 3] {
+    let factor = angle_over_sine(q);
+    [q[1] * factor, q[2] * factor, q[3] * factor]
+}
+
+/// The factor that takes the vector part of a quaternion to its angle-axis vector.
+pub(super) fn angle_over_sine<T: Real>([w, x, y, z]: [T; 4]) -> T {
     let sine_squared = dot_product([x, y, z], [x, y, z]);
-    let (sine, tangent_squared) = (sine_squared.sqrt(), sine_squared / (w * w));
+    let sine = sine_squared.sqrt();
+    let tangent_squared = sine_squared / (w * w);
     let series = (tangent_squared * (-2.0 / 3.0) + 2.0) / w;
     let general = (sine.atan2(w.abs()) * 2.0 / sine).copysign(w);
-    let factor = series_below(tangent_squared, SERIES_LIMIT, series, general);
-    [x * factor, y * factor, z * factor]
+    series_below(tangent_squared, SERIES_LIMIT, series, general)
 }
 
 /// `‖q‖²` times the rotation matrix of `q`.
@@ -120,7 +126,7 @@ pub fn quaternion_conjugate<T: Real>([w, x, y, z]: [T; 4]) -> [T; 4] {
 }
 
 /// `point + a (axis × point) + b (axis × (axis × point))`, the form of every rotation formula here.
-fn rodrigues<T: Real>(axis: [T; 3], a: T, b: T, point: [T; 3]) -> [T; 3] {
+pub(super) fn rodrigues<T: Real>(axis: [T; 3], a: T, b: T, point: [T; 3]) -> [T; 3] {
     let once = cross_product(axis, point);
     let twice = cross_product(axis, once);
     from_fn(|i| point[i] + a * once[i] + b * twice[i])

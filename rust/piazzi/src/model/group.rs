@@ -29,12 +29,23 @@ pub(crate) struct Group {
     pub num_alive: usize,
     /// Never empty.
     pub runs: Vec<Run>,
+    /// During a robust solve, for each member the width of a Geman-McClure loss on top of its own. At
+    /// infinity it changes nothing, and at zero it leaves the member out. Otherwise this is empty.
+    pub widths: Vec<f64>,
 }
 
 impl Group {
     /// A group that has yet to get its first run.
     pub(super) fn new(arity: usize, data: Data) -> Self {
-        Self { blocks: Vec::new(), arity, data, alive: Vec::new(), num_alive: 0, runs: Vec::new() }
+        Self {
+            blocks: Vec::new(),
+            arity,
+            data,
+            alive: Vec::new(),
+            num_alive: 0,
+            runs: Vec::new(),
+            widths: Vec::new(),
+        }
     }
 
     /// A cost with the shape and kind that all members share.

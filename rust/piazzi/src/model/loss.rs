@@ -111,6 +111,34 @@ scaled_losses! {
     } else {
         [t * (1.0 - t + t * t / 3.0), (1.0 - t) * (1.0 - t), 2.0 * (t - 1.0)]
     });
+    /// The loss of Geman and McClure, which levels off at `a²`: `a² s / (a² + s)`.
+    GemanMcClureLoss(|a| (a * a), |t| geman_mcclure(t, 1.0));
+    /// Dynamic covariance scaling (Agarwal et al., 2013) with `Φ = a²`: `s` up to `Φ`, and then
+    /// `Φ (3s - Φ) / (s + Φ)`.
+    DcsLoss(|a| (a * a), |t| if t <= 1.0 {
+        [t, 1.0, 0.0]
+    } else {
+        let [value, slope, curvature] = geman_mcclure(t, 1.0);
+        [4.0 * value - 1.0, 4.0 * slope, 4.0 * curvature]
+    });
+    /// Least squares for residual norms up to `a`, and constant beyond: `min(s, a²)`.
+    TruncatedLoss(|a| (a * a), |t| if t <= 1.0 { [t, 1.0, 0.0] } else { [1.0, 0.0, 0.0] });
+}
+
+/// `b s / (b + s)` and its derivatives, for a finite width `b`. It vanishes with the width.
+#[inline]
+pub(crate) fn geman_mcclure(s: f64, width: f64) -> [f64; 3] {
+    if width == 0.0 {
+        return [0.0; 3];
+    }
+    let share = width / (width + s);
+    [s * share, share * share, -2.0 * share * share / (width + s)]
+}
+
+/// The derivatives of `f(g(s))`, from those of `g` at `s` and of `f` at `g(s)`.
+#[inline]
+pub(crate) fn compose(f: [f64; 3], g: [f64; 3]) -> [f64; 3] {
+    [f[0], f[1] * g[1], f[2] * g[1] * g[1] + f[1] * g[2]]
 }
 
 /// `b log(1 + exp((s - a) / b))`, shifted to start at 0: nearly flat below `a` and of slope 1 above,
@@ -160,8 +188,7 @@ impl ComposedLoss {
 impl LossFunction for ComposedLoss {
     fn evaluate(&self, s: f64) -> Result<[f64; 3]> {
         let g = self.g.evaluate(s)?;
-        let f = self.f.evaluate(g[0])?;
-        Ok([f[0], f[1] * g[1], f[2] * g[1] * g[1] + f[1] * g[2]])
+        Ok(compose(self.f.evaluate(g[0])?, g))
     }
 
     fn is_parallel(&self) -> bool {
@@ -257,11 +284,6 @@ pub(crate) struct Correction {
 }
 
 impl Correction {
-    #[inline]
-    pub fn new(loss: &dyn LossFunction, s: f64) -> Result<Self> {
-        Ok(Self::from_derivatives(Self::evaluate(loss, s)?, s))
-    }
-
     /// The loss and its derivatives. It is not asked about an `s` that is not finite.
     #[inline]
     pub fn evaluate(loss: &dyn LossFunction, s: f64) -> Result<[f64; 3]> {

@@ -23,11 +23,12 @@ pub use data::DataField;
 pub(crate) use data::Stretch;
 pub use gradient_checker::{GradientCheckResults, GradientChecker};
 pub(crate) use group::Group;
-pub(crate) use loss::Correction;
 pub use loss::{
-    ArctanLoss, CauchyLoss, ComposedLoss, HuberLoss, LossFunction, LossFunctionWrapper, ScaledLoss,
-    SoftLOneLoss, TolerantLoss, TrivialLoss, TukeyLoss,
+    ArctanLoss, CauchyLoss, ComposedLoss, DcsLoss, GemanMcClureLoss, HuberLoss, LossFunction,
+    LossFunctionWrapper, ScaledLoss, SoftLOneLoss, TolerantLoss, TrivialLoss, TruncatedLoss,
+    TukeyLoss,
 };
+pub(crate) use loss::{Correction, compose, geman_mcclure};
 pub(crate) use manifold::to_tangent;
 pub use manifold::{
     AutoDiffManifold, EigenQuaternionManifold, EuclideanManifold, LineManifold, Manifold,

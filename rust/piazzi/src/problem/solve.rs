@@ -50,7 +50,7 @@ pub fn solve_with_callback(
     plan_and_solve(problem, options, &mut callback)
 }
 
-fn plan_and_solve(
+pub(super) fn plan_and_solve(
     problem: &mut Problem,
     options: &SolverOptions,
     callback: &mut Callback,

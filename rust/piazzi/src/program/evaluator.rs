@@ -6,7 +6,10 @@ use super::segment::{Kernel, Placement, Segment};
 use crate::error::{Error, Result};
 use crate::expr::Machine;
 use crate::linear::{Chunk, Jacobian, Row, Source};
-use crate::model::{Correction, CostValue, LossFunction, Parameters, Residuals, Schedule};
+use crate::model::{
+    Correction, CostValue, Group, LossFunction, Parameters, Residuals, Schedule, compose,
+    geman_mcclure,
+};
 use crate::runtime::memory::{Buffer, split_lengths};
 use crate::runtime::simd::{all_finite, dot, simd};
 use crate::runtime::threads::Team;
@@ -187,18 +190,18 @@ impl Point<'_> {
             self.evaluate_members(segment, positions.map(place), machine, output)?;
         }
         let has_loss = |(segment, _): (&Segment, _)| {
+            let group = &residuals.groups[&segment.group];
             segment.runs.len() > 1
-                || residuals.groups[&segment.group].runs[segment.run(0)].loss.is_some()
+                || group.runs[segment.run(0)].loss.is_some()
+                || !group.widths.is_empty()
         };
         if row_costs.is_none() && !(self.evaluator.apply_loss && pieces.clone().any(has_loss)) {
             return Ok(dot(output.residuals, output.residuals) / 2.0);
         }
         let mut total = 0.0;
         for (segment, positions) in pieces {
-            let (runs, len) = (
-                &residuals.groups[&segment.group].runs,
-                program.structure.row_len(segment.rows[0] as usize),
-            );
+            let Group { runs, widths, .. } = &residuals.groups[&segment.group];
+            let len = program.structure.row_len(segment.rows[0] as usize);
             simd!(|_| {
                 for position in positions {
                     let index = segment.rows[position] as usize;
@@ -210,6 +213,10 @@ impl Point<'_> {
                     let loss = runs[segment.run(position)].loss.as_deref();
                     let cost = robustify(
                         loss.filter(|_| self.evaluator.apply_loss),
+                        widths
+                            .get(segment.members[position] as usize)
+                            .copied()
+                            .filter(|width| width.is_finite()),
                         row,
                         residuals,
                         values,
@@ -226,17 +233,24 @@ impl Point<'_> {
     }
 }
 
-/// The cost of a row block. If its Jacobian `values` are given, corrects them and the residuals for the loss.
+/// The cost of a row block. If its Jacobian `values` are given, corrects them and the residuals for the loss,
+/// and for the one of [this `width`](Group::widths) on top of it.
 #[inline(always)]
 pub(super) fn robustify(
     loss: Option<&dyn LossFunction>,
+    width: Option<f64>,
     row: Row,
     residuals: &mut [f64],
     values: Option<&mut [f64]>,
 ) -> Result<f64> {
     let square = residuals.iter().fold(0.0, |sum, r| sum + r * r);
-    let Some(loss) = loss else { return Ok(square / 2.0) };
-    let correction = Correction::new(loss, square)?;
+    let own = match (loss, width) {
+        (Some(loss), _) => Correction::evaluate(loss, square)?,
+        (None, Some(_)) => [square, 1.0, 0.0],
+        (None, None) => return Ok(square / 2.0),
+    };
+    let derivatives = width.map_or(own, |width| compose(geman_mcclure(own[0], width), own));
+    let correction = Correction::from_derivatives(derivatives, square);
     if let Some(values) = values {
         correction.apply(residuals, values, row.widths());
     }

@@ -121,6 +121,7 @@ impl PartRows {
                         values.as_mut().and_then(|values| values.split_off_mut(..num_values));
                     cost += robustify(
                         runs[segment.run(position)].loss.as_deref(),
+                        None,
                         row,
                         residuals,
                         values,

@@ -1,7 +1,7 @@
 //! Reading, solving and writing, with no Python.
 
-use crate::{assert_close, open};
-use piazzi::formats::{BundleAdjustment, Dataset, PoseGraph, ReadOptions};
+use crate::{assert_close, data_path, open};
+use piazzi::formats::{BundleAdjustment, Dataset, PoseGraph, ReadOptions, Reconstruction, Refine};
 use piazzi::*;
 
 #[test]
@@ -33,4 +33,33 @@ fn a_malformed_file_is_an_error_with_its_line() {
         let outcome = Dataset::read(text.as_bytes(), &ReadOptions::default());
         assert!(matches!(outcome, Err(Error::Format(message)) if message.contains("line 2")));
     }
+}
+
+#[test]
+fn a_real_model_is_adjusted_and_written_back() -> Result<()> {
+    let Some(directory) = data_path("colmap/vesta") else { return Ok(()) };
+    let mut model = Reconstruction::open(directory)?;
+    let points = model.points.clone();
+    model.points.iter_mut().for_each(|value| *value += 0.01);
+    let mut refine = Refine::default();
+    refine.poses = false;
+    refine.focal_length = false;
+    let (mut problem, blocks) = model.to_problem(None, &refine)?;
+    solve(&mut problem, &SolverOptions::default())?;
+    model.update(&problem, &blocks)?;
+    assert!(model.points.iter().zip(points).all(|(found, exact)| (found - exact).abs() < 1e-5));
+    let target = tempfile::tempdir()?;
+    model.save(target.path())?;
+    assert_eq!(Reconstruction::open(target.path())?.points, model.points);
+    Ok(())
+}
+
+#[test]
+fn a_drifted_graph_reaches_its_lowest_cost_from_a_chordal_start() -> Result<()> {
+    let Some(file) = open("g2o/MIT.g2o") else { return Ok(()) };
+    let mut graph = PoseGraph::read(file, &ReadOptions::default())?;
+    graph.initialize()?;
+    let summary = solve(&mut graph.to_problem(None)?.0, &SolverOptions::default())?;
+    assert_close(&[summary.final_cost], &[20.58], 1e-3);
+    Ok(())
 }

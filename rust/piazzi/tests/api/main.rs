@@ -23,12 +23,16 @@ fn traced(size: usize, residuals: impl FnOnce(&[Expr]) -> Vec<Expr>) -> Result<C
 }
 
 fn open(name: &str) -> Option<File> {
+    data_path(name).map(|path| File::open(path).unwrap())
+}
+
+fn data_path(name: &str) -> Option<std::path::PathBuf> {
     let Some(data) = std::env::var_os("PIAZZI_DATA") else {
         assert!(std::env::var_os("CI").is_none(), "CI must set PIAZZI_DATA");
         eprintln!("skipped: set PIAZZI_DATA to a directory with {name}");
         return None;
     };
-    Some(File::open(std::path::Path::new(&data).join(name)).unwrap())
+    Some(std::path::Path::new(&data).join(name))
 }
 
 fn tight() -> SolverOptions {

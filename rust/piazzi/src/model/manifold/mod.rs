@@ -2,6 +2,7 @@
 
 mod autodiff;
 mod flat;
+mod lie;
 mod product;
 mod quaternion;
 mod sphere;

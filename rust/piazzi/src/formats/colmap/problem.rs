@@ -1,0 +1,227 @@
+//! The bundle adjustment of a model.
+
+use super::{Camera, Image, Reconstruction, pose_at};
+use crate::error::Result;
+use crate::expr::Real;
+use crate::formats::recipe::{Recipe, Subspace, Table, Term, read_back};
+use crate::geometry::CameraModel;
+use crate::geometry::lie::SE3;
+use crate::id::ParameterBlockId;
+use crate::model::{Cost, LossFunction};
+use crate::problem::Problem;
+use crate::runtime::simd::{all_finite, max_norm, norm};
+use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+/// The places of the tables. Each camera has one of its own from `CAMERAS` on.
+const POSES: usize = 0;
+const SENSOR_POSES: usize = 1;
+const POINTS: usize = 2;
+const CAMERAS: usize = 3;
+
+/// Which parts of a model a bundle adjustment may change. The default is COLMAP's: all but the principal point.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Refine {
+    /// The poses of the frames.
+    pub poses: bool,
+    /// The poses of the sensors within their rigs.
+    pub sensor_poses: bool,
+    /// The points.
+    pub points: bool,
+    /// The focal lengths.
+    pub focal_length: bool,
+    /// The principal points.
+    pub principal_point: bool,
+    /// The other parameters of the cameras.
+    pub distortion: bool,
+}
+
+impl Default for Refine {
+    fn default() -> Self {
+        Self {
+            poses: true,
+            sensor_poses: true,
+            points: true,
+            focal_length: true,
+            principal_point: false,
+            distortion: true,
+        }
+    }
+}
+
+/// The pixel less the one `observed`. A panorama's is taken the short way round.
+fn pixel_error<T: Real>(
+    model: CameraModel,
+    parameters: &[T],
+    pixel: [T; 2],
+    observed: &[T],
+) -> [T; 2] {
+    let mut across = pixel[0] - observed[0];
+    if model == CameraModel::Equirectangular {
+        across -= (across / parameters[0]).round_ties_even() * parameters[0];
+    }
+    [across, pixel[1] - observed[1]]
+}
+
+/// Its blocks are the frame's pose, the point, the intrinsics and perhaps the sensor's pose.
+///
+/// COLMAP gives a point behind its camera no cost, which rewards a step that puts it there. This goes on
+/// with the model's formula.
+fn reprojection_cost(model: CameraModel, has_sensor_pose: bool) -> Result<Cost> {
+    let sizes = [7, 3, model.num_parameters(), 7];
+    Cost::autodiff(&sizes[..3 + usize::from(has_sensor_pose)], 2, |blocks, observed| {
+        let mut point = SE3::from_slice(blocks[0])? * [0, 1, 2].map(|i| blocks[1][i]);
+        if has_sensor_pose {
+            point = SE3::from_slice(blocks[3])? * point;
+        }
+        let pixel = model.project_from_either_side(blocks[2], point);
+        Ok(pixel_error(model, blocks[2], pixel, observed).to_vec())
+    })
+}
+
+fn intrinsics<'a>(camera: &'a Camera, refine: &Refine) -> Table<'a> {
+    let size = camera.parameters.len();
+    let is_held = |(_, name): &(usize, &str)| match *name {
+        "f" | "fx" | "fy" => !refine.focal_length,
+        "cx" | "cy" => !refine.principal_point,
+        "w" | "h" => true,
+        _ => !refine.distortion,
+    };
+    let held: Vec<usize> =
+        camera.model.parameter_names().enumerate().filter(is_held).map(|(k, _)| k).collect();
+    let table = Table::new(format!("camera {}", camera.id), &camera.parameters, size);
+    match held.len() {
+        0 => table,
+        count if count == size => Table { constant: vec![0], ..table },
+        _ => table.on(Subspace { size, held, has_quaternion: false }),
+    }
+}
+
+/// The observations by one camera in one role.
+#[derive(Default)]
+struct Views {
+    frames: Vec<usize>,
+    points: Vec<usize>,
+    pixels: Vec<f64>,
+}
+
+impl Reconstruction {
+    /// `None` if the point has no pixel in the image.
+    pub(super) fn reprojection_error(
+        &self,
+        image: &Image,
+        point: usize,
+        observed: [f64; 2],
+    ) -> Option<[f64; 2]> {
+        let Camera { model, parameters, .. } = &self.cameras[image.camera];
+        let pixel = model.project(parameters, self.pose_of(image) * self.point(point)).ok()?;
+        all_finite(&pixel).then(|| pixel_error(*model, parameters, pixel, &observed))
+    }
+
+    /// Holds the first of the frames that are `used`, which fixes the position and the orientation of the
+    /// scene. With `fixes_scale` it also holds the coordinate that a change of scale would move most.
+    fn fix_gauge(&self, poses: &mut Table, used: &[usize], fixes_scale: bool) {
+        let Some(&first) = used.first() else { return };
+        poses.constant.push(first);
+        let centre = pose_at(&self.poses, first).inverse().translation;
+        let baselines =
+            used[1..].iter().map(|&frame| (frame, pose_at(&self.poses, frame) * centre));
+        let longest = baselines.max_by(|(_, a), (_, b)| norm(a).total_cmp(&norm(b)));
+        if let Some((frame, baseline)) =
+            longest.filter(|(_, baseline)| fixes_scale && norm(baseline) > 0.0)
+        {
+            let axis =
+                baseline.iter().take_while(|entry| entry.abs() < max_norm(&baseline)).count();
+            poses.subspaces.push((Subspace { held: vec![axis], ..Subspace::RIGID }, vec![frame]));
+        }
+    }
+
+    /// For the Python bindings: the problem, over the poses, the sensor poses, the points and each camera.
+    #[doc(hidden)]
+    pub fn recipe(&self, refine: &Refine) -> Result<Recipe<'_>> {
+        self.validate()?;
+        let mut by_sensor = BTreeMap::<(usize, Option<usize>), Views>::new();
+        for (point, track) in self.tracks.iter().enumerate() {
+            for &(image, keypoint) in &track.views {
+                let image = &self.images[image];
+                let (pixel, _) = image.keypoints[keypoint];
+                if self.reprojection_error(image, point, pixel).is_some() {
+                    let views = by_sensor.entry((image.camera, image.sensor)).or_default();
+                    views.frames.push(image.frame);
+                    views.points.push(point);
+                    views.pixels.extend(pixel);
+                }
+            }
+        }
+
+        let mut tables = vec![
+            Table::new("poses", &self.poses, 7).on(Subspace::RIGID),
+            Table::new("sensor_poses", &self.sensor_poses, 7).on(Subspace::RIGID),
+            Table::new("points", &self.points, 3),
+        ];
+        for (table, is_free) in
+            tables.iter_mut().zip([refine.poses, refine.sensor_poses, refine.points])
+        {
+            table.constant = if is_free { Vec::new() } else { table.rows() };
+        }
+        tables.extend(self.cameras.iter().map(|camera| intrinsics(camera, refine)));
+        if refine.poses && refine.points {
+            let mut is_used = vec![false; self.frames.len()];
+            by_sensor
+                .values()
+                .flat_map(|views| &views.frames)
+                .for_each(|&frame| is_used[frame] = true);
+            let used: Vec<usize> = (0..is_used.len()).filter(|&frame| is_used[frame]).collect();
+            let mut sensors = by_sensor.keys().filter_map(|&(_, sensor)| sensor);
+            let has_baseline =
+                sensors.any(|row| norm(&pose_at(&self.sensor_poses, row).translation) > 0.0);
+            self.fix_gauge(&mut tables[POSES], &used, refine.sensor_poses || !has_baseline);
+        }
+
+        let mut costs = rustc_hash::FxHashMap::default();
+        let mut terms = Vec::new();
+        for ((camera, sensor), Views { frames, points, pixels }) in by_sensor {
+            let model = self.cameras[camera].model;
+            let cost = match costs.entry((model, sensor.is_some())) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(place) => place.insert(reprojection_cost(model, sensor.is_some())?),
+            };
+            let count = frames.len();
+            let mut blocks = vec![
+                (POSES, frames.into()),
+                (POINTS, points.into()),
+                (CAMERAS + camera, vec![0; count].into()),
+            ];
+            blocks.extend(sensor.map(|row| (SENSOR_POSES, vec![row; count].into())));
+            terms.push(Term { cost: cost.clone(), blocks, data: vec![pixels.into()] });
+        }
+        Ok(Recipe { tables, terms })
+    }
+
+    /// The bundle adjustment of this model, and its parameter blocks: the poses, the sensor poses, the
+    /// points and the cameras.
+    ///
+    /// An observation of a point behind its camera is left out. If both poses and points are refined, one
+    /// frame is held, and one coordinate of another unless a rig sets the scale.
+    pub fn to_problem(
+        &self,
+        loss: Option<Arc<dyn LossFunction>>,
+        refine: &Refine,
+    ) -> Result<(Problem, Vec<ParameterBlockId>)> {
+        self.recipe(refine)?.build(loss)
+    }
+
+    /// Takes the values back from what [`Reconstruction::to_problem`] returned.
+    pub fn update(&mut self, problem: &Problem, blocks: &[ParameterBlockId]) -> Result<()> {
+        let intrinsics = self.cameras.iter_mut().map(|camera| &mut camera.parameters);
+        read_back(
+            problem,
+            blocks,
+            [&mut self.poses, &mut self.sensor_poses, &mut self.points]
+                .into_iter()
+                .chain(intrinsics),
+        )
+    }
+}
