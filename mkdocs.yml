@@ -9,6 +9,7 @@ nav:
   - solving.md
   - covariance.md
   - geometry.md
+  - online.md
   - fitting.md
   - batches.md
   - from-ceres.md

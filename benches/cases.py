@@ -13,6 +13,7 @@ import geometry_cases  # noqa: F401 - it adds its cases.
 import inputs
 import models
 import numpy as np
+import online_cases  # noqa: F401 - it adds its cases.
 from registry import CASES, Result, case
 
 import piazzi as pz

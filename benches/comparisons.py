@@ -111,6 +111,13 @@ def geometry() -> Iterator[Row]:
         yield Row(f"{name} with `SE3`, against the residual by hand", groups, by_hand, 0.9)
 
 
+def online() -> Iterator[Row]:
+    """A frame of a sliding window of 50 poses."""
+    ours, theirs = (python("window", side, 4000) for side in ("piazzi", "gtsam"))
+    yield Row("against GTSAM's `IncrementalFixedLagSmoother`", ours, theirs, 1)
+    yield Row("after 100,000 frames, against 4,000", python("window", "piazzi", 10**5), ours, 0.9)
+
+
 def scaling() -> Iterator[Row]:
     """Threads, size, iterative solvers and other block shapes."""
     ring, field = generated("write_ring_road", 1), "seconds_per_iteration"
@@ -147,5 +154,5 @@ def scaling() -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (solves, covariances, modelling, fits, batches, geometry, scaling)
+    for section in (solves, covariances, modelling, fits, batches, geometry, online, scaling)
 }

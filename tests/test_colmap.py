@@ -222,3 +222,15 @@ def test_mutated_models_are_read_or_refused_and_never_crash(encoding, tmp_path, 
             assert pz.solve(copy.deepcopy(model).to_problem(), max_num_iterations=2).message
         (tmp_path / "in" / name).write_bytes(files[name])
     assert accepted > 50
+
+
+@pytest.mark.parametrize("refine_sensor_poses", [False, True])
+def test_the_gauge_is_fixed_where_the_reference_cameras_see_nothing(refine_sensor_poses, tmp_path):
+    theirs = synthetic(tmp_path, cameras_per_rig=2)
+    for image in theirs.images.values():
+        for index in image.get_observation_point2D_idxs() * image.is_ref_in_frame():
+            theirs.delete_observation(image.image_id, index)
+    theirs.write(tmp_path)
+    model = pz.formats.read(tmp_path)
+    problem = model.to_problem(refine_sensor_poses=refine_sensor_poses)
+    assert pz.Covariance(problem).marginals(model.points).max() < 10

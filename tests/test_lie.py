@@ -62,6 +62,9 @@ def test_stacks_obey_the_group_laws(group, random):
     points, matrix = random.normal(size=(4, d)), a[0].matrix()
     assert_allclose(a[0] @ points, points @ matrix[:d, :d].T + matrix[:d, d:].sum(axis=1))
     assert not group.identity().log().any()
+    assert len(list(a)) == len(a) == 5
+    with pytest.raises(TypeError, match="no stack"):
+        list(a[0])
 
 
 @each_group

@@ -77,3 +77,30 @@ def test_the_command_returns_the_clean_solution_despite_false_closures(
     assert sum(edge in rejected for edge in false_edges) >= 0.95 * max(
         len(false_edges), len(rejected)
     )
+
+
+def rejected_by_the_command(path, capsys):
+    assert main(["solve", str(path), "--robust", "--json"]) == 0
+    return json.loads(capsys.readouterr().out)["rejected_edges"]
+
+
+def test_false_closures_leave_no_twist_behind(data, tmp_path, capsys):
+    false = """
+    EDGE_SE2 843 489 0.25613 0.19169 3.13287 1464.05 -1862.74 0 2488.64 0 585.459
+    EDGE_SE2 657 298 0.15936 -0.28256 -0.01999 2829.43 1644.92 0 1016 0 9611.88
+    EDGE_SE2 290 56 0.89206 0.2722 1.67242 444.319 78.7874 0 59.968 0 1400.2
+    """
+    (tmp_path / "graph").write_text((data / "g2o/CSAIL.g2o").read_text() + false)
+    assert rejected_by_the_command(tmp_path / "graph", capsys) == [
+        [843, 489],
+        [657, 298],
+        [290, 56],
+    ]
+
+
+def test_an_edge_from_one_session_to_the_next_is_not_trusted(tmp_path, capsys):
+    edges = [(k + base, k + base + 1, 1) for k in range(4) for base in (0, 100)]
+    edges += [(k, 100 + k, 0) for k in range(5)] + [(4, 100, 30)]
+    lines = (f"EDGE_SE2 {a} {b} {x} 0 0 400 0 0 400 0 2500\n" for a, b, x in edges)
+    (tmp_path / "graph").write_text("".join(lines))
+    assert rejected_by_the_command(tmp_path / "graph", capsys) == [[4, 100]]

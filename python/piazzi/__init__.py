@@ -69,6 +69,7 @@ from ._manifolds import (
     SubsetManifold,
 )
 from ._observer import IterationCallback
+from ._online import Smoother, SmootherUpdate
 from ._options import SolverOptions
 from ._ordering import ParameterBlockOrdering
 from ._parts import Parts, solve_parts
@@ -142,6 +143,8 @@ __all__ = [
     "RobustSummary",
     "ScaledLoss",
     "Sim3",
+    "Smoother",
+    "SmootherUpdate",
     "SoftLOneLoss",
     "SolverOptions",
     "SphereManifold",

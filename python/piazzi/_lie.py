@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -141,6 +142,17 @@ class LieGroup:
         """Elements of a stack."""
         leading = index if isinstance(index, tuple) else (index,)
         return type(self)(self.array[(*leading, slice(None))])
+
+    def __len__(self) -> int:
+        if self.array.ndim == 1:
+            raise TypeError(f"a single {self._name} is no stack")
+        return len(self.array)
+
+    def __iter__(self: G) -> Iterator[G]:
+        return (self[k] for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         raise TypeError(f"an {self._name} is no array; take its .array, .matrix() or .log()")

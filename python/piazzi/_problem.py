@@ -13,6 +13,7 @@ from . import _core
 from ._conversion import broadcast, filled
 from ._costs.base import Cost
 from ._costs.plain import as_cost
+from ._costs.traced import MarginalPrior
 from ._display import html_table
 from ._handles import ResidualBlock, ResidualBlocks, ids_of, single_id
 from ._losses import LossFunction
@@ -139,6 +140,36 @@ class Problem:
     def remove_parameter_block(self, block: Block) -> None:
         """Removes parameter blocks, and the residual blocks that use them."""
         self._native.remove_parameters(self._select(block))
+
+    def marginalize(
+        self, blocks: Block | Sequence[Block], *, first_estimate_jacobians: bool | None = None
+    ) -> ResidualBlock | None:
+        """Replaces parameter blocks and their residual blocks by one prior on their neighbours.
+
+        The prior says what they did, to first order at the current values. Losses keep the weights
+        that they have now, and constant blocks their values. A block or row can be used again
+        afterwards, and then has its manifold and bounds back.
+
+        Args:
+            blocks: A block, a table, `(table, index)`, or a list of those.
+            first_estimate_jacobians: Whether a block that is in a prior already keeps that prior's
+                linearization point, so that directions which the measurements cannot see gain no
+                information. The default is to do so if such a prior leaves a direction open.
+
+        Returns:
+            The prior, or `None` if nothing is left to say about other blocks.
+        """
+        selections = self._select_all(blocks, "blocks")
+        found = self._native.marginal_prior(selections, first_estimate_jacobians)
+        prior = None
+        if found is not None:
+            neighbours = [
+                array if row is None else array[row] for array, row in found.pop("sources")
+            ]
+            prior = self.add_residual_block(MarginalPrior(**found), None, neighbours)
+        for selection in selections:
+            self._native.retire_parameters(selection)
+        return prior
 
     def has_parameter_block(self, block: Block) -> bool:
         """Whether the blocks are all in this problem."""
@@ -341,7 +372,7 @@ class Problem:
             jacobian = csr_array(jacobian[0], shape=jacobian[1])
         return Evaluation(cost=cost, residuals=residuals, gradient=gradient, jacobian=jacobian)
 
-    def _select_all(self, blocks: Sequence[Block], name: str) -> list[_core.Selection]:
+    def _select_all(self, blocks: Block | Sequence[Block], name: str) -> list[_core.Selection]:
         is_one = isinstance(blocks, np.ndarray) or (
             isinstance(blocks, tuple)
             and len(blocks) == 2

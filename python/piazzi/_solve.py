@@ -52,6 +52,9 @@ class RobustSummary:
     outlier."""
     summary: Summary
     """The summary of the last solve, whose costs are those of the inliers."""
+    truncated_cost: float
+    """The cost with each block's share capped at that of the threshold. Of two results, the better
+    has less."""
     _numbers: AnyArray
     _problem: _core.Problem
 
@@ -98,12 +101,10 @@ def solve_robust(
     """
     native, given = check_problem(problem)._native, merge(options, overrides)
     with observing(given) as observer:
-        summary, weights, numbers = native.solve_robust(
+        found = native.solve_robust(
             *_native_arguments(given), observer, threshold, ids_of(trusted, "trusted")
         )
-    return RobustSummary(
-        weights=weights, summary=make_summary(summary), _numbers=numbers, _problem=native
-    )
+    return RobustSummary(**found | {"summary": make_summary(found["summary"])}, _problem=native)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

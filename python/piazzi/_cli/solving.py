@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import copy
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +17,14 @@ from .._errors import EvaluationError
 from .._losses import LossFunction
 from .._options import SolverOptions
 from .._problem import Problem
-from .._solve import solve, solve_robust
+from .._solve import RobustSummary, solve, solve_robust
 from .._summary import Summary, with_initial_cost
 from ..formats import BundleAdjustment, PoseGraph, Reconstruction
 
 Dataset = BundleAdjustment | PoseGraph | Reconstruction
+
+_CLEAR_GAIN = 1e-3
+"""A smaller share of the cost is within the tolerance of the solves."""
 
 
 class Outcome(NamedTuple):
@@ -88,7 +95,12 @@ def _solve_with_outliers(
         first_prior = len(dataset.edges) + len(dataset.landmark_edges)
         trusted = [blocks[k] for k in np.flatnonzero(dataset.is_odometry)]
         trusted += blocks[first_prior : first_prior + len(dataset.pose_priors)]
-    found = solve_robust(problem, options, threshold=threshold, trusted=trusted)
+    solve_once = functools.partial(
+        solve_robust, problem, options, threshold=threshold, trusted=trusted
+    )
+    found = solve_once()
+    if isinstance(dataset, PoseGraph) and options.max_num_iterations:
+        found = _untwist(dataset, found, solve_once)
     rejected = np.flatnonzero(found.weights == 0).tolist()
     kind = "observations" if ends is None else "edges"
     note = f"Rejected {len(rejected)} of {len(found.weights)} {kind}"
@@ -97,6 +109,32 @@ def _solve_with_outliers(
         fields["rejected_edges"] = [ends[k] for k in rejected]
         note += ": " * bool(rejected) + " ".join("-".join(map(str, ends[k])) for k in rejected)
     return Outcome(with_initial_cost(found.summary, own_cost), [note], fields)
+
+
+def _untwist(
+    graph: PoseGraph, found: RobustSummary, solve_again: Callable[[], RobustSummary]
+) -> RobustSummary:
+    """Solves again from a chordal start on the inliers, for as long as that does clearly better.
+
+    On its way, a solve can wind the headings of a loop by a full turn, which no small step undoes.
+    """
+    while found.summary.is_solution_usable and not found.weights.all():
+        poses, landmarks = graph.poses.copy(), graph.landmarks.copy()
+        # The copy shares the vertices.
+        inliers, weights = copy.copy(graph), found.weights
+        for name in "edges", "landmark_edges", "pose_priors", "position_priors", "landmark_priors":
+            own, weights = np.split(weights, [len(getattr(graph, name))])
+            information = getattr(graph, name).information * own[:, None, None]
+            setattr(
+                inliers, name, dataclasses.replace(getattr(graph, name), information=information)
+            )
+        inliers.initialize()
+        other = solve_again()
+        if not other.truncated_cost < (1 - _CLEAR_GAIN) * found.truncated_cost:
+            graph.poses[...], graph.landmarks[...] = poses, landmarks
+            break
+        found = other
+    return found
 
 
 def _ids_of_ends(graph: PoseGraph) -> list[list[int]]:

@@ -11,7 +11,7 @@ import numpy as np
 from .. import _core
 from .._conversion import float_array
 from .._tracer import Trace, name_of, trace
-from .._typing import AnyArray, Function
+from .._typing import AnyArray, Array, Function
 from .base import Binding, Cost, Layout
 
 
@@ -144,6 +144,19 @@ class NormalPrior(NativeCost):
             _core.Cost.normal_prior(matrix.ravel().tolist(), mean.tolist()), [mean.size]
         )
         self._arguments = matrix.copy(), mean.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+
+class MarginalPrior(NativeCost):
+    """The residuals `R δ + offset`, where `δ` leads from `points` to the blocks on `manifolds`."""
+
+    def __init__(
+        self, root: Array, offset: Array, points: list[Array], manifolds: list[Any]
+    ) -> None:
+        self._arguments = root, offset, points, manifolds
+        super().__init__(_core.prior_cost(*self._arguments), [len(point) for point in points])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments

@@ -149,16 +149,19 @@ def _compare(function: _core.Function, columns: Array, point: Array, expected: A
         raise Mismatch(f"{_NOT_POINTWISE}, or it is no pure function of its arguments") from None
 
 
-_untraceable: weakref.WeakKeyDictionary[Any, dict[Any, str]] = weakref.WeakKeyDictionary()
-"""For each function, or each object with methods, why it could not be traced in some forms.
+_attempts: weakref.WeakKeyDictionary[Any, dict[Any, _core.Function | str]] = (
+    weakref.WeakKeyDictionary()
+)
+"""For each function, or each object with methods, its last trace in some forms or why it has none.
 
-An attempt takes longer than a small fit, and calling a model back is right in any case.
+An attempt takes longer than a small fit. Calling a model back is right in any case, and a trace is
+used again only if it still agrees with the model on all samples, at the start and at the solution.
 """
 
 
-def _failures_of(function: Function) -> dict[Any, str]:
+def _attempts_on(function: Function) -> dict[Any, _core.Function | str]:
     with contextlib.suppress(TypeError):
-        return _untraceable.setdefault(getattr(function, "__self__", function), {})
+        return _attempts.setdefault(getattr(function, "__self__", function), {})
     return {}
 
 
@@ -173,11 +176,16 @@ def trace_pointwise(model: Model, predictors: Array, point: Array) -> _core.Func
     """
     if model.x_shape is None:
         raise TraceError("x is no array with one entry for each sample")
-    size, failures = len(point), _failures_of(model.function)
+    size, attempts = len(point), _attempts_on(model.function)
     key = getattr(model.function, "__code__", None), size, predictors.shape, model[1:5]
-    if key in failures:
-        raise TraceError(failures[key])
+    known = attempts.get(key)
+    if isinstance(known, str):
+        raise TraceError(known)
     expected, columns = model.direct(point, predictors), model.for_trace(predictors)
+    if known is not None:
+        with contextlib.suppress(Mismatch):
+            _compare(known, columns, point, expected)
+            return known
     pair, shape = columns[:, [0, -1]].T, (*[1] * (len(model.x_shape) - 1), 2)
     on_pair = functools.partial(
         _on_two_samples, model.function, model.axis, shape, model.is_complex
@@ -196,11 +204,12 @@ def trace_pointwise(model: Model, predictors: Array, point: Array) -> _core.Func
         return function
 
     try:
-        return first_that_holds(runner, np.append(point, pair), accept)
+        traced = attempts[key] = first_that_holds(runner, np.append(point, pair), accept)
     except Exception as error:
         failure = located(error, model.function)
-    failures[key] = str(failure)
-    raise failure
+        attempts[key] = str(failure)
+        raise failure from None
+    return traced
 
 
 def check_solution(
@@ -211,6 +220,7 @@ def check_solution(
         expected = model.direct(solution, predictors)
         _compare(function, model.for_trace(predictors), solution, expected)
     except Exception as error:
+        _attempts_on(model.function).clear()
         raise located(error, model.function) from None
 
 

@@ -135,9 +135,20 @@ class PoseGraph:
 
     @property
     def is_odometry(self) -> NDArray[np.bool_]:
-        """For each of `edges`, whether its poses follow one another in the order of their ids."""
-        ranks = np.argsort(np.argsort(self.pose_ids))
-        follows: NDArray[np.bool_] = np.abs(ranks[self.edges.first] - ranks[self.edges.second]) == 1
+        """For each of `edges`, whether its poses follow one another in the order of their ids.
+
+        A jump in the ids of over ten times the usual one starts another session.
+        """
+        ids = np.sort(self.pose_ids)
+        ranks = np.searchsorted(ids, self.pose_ids)
+        first, second = ranks[self.edges.first], ranks[self.edges.second]
+        gaps = np.diff(ids).astype(float) - np.diff(
+            np.searchsorted(np.sort(self.landmark_ids), ids)
+        )
+        continues = np.append(gaps <= 10 * np.median(gaps) if len(gaps) else [], False).astype(bool)
+        follows: NDArray[np.bool_] = (np.abs(first - second) == 1) & continues[
+            np.minimum(first, second)
+        ]
         return follows
 
     def initialize(self) -> None:

@@ -65,8 +65,15 @@ impl<'py> Reference<'py> {
         };
         let array = pair.get_item(0)?;
         let rows = Geometry::of(&array, name)?.rows;
-        let index: Array<isize> =
-            helper(object.py(), "as_index", (pair.get_item(1)?, rows, name()))?.extract()?;
+        let given = pair.get_item(1)?;
+        let ready = given
+            .cast_exact::<PyArrayDyn<isize>>()
+            .ok()
+            .filter(|index| index.ndim() <= 1 && index.is_c_contiguous() && index.is_aligned());
+        let index: Array<isize> = match ready {
+            Some(index) => index.try_readonly()?,
+            None => helper(object.py(), "as_index", (given, rows, name()))?.extract()?,
+        };
         // The conversion ran Python code, so look at the array only now.
         let geometry = Geometry::of(&array, name)?;
         if !geometry.is_table {

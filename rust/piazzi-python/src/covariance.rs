@@ -25,7 +25,7 @@ fn rank_error<'py>(
         .call_method1("rank_deficient", (message, found.null_space_size, blocks))
 }
 
-fn raise(py: Python, state: &State, error: Error) -> PyErr {
+pub fn raise(py: Python, state: &State, error: Error) -> PyErr {
     match error {
         Error::RankDeficient(found) => {
             rank_error(py, state, &found).map_or_else(|error| error, PyErr::from_value)
@@ -38,7 +38,7 @@ fn ids(selections: &[PyRef<Selection>]) -> Vec<ParameterBlockId> {
     selections.iter().flat_map(|selection| selection.ids.iter().copied()).collect()
 }
 
-fn space(tangent: bool) -> Space {
+pub fn space(tangent: bool) -> Space {
     if tangent { Space::Tangent } else { Space::Ambient }
 }
 

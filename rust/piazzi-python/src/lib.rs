@@ -15,6 +15,7 @@ mod geometry;
 mod interpreter;
 mod loss;
 mod manifold;
+mod online;
 mod options;
 mod parameters;
 mod parts;
@@ -43,6 +44,7 @@ mod _core {
         geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},
         loss::Loss,
         manifold::Manifold,
+        online::{Smoother, prior_cost},
         options::validate_options,
         parameters::Selection,
         parts::Partition,

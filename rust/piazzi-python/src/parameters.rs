@@ -4,9 +4,11 @@ use crate::arguments::Reference;
 use crate::errors::OrRaise;
 use crate::manifold::Manifold;
 use crate::problem::State;
+use crate::registry::root_array;
 use piazzi::ParameterBlockId;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyWeakrefReference;
 
 /// The blocks that one argument names. They all have one size.
 #[pyclass(frozen, module = "piazzi._core")]
@@ -26,7 +28,68 @@ impl Selection {
     }
 }
 
+/// What a marginalized block had.
+pub struct Retired {
+    /// The array that owns its memory. Once that is gone, the address may be another array's.
+    owner: Py<PyWeakrefReference>,
+    pub manifold: Option<Py<PyAny>>,
+    bounds: Option<(Vec<f64>, Vec<f64>)>,
+}
+
+impl Retired {
+    fn is_alive(&self, py: Python) -> bool {
+        self.owner.bind(py).upgrade().is_some()
+    }
+}
+
 impl State {
+    /// Removes blocks, and remembers their manifolds and bounds for as long as their memory lives.
+    pub fn retire(&mut self, py: Python, ids: &[ParameterBlockId]) -> PyResult<()> {
+        for &id in ids {
+            let Some(cell) =
+                self.registry().cell_of(id).filter(|_| self.problem.has_parameter_block(id))
+            else {
+                continue;
+            };
+            let (array, _) = self.registry().source(py, id)?;
+            let manifold = self.manifolds.get(&id).map(|manifold| manifold.clone_ref(py));
+            let is_bounded = |(lower, upper): &(Vec<f64>, Vec<f64>)| {
+                lower.iter().chain(upper).any(|bound| bound.is_finite())
+            };
+            let bounds = Some(self.bounds(&[id]).or_raise()?).filter(is_bounded);
+            if manifold.is_some() || bounds.is_some() {
+                // Clearing out only when the map would grow takes constant time per block.
+                if self.retired.len() == self.retired.capacity() {
+                    self.retired.retain(|_, block| block.is_alive(py));
+                    self.retired.reserve(self.retired.len());
+                }
+                let owner = PyWeakrefReference::new(&root_array(array.cast()?))?.unbind();
+                self.retired.insert(cell, Retired { owner, manifold, bounds });
+            }
+        }
+        self.remove_parameters(ids)
+    }
+
+    /// Gives new blocks what they had when they were retired, unless they have a manifold already.
+    pub fn revive(&mut self, ids: &[ParameterBlockId]) -> PyResult<()> {
+        for &id in ids {
+            let cell = self.registry().cell_of(id);
+            let Some(Retired { manifold, bounds, .. }) = cell
+                .and_then(|cell| self.retired.remove(&cell))
+                .filter(|block| Python::attach(|py| block.is_alive(py)))
+            else {
+                continue;
+            };
+            if let Some((lower, upper)) = bounds {
+                self.problem.set_bounds(id, &lower, &upper).or_raise()?;
+            }
+            if let (Some(manifold), false) = (manifold, self.problem.has_manifold(id).or_raise()?) {
+                Python::attach(|py| self.set_manifold(&[id], Some(manifold.bind(py))))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn select(&self, block: &Bound<PyAny>, name: &str) -> PyResult<Selection> {
         let reference = Reference::new(block, &|| name.into())?;
         let (found, is_single) = (reference.find(&self.registry())?, reference.len().is_none());

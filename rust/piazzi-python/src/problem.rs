@@ -5,7 +5,7 @@ use crate::arrays::{Array, Vector, flat};
 use crate::callbacks::Weak;
 use crate::errors::{OrRaise, PiazziError, attached, detached, to_python_with};
 use crate::interpreter::call_method;
-use crate::parameters::Selection;
+use crate::parameters::{Retired, Selection};
 use crate::parts::Partition;
 use crate::registry::Registry;
 use crate::residuals::{Ids, Terms};
@@ -26,6 +26,9 @@ pub struct State {
     pub registry: Arc<Mutex<Registry>>,
     pub terms: Terms,
     pub manifolds: FxHashMap<ParameterBlockId, Py<PyAny>>,
+    /// What marginalized blocks get back when they are used again, by [`Registry::cell_of`].
+    pub retired: FxHashMap<(usize, usize), Retired>,
+    pub has_callback: bool,
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -60,6 +63,8 @@ impl State {
         let result = change(&mut lock(&self.registry), &mut self.problem, &mut fresh);
         if result.is_err() {
             self.remove_parameters(&fresh)?;
+        } else if !self.retired.is_empty() {
+            self.revive(&fresh)?;
         }
         result
     }
@@ -91,7 +96,6 @@ pub struct Problem {
     state: Mutex<State>,
     /// A copy of the counts, which stays readable during a solve.
     counts: Mutex<[usize; 5]>,
-    has_callback: bool,
 }
 
 type Description = (bool, usize, Option<Py<PyAny>>);
@@ -101,7 +105,7 @@ type Source<'py> = (Bound<'py, PyAny>, Option<u32>);
 
 impl Problem {
     pub fn of(state: State) -> Self {
-        Self { state: Mutex::new(state), counts: Mutex::default(), has_callback: false }
+        Self { state: Mutex::new(state), counts: Mutex::default() }
     }
 
     /// Never waits: the holder may be this very thread, further up the stack.
@@ -149,13 +153,15 @@ impl Problem {
                 Announcer { registry: state.registry.clone(), callback: Weak::new(callback)? };
             state.problem.set_evaluation_callback(Some(Arc::new(announcer)));
         }
-        Ok(Self { has_callback: evaluation_callback.is_some(), ..Self::of(state) })
+        state.has_callback = evaluation_callback.is_some();
+        Ok(Self::of(state))
     }
 
     fn __traverse__(&self, visit: PyVisit) -> Result<(), PyTraverseError> {
         // A problem in use is reachable anyway.
         let Ok(state) = self.state.try_lock() else { return Ok(()) };
         state.terms.traverse(&visit)?;
+        state.retired.values().try_for_each(|row| visit.call(&row.manifold))?;
         state.manifolds.values().try_for_each(|manifold| visit.call(manifold))
     }
 
@@ -187,6 +193,21 @@ impl Problem {
 
     fn remove_parameters(&self, blocks: &Selection) -> PyResult<()> {
         self.edit(|state| state.remove_parameters(&blocks.ids))
+    }
+
+    fn marginal_prior<'py>(
+        &self,
+        py: Python<'py>,
+        blocks: Vec<PyRef<Selection>>,
+        first_estimate_jacobians: Option<bool>,
+    ) -> PyResult<Option<Bound<'py, PyDict>>> {
+        let ids: Vec<_> =
+            blocks.iter().flat_map(|selection| selection.ids.iter().copied()).collect();
+        self.state()?.marginal_prior(py, &ids, first_estimate_jacobians)
+    }
+
+    fn retire_parameters(&self, py: Python, blocks: &Selection) -> PyResult<()> {
+        self.edit(|state| state.retire(py, &blocks.ids))
     }
 
     fn set_constant(&self, blocks: &Selection, constant: bool) -> PyResult<()> {
@@ -346,7 +367,11 @@ impl Problem {
         let state = &mut *guard;
         // The callback sees, and writes back, all blocks.
         let own = state.problem.parameter_blocks_for_residual_block(id).or_raise()?;
-        lock(&state.registry).load(py, &mut state.problem, (!self.has_callback).then_some(&own))?;
+        lock(&state.registry).load(
+            py,
+            &mut state.problem,
+            (!state.has_callback).then_some(&own),
+        )?;
         let found = match is_new {
             true => state.problem.evaluate_residual_block(id, apply_loss_function),
             false => state
@@ -367,7 +392,7 @@ impl Problem {
         Ok(self.state()?.solve(options, orderings, &subset, observer, None)?.0)
     }
 
-    /// The summary, and the weight and the number of each residual block.
+    /// The fields of a `RobustSummary`.
     fn solve_robust<'py>(
         &self,
         options: &Bound<'py, PyDict>,
@@ -376,16 +401,21 @@ impl Problem {
         observer: Option<Py<PyAny>>,
         threshold: Option<f64>,
         trusted: Vec<PyRef<Ids>>,
-    ) -> PyResult<(Summary, Vector<'py>, Vector<'py, u64>)> {
+    ) -> PyResult<Bound<'py, PyDict>> {
         let mut robust = piazzi::RobustOptions::default();
         robust.threshold = threshold;
         robust.trusted = trusted.iter().flat_map(|ids| ids.0.iter()).collect();
         let mut state = self.state()?;
-        let (summary, weights) =
+        let (summary, outliers) =
             state.solve(options, orderings, &subset, observer, Some(robust))?;
         let numbers: Vec<u64> =
             state.problem.residual_blocks().iter().map(|id| id.number()).collect();
-        Ok((summary, weights.into_pyarray(options.py()), numbers.into_pyarray(options.py())))
+        let py = options.py();
+        let found = crate::summary::fields!(py, outliers; truncated_cost)?;
+        found.set_item("summary", summary)?;
+        found.set_item("weights", outliers.weights.into_pyarray(py))?;
+        found.set_item("_numbers", numbers.into_pyarray(py))?;
+        Ok(found)
     }
 
     fn solve_parts<'py>(

@@ -120,8 +120,9 @@ struct Owner {
     num_blocks: usize,
 }
 
-fn root_of<'py>(array: &Bound<'py, PyUntypedArray>) -> (usize, usize) {
-    let (address, _, base) = inspect(array);
+/// The array that owns the memory of `array`.
+pub fn root_array<'py>(array: &Bound<'py, PyUntypedArray>) -> Bound<'py, PyUntypedArray> {
+    let (_, _, base) = inspect(array);
     // `as_strided` and memoryviews put an object between a view and its owner.
     let beyond = |base: Bound<'py, PyAny>| match base.cast_into() {
         Ok(array) => Some(array),
@@ -130,7 +131,12 @@ fn root_of<'py>(array: &Bound<'py, PyUntypedArray>) -> (usize, usize) {
             other.getattr("base").or_else(|_| other.getattr("obj")).ok()?.cast_into().ok()
         }
     };
-    base.and_then(beyond).map_or((address, array.len()), |base| root_of(&base))
+    base.and_then(beyond).map_or_else(|| array.clone(), |base| root_array(&base))
+}
+
+fn root_of(array: &Bound<PyUntypedArray>) -> (usize, usize) {
+    let root = root_array(array);
+    (inspect(&root).0, root.len())
 }
 
 #[derive(Clone, Copy)]
@@ -207,6 +213,13 @@ impl Registry {
         ((known.size, known.stride, known.cells(place.row as usize).next())
             == (geometry.size, geometry.stride, Some(start)))
             .then_some(place.id)
+    }
+
+    /// The address of a block's first value and its size, which name it while its array lives.
+    pub fn cell_of(&self, id: ParameterBlockId) -> Option<(usize, usize)> {
+        let place = self.places.get(id.index())?.as_ref()?;
+        let geometry = &self.owner(place).geometry;
+        Some((geometry.cells(place.row as usize).next()?, geometry.size))
     }
 
     pub fn knows_table(&self, geometry: &Geometry) -> bool {
@@ -438,7 +451,17 @@ impl Registry {
 
     /// Copies the blocks that can vary back into their arrays.
     pub fn store(&self, py: Python, parameters: &Parameters) -> PyResult<()> {
-        self.for_blocks(py, None, |id, geometry, row| {
+        self.store_some(py, parameters, None)
+    }
+
+    /// The same for `ids`, or for all blocks.
+    pub fn store_some(
+        &self,
+        py: Python,
+        parameters: &Parameters,
+        ids: Option<&[ParameterBlockId]>,
+    ) -> PyResult<()> {
+        self.for_blocks(py, ids, |id, geometry, row| {
             let values = if parameters.is_constant(id)? { &[] } else { parameters.values(id)? };
             for (value, cell) in values.iter().zip(geometry.cells(row)) {
                 // SAFETY: as in `load`, and the array is still writable.

@@ -24,6 +24,13 @@ use std::time::{Duration, Instant};
 /// The address of each block's first value, and its group.
 pub type Ordering = Vec<(usize, usize)>;
 
+/// What a robust solve finds besides its summary.
+#[derive(Default)]
+pub struct Outliers {
+    pub weights: Vec<f64>,
+    pub truncated_cost: f64,
+}
+
 /// Stands between a running solve and Python.
 pub struct Watch {
     observer: Option<Py<PyAny>>,
@@ -124,7 +131,7 @@ impl State {
         subset: &[PyRef<Ids>],
         observer: Option<Py<PyAny>>,
         outliers: Option<RobustOptions>,
-    ) -> PyResult<(Summary, Vec<f64>)> {
+    ) -> PyResult<(Summary, Outliers)> {
         let py = given.py();
         let mut options = solver_options(SolverOptions::default(), given)?;
         options.linear_solver_ordering = self.ordering(linear, "linear_solver_ordering")?;
@@ -142,17 +149,17 @@ impl State {
                 Ok(py.None())
             })
         };
-        let mut weights = Vec::new();
+        let mut verdict = Outliers::default();
         let outcome = detached(py, || {
             let Some(mut robust) = outliers else {
                 return piazzi::solve_with_callback(problem, &options, callback);
             };
             robust.solver = options.clone();
             let found = piazzi::solve_robust_with_callback(problem, &robust, callback)?;
-            weights = found.weights;
+            verdict = Outliers { weights: found.weights, truncated_cost: found.truncated_cost };
             Ok(found.summary)
         });
-        Ok((self.conclude(py, outcome)?, weights))
+        Ok((self.conclude(py, outcome)?, verdict))
     }
 }
 

@@ -29,6 +29,7 @@
 //! |---|---|
 //! | model | [`Problem`], [`Cost`], [`LossFunction`], [`Manifold`], [`lie`], [`rotation`], [`CameraModel`] |
 //! | solve | [`solve`], [`SolverOptions`], [`Summary`], [`solve_robust`], [`solve_parts`], [`solve_batch`], [`minimize`] |
+//! | estimate online | [`Smoother`], [`Problem::marginalize`] |
 //! | get uncertainties | [`Covariance`] |
 //! | fit curves | [`fit`], [`fit_batch`] |
 //! | read BAL, g2o and COLMAP files | [`formats`] |
@@ -46,6 +47,7 @@ mod id;
 mod linear;
 mod minimize;
 mod model;
+mod online;
 mod problem;
 mod program;
 mod runtime;
@@ -82,9 +84,10 @@ pub use model::{
     SphereManifold, SubsetManifold, TolerantLoss, TrivialLoss, TruncatedLoss, TukeyLoss,
 };
 pub use nalgebra;
+pub use online::{Smoother, SmootherOptions, SmootherUpdate};
 pub use problem::{
-    Blocks, CrsMatrix, EvaluateOptions, Evaluation, EvaluationCallback, Problem,
-    ResidualBlockEvaluation, RobustOptions, RobustSummary, solve, solve_robust,
+    Blocks, CrsMatrix, EvaluateOptions, Evaluation, EvaluationCallback, MarginalizeOptions,
+    Problem, ResidualBlockEvaluation, RobustOptions, RobustSummary, solve, solve_robust,
     solve_robust_with_callback, solve_with_callback,
 };
 
@@ -93,7 +96,7 @@ pub use problem::{
 #[doc(hidden)]
 pub mod __private {
     pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
-    pub use crate::model::DataField;
+    pub use crate::model::{DataField, Origin, Prior};
     pub use crate::program::Partition;
 }
 

@@ -143,6 +143,7 @@ pub fn solve_parts_with_callback(
     });
 
     for share in shares.iter().filter(|share| !share.state.is_empty()) {
+        problem.journal.is_any_written = true;
         problem.parameters.write(&share.layout.columns, &share.state);
     }
     dispatcher.finish()?;

@@ -115,11 +115,13 @@ impl CameraModel {
             parameters.len()
         );
         let pixel = self.project_from_either_side(parameters, point);
-        Ok(match self {
-            Self::SimpleDivision | Self::Division | Self::Equirectangular => pixel,
-            // Unlike a choice of NaN itself, this has no branch on which the derivatives vanish.
-            _ => pixel.map(|entry| entry * point[2].greater_than(0.0).select(1.0, f64::NAN)),
-        })
+        let depth = match self {
+            Self::SimpleDivision | Self::Division => return Ok(pixel),
+            Self::Equirectangular => point.iter().map(|entry| entry.abs()).sum(),
+            _ => point[2],
+        };
+        // Unlike a choice of NaN itself, this has no branch on which the derivatives vanish.
+        Ok(pixel.map(|entry| entry * depth.greater_than(0.0).select(1.0, f64::NAN)))
     }
 
     /// The model's formula, also for a point behind the camera. `parameters` must have the right length.

@@ -13,6 +13,7 @@ mod gram;
 mod iterative;
 mod jacobian;
 pub(crate) mod kernels;
+pub(crate) mod marginalization;
 mod marginals;
 mod options;
 mod solver;
@@ -25,7 +26,7 @@ mod tests;
 mod triangle;
 
 pub(crate) use assembler::{Assembler, Keep};
-pub(crate) use cholesky::{Factor, SelectedInverse, Symbolic};
+pub(crate) use cholesky::{Factor, IncrementalFactor, SelectedInverse, Symbolic};
 pub(crate) use dense_qr::triangularize;
 pub(crate) use dense_rows::DenseRows;
 pub(crate) use elimination::Sweep;
@@ -38,6 +39,6 @@ pub use options::{
 };
 pub(crate) use solver::{LinearSolver, Solved, System, check_dense_size, create_solver};
 pub(crate) use sparse_qr::SparseQr;
-pub(crate) use structure::{Chunk, Row, Structure, StructureBuilder};
+pub(crate) use structure::{Cells, Chunk, Row, Structure, StructureBuilder};
 pub(crate) use symmetric::{BlockDiagonal, Pattern};
 pub(crate) use triangle::Triangle;

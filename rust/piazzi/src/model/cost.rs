@@ -3,6 +3,7 @@
 use super::cost_function::{
     Batch, BatchCostFunction, BlockByBlock, CostFunction, CostShape, Schedule,
 };
+use super::prior::Prior;
 use crate::error::{Result, require};
 use crate::expr::{Expr, External, Function};
 use crate::runtime::memory::split_lengths;
@@ -40,6 +41,8 @@ struct Inner {
     is_built_in: bool,
     /// Equal for costs that [`Cost::groups_with`] each other.
     group_hash: u64,
+    /// What it evaluates, if it is the result of a marginalization.
+    prior: Option<Arc<Prior>>,
 }
 
 pub(crate) enum CostKind {
@@ -134,15 +137,29 @@ impl Cost {
         kind: CostKind,
         is_built_in: bool,
     ) -> Result<Self> {
-        shape.validate()?;
-        let group_hash = match &kind {
-            CostKind::Traced(function) => FxBuildHasher.hash_one(&function.traced.trace),
-            CostKind::Opaque(function) if schedule == Schedule::Whole => {
-                FxBuildHasher.hash_one(std::ptr::from_ref(&**function).addr())
-            }
-            CostKind::Opaque(_) => FxBuildHasher.hash_one(&shape),
-        };
-        Ok(Self(Arc::new(Inner { shape, kind, schedule, is_built_in, group_hash })))
+        Inner::new(shape, schedule, kind, is_built_in).map(|inner| Self(Arc::new(inner)))
+    }
+
+    /// For the Python bindings: the cost of a prior.
+    #[doc(hidden)]
+    pub fn from_prior(prior: Prior) -> Result<Self> {
+        prior.validate()?;
+        let is_parallel = prior
+            .origins
+            .iter()
+            .flat_map(|origin| &origin.manifold)
+            .all(|manifold| manifold.is_parallel());
+        let schedule = if is_parallel { Schedule::Parallel } else { Schedule::Serial };
+        let prior = Arc::new(prior);
+        let kind = CostKind::Opaque(Box::new(BlockByBlock(prior.clone())));
+        let inner = Inner::new(prior.shape(), schedule, kind, is_parallel)?;
+        Ok(Self(Arc::new(Inner { prior: Some(prior), ..inner })))
+    }
+
+    /// For the Python bindings: the prior that it evaluates, if any.
+    #[doc(hidden)]
+    pub fn prior(&self) -> Option<&Prior> {
+        self.0.prior.as_deref()
     }
 
     /// The sizes of its arguments and result.
@@ -289,6 +306,23 @@ fn join_columns(parts: &[&[f64]], rows: usize) -> Vec<f64> {
 }
 
 impl Inner {
+    fn new(
+        shape: CostShape,
+        schedule: Schedule,
+        kind: CostKind,
+        is_built_in: bool,
+    ) -> Result<Self> {
+        shape.validate()?;
+        let group_hash = match &kind {
+            CostKind::Traced(function) => FxBuildHasher.hash_one(&function.traced.trace),
+            CostKind::Opaque(function) if schedule == Schedule::Whole => {
+                FxBuildHasher.hash_one(std::ptr::from_ref(&**function).addr())
+            }
+            CostKind::Opaque(_) => FxBuildHasher.hash_one(&shape),
+        };
+        Ok(Self { shape, kind, schedule, is_built_in, group_hash, prior: None })
+    }
+
     fn evaluate_batch(
         &self,
         batch: &Batch,

@@ -62,6 +62,8 @@ pub struct RobustSummary {
     pub weights: Vec<f64>,
     /// The summary of the last solve, whose costs are those of the inliers.
     pub summary: Summary,
+    /// The cost with each block's share capped at that of the threshold. Of two results, the better has less.
+    pub truncated_cost: f64,
 }
 
 /// Finds the outliers among the residual blocks, and minimizes the cost of the others.
@@ -91,11 +93,11 @@ pub fn solve_robust_with_callback(
     mut callback: impl FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType>,
 ) -> Result<RobustSummary> {
     let mut search = Search::new(problem, options, &mut callback)?;
-    let Candidate { is_inlier, summary, .. } = search.run()?;
+    let Candidate { is_inlier, summary, cost, .. } = search.run()?;
     let mut weights: Vec<_> = search.rows.iter().map(|row| row.id).zip(is_inlier).collect();
     weights.sort_unstable();
     let weights = weights.into_iter().map(|(_, is_inlier)| f64::from(is_inlier)).collect();
-    Ok(RobustSummary { weights, summary })
+    Ok(RobustSummary { weights, summary, truncated_cost: cost / 2.0 })
 }
 
 /// What a sum of `n` squared standard normal variables exceeds once in a thousand, to 3% (Wilson and
@@ -294,6 +296,7 @@ impl<'a> Search<'a> {
         let is_doubtful: Vec<bool> = self.rows.iter().map(|row| row.limit.is_finite()).collect();
         let mut barred = vec![false; self.rows.len()];
         let mut was_readmitted = barred.clone();
+        let mut batch_size = usize::MAX;
         let unknowns = self.program.structure.num_columns();
         while !self.is_over && unknowns > 0 {
             let inliers =
@@ -316,7 +319,7 @@ impl<'a> Search<'a> {
                 if current.is_inlier[i] {
                     dropped.extend((excess > row.limit * share.min(1.0)).then_some(i));
                 } else if !was_readmitted[i] && excess < row.limit * (share / 2.0).min(1.0) {
-                    readmitted.push(i);
+                    readmitted.push((excess, i));
                 }
             }
 
@@ -329,20 +332,29 @@ impl<'a> Search<'a> {
                 current = self.settle(is_inlier, &barred)?;
                 continue;
             }
+            readmitted.sort_by(|a, b| a.0.total_cmp(&b.0));
+            readmitted.truncate(batch_size);
             if readmitted.is_empty() {
                 break;
             }
-            for i in readmitted {
+            let mut barred_in_trial = barred.clone();
+            for &(_, i) in &readmitted {
                 is_inlier[i] = true;
-                barred[i] = false;
-                was_readmitted[i] = true;
+                barred_in_trial[i] = false;
             }
-            let trial = self.settle(is_inlier, &barred)?;
-            current = if trial.cost < current.cost || self.is_over {
-                trial
+            let trial = self.settle(is_inlier, &barred_in_trial)?;
+            let is_better = trial.cost < current.cost || self.is_over;
+            if is_better || readmitted.len() == 1 {
+                readmitted.iter().for_each(|&(_, i)| was_readmitted[i] = true);
+            }
+            if is_better {
+                current = trial;
+                barred = barred_in_trial;
             } else {
-                self.restore(current)
-            };
+                // One false block can spoil a trial for the others, so try the likelier half.
+                current = self.restore(current);
+                batch_size = readmitted.len() / 2;
+            }
         }
         Ok(current)
     }

@@ -61,6 +61,7 @@ pub(super) fn plan_and_solve(
         !(options.use_inner_iterations && problem.evaluation_callback.is_some()),
         "use_inner_iterations cannot be combined with an evaluation callback"
     );
+    problem.journal.is_any_written = true;
     let team = problem.team(options.num_threads);
     let key = PlanKey::new(options, &team);
     let kept = lock(&problem.plan).take().filter(|plan| plan.key == key);

@@ -1,6 +1,7 @@
 //! Which blocks a program has, and in what order.
 
 use crate::model::{Group, Parameters, Residuals};
+use crate::runtime::lists::Lists;
 
 /// Marks a parameter block that is not a column.
 pub(super) const CONSTANT: u32 = u32::MAX;
@@ -61,7 +62,10 @@ impl Layout {
     }
 
     /// The parameter slots of each row.
-    pub fn slots<'a>(&'a self, residuals: &'a Residuals) -> impl Iterator<Item = &'a [u32]> {
+    pub fn slots<'a>(
+        &'a self,
+        residuals: &'a Residuals,
+    ) -> impl Iterator<Item = &'a [u32]> + Clone {
         self.rows.iter().flat_map(|(key, members)| {
             let group: &Group = &residuals.groups[key];
             let arity = group.arity();
@@ -87,23 +91,16 @@ impl Layout {
     /// Marks a large set among the `candidates` (by slot) that share no residual block, taking
     /// blocks with few residual blocks first (Li and Saad, 2006).
     pub fn independent_set(&self, residuals: &Residuals, candidates: &[bool]) -> Vec<bool> {
-        let mut starts = vec![0u32; candidates.len() + 1];
-        self.slots(residuals)
-            .for_each(|slots| slots.iter().for_each(|&slot| starts[slot as usize + 1] += 1));
+        let uses = (0u32..)
+            .zip(self.slots(residuals))
+            .flat_map(|(row, slots)| slots.iter().map(move |&slot| (slot as usize, row)));
+        let rows = Lists::new(candidates.len(), uses);
         let mut order: Vec<u32> =
             self.columns.iter().copied().filter(|&slot| candidates[slot as usize]).collect();
-        order.sort_by_key(|&slot| starts[slot as usize + 1]);
-        (0..candidates.len()).for_each(|slot| starts[slot + 1] += starts[slot]);
-        let (mut next, mut rows) = (starts.clone(), vec![0u32; starts[candidates.len()] as usize]);
-        self.slots(residuals).enumerate().for_each(|(row, slots)| {
-            for &slot in slots {
-                rows[next[slot as usize] as usize] = row as u32;
-                next[slot as usize] += 1;
-            }
-        });
+        order.sort_by_key(|&slot| rows.of(slot as usize).len());
         let (mut chosen, mut taken) = (vec![false; candidates.len()], vec![false; self.num_rows()]);
         for slot in order.into_iter().map(|slot| slot as usize) {
-            let own = &rows[starts[slot] as usize..starts[slot + 1] as usize];
+            let own = rows.of(slot);
             if own.iter().all(|&row| !taken[row as usize]) {
                 own.iter().for_each(|&row| taken[row as usize] = true);
                 chosen[slot] = true;

@@ -9,6 +9,7 @@ use crate::expr::Chart;
 use crate::id::ResidualBlockId;
 use crate::linear::{Structure, StructureBuilder};
 use crate::model::{CostKind, Group, Manifold, Parameters, Residuals, Schedule};
+use crate::runtime::lists::Lists;
 use crate::runtime::threads::Team;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -162,16 +163,8 @@ fn sort_rows(residuals: &Residuals, layout: &Layout, column_of: &[u32]) -> Vec<(
     let key = |slots: &[u32]| {
         slots.iter().fold(leading, |key, &slot| key.min(column_of[slot as usize])) as usize
     };
-    let mut starts = vec![0u32; layout.num_leading + 2];
-    layout.slots(residuals).for_each(|slots| starts[key(slots) + 1] += 1);
-    (0..=layout.num_leading).for_each(|column| starts[column + 1] += starts[column]);
-    let mut sorted = vec![(0, 0); layout.num_rows()];
-    for (row, slots) in rows.zip(layout.slots(residuals)) {
-        let next = &mut starts[key(slots)];
-        sorted[*next as usize] = row;
-        *next += 1;
-    }
-    sorted
+    let keyed = layout.slots(residuals).map(key).zip(rows);
+    Lists::new(layout.num_leading + 1, keyed).into_items()
 }
 
 fn lay_out_rows(

@@ -1,7 +1,9 @@
 //! What every layer needs from the machine: vector instructions, threads and large buffers.
 
 pub(crate) mod dispatch;
+pub(crate) mod lists;
 pub(crate) mod memory;
 pub(crate) mod simd;
+pub(crate) mod slab;
 pub(crate) mod suspend;
 pub(crate) mod threads;

@@ -167,6 +167,18 @@ impl Reconstruction {
             table.constant = if is_free { Vec::new() } else { table.rows() };
         }
         tables.extend(self.cameras.iter().map(|camera| intrinsics(camera, refine)));
+        // A rig whose reference sees nothing has the first of its other sensors for one.
+        let mut references = BTreeMap::<u64, Option<usize>>::new();
+        let rig_of = |views: &Views| self.frames[views.frames[0]].rig_id;
+        for (&(_, sensor), views) in &by_sensor {
+            references
+                .entry(rig_of(views))
+                .and_modify(|first| *first = sensor.min(*first))
+                .or_insert(sensor);
+        }
+        if refine.poses {
+            tables[SENSOR_POSES].constant.extend(references.values().flatten());
+        }
         if refine.poses && refine.points {
             let mut is_used = vec![false; self.frames.len()];
             by_sensor
@@ -174,9 +186,13 @@ impl Reconstruction {
                 .flat_map(|views| &views.frames)
                 .for_each(|&frame| is_used[frame] = true);
             let used: Vec<usize> = (0..is_used.len()).filter(|&frame| is_used[frame]).collect();
-            let mut sensors = by_sensor.keys().filter_map(|&(_, sensor)| sensor);
-            let has_baseline =
-                sensors.any(|row| norm(&pose_at(&self.sensor_poses, row).translation) > 0.0);
+            let centre = |sensor: Option<usize>| {
+                sensor
+                    .map_or([0.0; 3], |row| pose_at(&self.sensor_poses, row).inverse().translation)
+            };
+            let has_baseline = by_sensor
+                .iter()
+                .any(|(&(_, sensor), views)| centre(sensor) != centre(references[&rig_of(views)]));
             self.fix_gauge(&mut tables[POSES], &used, refine.sensor_poses || !has_baseline);
         }
 

@@ -4,13 +4,16 @@
 //! inverse or parallelism across the elimination tree, so the driver here is ours. All analysis is on
 //! the graph of blocks. A dense matrix is the case of one supernode.
 
+mod incremental;
 mod inverse;
 mod numeric;
 mod ordering;
 mod panel;
 mod solve;
 mod symbolic;
+mod tree;
 
+pub(crate) use incremental::IncrementalFactor;
 pub(crate) use inverse::SelectedInverse;
 pub(crate) use numeric::Factor;
 pub(crate) use panel::Scalar;

@@ -8,6 +8,7 @@ use super::panel::{Scalar, View};
 use super::symbolic::{Panel, Symbolic};
 use crate::error::Result;
 use crate::linear::symmetric::{Pattern, SymmetricMatrix};
+use crate::runtime::lists::Lists;
 use crate::runtime::memory::{Buffer, SharedSlice};
 use crate::runtime::simd::simd;
 use crate::runtime::threads::{Team, balanced_ranges};
@@ -18,31 +19,6 @@ use std::ops::Range;
 struct Update {
     source: u32,
     rows: [u32; 2],
-}
-
-/// A list for each panel.
-#[derive(Default)]
-struct Lists<T> {
-    starts: Vec<usize>,
-    items: Vec<T>,
-}
-
-impl<T: Copy + Default> Lists<T> {
-    fn new(len: usize, entries: Vec<(usize, T)>) -> Self {
-        let mut starts = vec![0; len + 1];
-        entries.iter().for_each(|(list, _)| starts[list + 1] += 1);
-        (0..len).for_each(|list| starts[list + 1] += starts[list]);
-        let (mut next, mut items) = (starts.clone(), vec![T::default(); entries.len()]);
-        for (list, item) in entries {
-            items[next[list]] = item;
-            next[list] += 1;
-        }
-        Self { starts, items }
-    }
-
-    fn of(&self, list: usize) -> &[T] {
-        &self.items[self.starts[list]..self.starts[list + 1]]
-    }
 }
 
 /// Which thread does which panels.
@@ -100,8 +76,8 @@ impl<T: Scalar> Factor<T> {
                     .map(|panel| (panel as usize, block)),
             );
         }
-        let (updates, loads) =
-            (Lists::new(symbolic.panels.len(), updates), Lists::new(symbolic.panels.len(), loads));
+        let updates = Lists::new(symbolic.panels.len(), updates.iter().copied());
+        let loads = Lists::new(symbolic.panels.len(), loads.iter().copied());
         let schedule = schedule(&symbolic, &updates, team.parts());
         Ok(Self {
             inverse_diagonal: vec![T::ZERO; symbolic.dimension()],

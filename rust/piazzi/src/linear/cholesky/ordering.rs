@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::linear::symmetric::Pattern;
+use crate::runtime::lists::Lists;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
@@ -9,10 +10,12 @@ use feral_metis::{CscPattern, MetisOptions, metis_order_full};
 
 /// Each block's neighbours, and its size.
 pub(super) struct Graph {
-    starts: Vec<u32>,
-    neighbours: Vec<u32>,
+    neighbours: Lists<u32>,
     pub sizes: Vec<usize>,
 }
+
+/// The ordering libraries count in 32 bits, with room to spare.
+const MAX_EDGES: usize = 1 << 30;
 
 fn too_large() -> Error {
     Error::TooLarge(
@@ -22,53 +25,71 @@ fn too_large() -> Error {
 
 impl Graph {
     pub fn new(pattern: &Pattern) -> Result<Self> {
-        if pattern.blocks.len() >= 1 << 29 {
+        if 2 * pattern.blocks.len() >= MAX_EDGES {
             return Err(too_large());
         }
         let n = pattern.num_block_rows();
-        let edges = || {
-            pattern
-                .blocks
-                .iter()
-                .filter(|block| block.row != block.column)
-                .flat_map(|block| [(block.row, block.column), (block.column, block.row)])
-        };
-        let mut starts = vec![0u32; n + 1];
-        edges().for_each(|(from, _)| starts[from as usize + 1] += 1);
-        (0..n).for_each(|block| starts[block + 1] += starts[block]);
-        let (mut next, mut neighbours) = (starts.clone(), vec![0; starts[n] as usize]);
-        for (from, to) in edges() {
-            neighbours[next[from as usize] as usize] = to;
-            next[from as usize] += 1;
-        }
-        starts
-            .windows(2)
-            .for_each(|ends| neighbours[ends[0] as usize..ends[1] as usize].sort_unstable());
+        let edges =
+            (pattern.blocks.iter().filter(|block| block.row != block.column)).flat_map(|block| {
+                [(block.row as usize, block.column), (block.column as usize, block.row)]
+            });
+        let mut neighbours = Lists::new(n, edges);
+        (0..n).for_each(|block| neighbours.of_mut(block).sort_unstable());
         Ok(Self {
-            starts,
             neighbours,
             sizes: (0..n as u32).map(|block| pattern.range(block).len()).collect(),
         })
     }
 
+    /// The graph in which each of `cliques` joins all its blocks to one another.
+    pub fn of_cliques(sizes: Vec<usize>, cliques: &Lists<u32>) -> Result<Self> {
+        let n = sizes.len();
+        let memberships = (0..cliques.len()).flat_map(|clique| {
+            cliques.of(clique).iter().map(move |&block| (block as usize, clique as u32))
+        });
+        let cliques_of = Lists::new(n, memberships);
+        let mut last_seen_from = vec![usize::MAX; n];
+        let mut edges = Vec::new();
+        for block in 0..n {
+            last_seen_from[block] = block;
+            for &other in
+                cliques_of.of(block).iter().flat_map(|&clique| cliques.of(clique as usize))
+            {
+                if std::mem::replace(&mut last_seen_from[other as usize], block) != block {
+                    edges.push((other as usize, block as u32));
+                }
+            }
+            if edges.len() >= MAX_EDGES {
+                return Err(too_large());
+            }
+        }
+        // Listing each edge under its far end leaves every list sorted.
+        Ok(Self { neighbours: Lists::new(n, edges.into_iter()), sizes })
+    }
+
     pub fn neighbours(&self, block: u32) -> &[u32] {
-        &self.neighbours
-            [self.starts[block as usize] as usize..self.starts[block as usize + 1] as usize]
+        self.neighbours.of(block as usize)
     }
 
     /// Roughly how many floating-point operations of a factorization take as long as dissecting.
     pub fn dissection_cost(&self) -> f64 {
-        2.5e4 * self.sizes.len() as f64 + 5e3 * self.neighbours.len() as f64
+        2.5e4 * self.sizes.len() as f64 + 5e3 * self.neighbours.items().len() as f64
     }
 
     /// The blocks in an order of approximate minimum degree.
     pub fn minimum_degree(&self) -> Result<Vec<u32>> {
         let n = self.sizes.len();
         let (mut order, mut inverse) = (vec![0u32; n], vec![0u32; n]);
-        let matrix =
-            SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.neighbours);
-        let mut memory = MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.len()))
-            .map_err(|_| too_large())?;
+        let matrix = SymbolicSparseColMatRef::new_checked(
+            n,
+            n,
+            self.neighbours.starts(),
+            None,
+            self.neighbours.items(),
+        );
+        let mut memory =
+            MemBuffer::try_new(amd::order_scratch::<u32>(n, self.neighbours.items().len()))
+                .map_err(|_| too_large())?;
         amd::order(
             &mut order,
             &mut inverse,

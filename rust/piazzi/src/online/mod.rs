@@ -1,0 +1,6 @@
+//! Incremental smoothing: keeping the solution of a problem up to date while it is edited.
+
+mod linearization;
+mod smoother;
+
+pub use smoother::{Smoother, SmootherOptions, SmootherUpdate};
