@@ -164,3 +164,68 @@ def test_a_real_graph_replays_to_its_optimum(data, name):
         problem.add_residual_blocks(cost, None, blocks, [edges.measurements[own], roots[own]])
         smoother.update()
     assert whole.evaluate().cost < 1.01 * optimum
+
+
+def bearing(point, place, seen):
+    return ((point - place) / np.linalg.norm(point - place) - seen) / 0.005
+
+
+@pytest.mark.parametrize("parallax", [0.01, 0.03, 0.05])
+@pytest.mark.parametrize("guess", [4, 15])
+def test_a_landmark_seen_by_bearings_does_not_run_off(guess, parallax):
+    rays = np.array([[np.cos(angle), np.sin(angle)] for angle in (0.1, 0.1 + parallax)])
+    point, problem, cost = guess * rays[0], pz.Problem(), pz.autodiff(bearing)
+    smoother = pz.Smoother(problem)
+    for place, ray in zip([[0, 0], [0.5, 0]], rays, strict=True):
+        problem.add_residual_block(cost, None, [point], [place, ray])
+        smoother.update()
+    distance, _ = np.linalg.solve(rays.T, [0.5, 0])
+    assert_allclose(point, distance * rays[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_window_with_a_free_gauge_never_raises_the_cost(seed):
+    random, problem = np.random.default_rng(seed), pz.Problem()
+    sight = pz.autodiff(lambda pose, point, seen: (pz.SE2(pose).inverse() @ point - seen) / 0.05)
+    poses, truth = np.outer(range(9), [0.5, 0, 0]), random.uniform(-8, 8, (3, 2))
+    points, smoother = truth.copy(), pz.Smoother(problem)
+    problem.add_parameter_block(poses, pz.SE2.manifold())
+    for k in range(1, 9):
+        poses[k] = (pz.SE2(poses[k - 1]) @ pz.SE2([0.5, 0, 0])).array
+        step = random.normal([0.5, 0, 0], 0.02)
+        problem.add_residual_block(BETWEEN, None, [poses[k - 1], poses[k]], [step])
+        seen = random.normal(truth - [0.5 * k, 0], 0.05)
+        problem.add_residual_blocks(sight, None, [poses[k], points], [seen])
+        if k > 2:
+            problem.marginalize(poses[k - 3])
+        before = problem.evaluate().cost
+        smoother.update()
+        assert problem.evaluate().cost <= 1.03 * before + 1e-9
+
+
+def test_a_loss_that_is_exchanged_counts_as_an_edit():
+    (problem, x), loss = single(lambda x: x, 0), pz.LossFunctionWrapper(None)
+    problem.add_residual_block(lambda x: x - 10, loss, [x])
+    smoother = pz.Smoother(problem)
+    converge(smoother)
+    loss.reset(pz.ScaledLoss(None, 99))
+    smoother.update()
+    assert_allclose([x[0], smoother.marginals(x).item()], [9.9, 0.01])
+
+
+def test_a_stiff_measurement_does_not_drown_the_others():
+    x, problem = np.zeros((2, 1)), pz.Problem()
+    problem.add_residual_blocks(lambda a, value: a - value, None, [x], [[[0.0], [6.0]]])
+    problem.add_residual_block(lambda a, b: (b - a - 2) * 1e8, None, [x[0], x[1]])
+    smoother = pz.Smoother(problem)
+    smoother.update()
+    assert_allclose(x.ravel(), [2, 4], rtol=1e-5)
+    with pytest.raises(pz.EvaluationError, match="steep"):
+        smoother.marginals(x)
+
+
+def test_no_rows_are_nothing_to_marginalize():
+    table, problem = np.zeros((2, 1)), pz.Problem()
+    problem.add_parameter_block(table)
+    assert problem.marginalize((table, [])) is None
+    assert problem.num_parameter_blocks == 2

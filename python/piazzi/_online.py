@@ -75,7 +75,10 @@ class Smoother:
                 "index)"
             )
         values = self._native.marginals(self._problem._native, selection, tangent)
-        return values.reshape(len(selection), *[sizes.pop()] * 2)
+        size = sizes.pop()
+        if len(values) != len(selection) * size**2:
+            raise ValueError("a manifold has changed since the last update; call update first")
+        return values.reshape(len(selection), size, size)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a Smoother cannot be copied or pickled, and neither can its problem")

@@ -373,11 +373,13 @@ class Problem:
         return Evaluation(cost=cost, residuals=residuals, gradient=gradient, jacobian=jacobian)
 
     def _select_all(self, blocks: Block | Sequence[Block], name: str) -> list[_core.Selection]:
-        is_one = isinstance(blocks, np.ndarray) or (
+        is_rows = (
             isinstance(blocks, tuple)
             and len(blocks) == 2
-            and np.asarray(blocks[1]).dtype.kind != "f"
+            and not isinstance(blocks[1], tuple)
+            and not (isinstance(blocks[1], np.ndarray) and blocks[1].dtype.kind == "f")
         )
+        is_one = is_rows or not isinstance(blocks, Iterable) or isinstance(blocks, np.ndarray)
         entries: Any = [blocks] if is_one else blocks
         return [self._select(block, f"{name}[{k}]") for k, block in enumerate(entries)]
 

@@ -1,6 +1,7 @@
 //! Robust losses, and the correction that lets least squares minimize them.
 
 use crate::error::{Result, require};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 /// A function `ρ(s)` of a residual block's squared norm `s`. The block's cost is `ρ(s) / 2`.
@@ -233,6 +234,8 @@ impl LossFunction for ScaledLoss {
     }
 }
 
+static NUM_RESETS: AtomicU64 = AtomicU64::new(0);
+
 /// A loss that can be exchanged between solves, without touching the problem.
 pub struct LossFunctionWrapper(RwLock<Arc<dyn LossFunction>>);
 
@@ -247,7 +250,13 @@ impl LossFunctionWrapper {
         let loss = or_trivial(loss);
         require!(!loss.contains(self), "loss contains this wrapper, which would then wrap itself");
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = loss;
+        NUM_RESETS.fetch_add(1, Ordering::Release);
         Ok(())
+    }
+
+    /// How often any wrapper has been reset. Whoever keeps what losses gave must then ask them again.
+    pub(crate) fn num_resets() -> u64 {
+        NUM_RESETS.load(Ordering::Acquire)
     }
 
     fn current(&self) -> Arc<dyn LossFunction> {

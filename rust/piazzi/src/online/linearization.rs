@@ -62,6 +62,8 @@ pub(super) struct Edge {
     columns: Vec<f64>,
     /// Twice its cost at the origins, less `‖r‖²`. That is zero without a loss.
     shift: f64,
+    /// The square of the largest entry of `J`.
+    steepness: f64,
     pub sums: Sums,
 }
 
@@ -130,6 +132,7 @@ impl Linearization {
             term: None,
             columns: Vec::new(),
             shift: 0.0,
+            steepness: 0.0,
             sums: Sums::default(),
         };
         let key = self.edges.insert(edge);
@@ -225,7 +228,8 @@ impl Linearization {
                     .iter()
                     .map(|&node| max_norm(&nodes[node].origin))
                     .fold(0.0, f64::max);
-                let rounding = (ROUNDING * size * max_norm(&edge.columns)).powi(2);
+                edge.steepness = max_norm(&edge.columns).powi(2);
+                let rounding = (ROUNDING * size).powi(2) * edge.steepness;
                 edge.columns.extend(sample.residuals.iter().map(|residual| -residual));
                 edge.shift = sample.square - dot(sample.residuals, sample.residuals);
                 let sums = Sums { square: sample.square, error: 0.0, gap: 0.0, rounding };
@@ -256,6 +260,22 @@ impl Linearization {
         }
         problem.parameters.write(&[node.id.index], &node.estimate);
         Ok(())
+    }
+
+    /// The squared norm of all of a node's columns.
+    pub fn square_of(&self, node: u32) -> f64 {
+        self.nodes[node].variable.map_or(0.0, |variable| self.factor.squares(variable).iter().sum())
+    }
+
+    /// Whether the last eliminations damped a node by enough to drown one of its residual blocks. That happens
+    /// where one is so much stiffer than another that the normal equations lose the softer.
+    pub fn drowns_a_measurement(&mut self) -> bool {
+        let damped = self.factor.take_damped();
+        damped.into_iter().map(|variable| self.node_of_variable(variable)).any(|node| {
+            let damping = IncrementalFactor::DAMPING * self.square_of(node);
+            let mut edges = self.nodes[node].edges.iter().map(|&edge| &self.edges[edge]);
+            edges.any(|edge| !edge.has_loss && edge.steepness > 0.0 && edge.steepness < damping)
+        })
     }
 
     /// Up to `count` nodes, by breadth-first search from `seeds` along the latest edges of each.

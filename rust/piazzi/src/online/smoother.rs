@@ -5,8 +5,10 @@ use crate::covariance::Space;
 use crate::error::{Error, RankDeficiency, Result, invalid, require};
 use crate::id::{ParameterBlockId, fresh_stamp};
 use crate::minimize::{CallbackReturnType, LoggingType, SolverOptions};
+use crate::model::LossFunctionWrapper;
 use crate::problem::{Journal, Problem, solve_with_callback};
 use nalgebra::DMatrix;
+use rustc_hash::FxHashMap;
 
 /// Up to this many parameter blocks, a whole back substitution costs too little to be cut short.
 const FEW_BLOCKS: usize = 100;
@@ -29,7 +31,12 @@ const UNMEASURED_MOVE: f64 = 1000.0;
 /// The multiple of the tolerance by which the cost may rise in an update before its steps count as failed. Errors
 /// that were not measured come to light as a rise, so that must be well above one.
 const ALLOWED_RISE: f64 = 10.0;
-/// The most Gauss-Newton steps that an update may take to get below the cost that it started from.
+/// The multiple of its first value that the cost may reach between those steps. Beyond it, rounding would spoil
+/// the account of what they gained.
+const ALLOWED_DETOUR: f64 = 100.0;
+/// A block has run off to where it has no effect if the steps leave this share of its columns' squared norm.
+const EVAPORATED: f64 = 1e-4;
+/// The most Gauss-Newton steps of an update.
 const MAX_ITERATIONS: usize = 8;
 /// The updates in a row without an edit that are as cheap as any. Later ones refine the whole estimate.
 const CHEAP_IDLE_UPDATES: i32 = 2;
@@ -105,6 +112,10 @@ pub struct Smoother {
     /// The updates in a row that found no edit.
     num_idle: i32,
     is_converged: bool,
+    /// Whether the factor has lost a measurement beside a much stiffer one.
+    is_stiff: bool,
+    /// [`LossFunctionWrapper::num_resets`] at the last update.
+    num_loss_resets: u64,
     /// The node from which [`Smoother::blocks_to_read`] goes on.
     next_audit: u32,
 }
@@ -141,6 +152,8 @@ impl Smoother {
             inaccurate: Vec::new(),
             num_idle: 0,
             is_converged: false,
+            is_stiff: false,
+            num_loss_resets: 0,
             next_audit: 0,
         })
     }
@@ -186,7 +199,7 @@ impl Smoother {
         callback: &mut dyn FnMut() -> Result<()>,
     ) -> Result<()> {
         self.take_edits(problem, pass)?;
-        if self.is_converged || self.descend(problem, pass, callback)? {
+        if self.is_converged || !self.is_stiff && self.descend(problem, pass, callback)? {
             return Ok(());
         }
 
@@ -214,7 +227,11 @@ impl Smoother {
         self.is_converged = pass.tolerance <= FINAL_TOLERANCE
             && summary.termination_type == crate::TerminationType::Convergence;
         self.model.linearize(problem, &pass.pending)?;
-        self.model.factor.refactorize(&pass.recent, &pass.nearby).map(drop)
+        self.model.factor.refactorize(&pass.recent, &pass.nearby)?;
+        // The origins are the solution, so the estimate stays as it is.
+        self.model.factor.back_substitute(f64::INFINITY, &mut Vec::new());
+        self.is_stiff = self.model.drowns_a_measurement();
+        Ok(())
     }
 
     /// Brings the nodes and edges in line with the problem. A block that was changed leaves with all its
@@ -240,11 +257,16 @@ impl Smoother {
                 .is_some_and(|node| problem.values(id).is_ok_and(|values| values != node.estimate))
         };
         let changed = journal.written.into_iter().filter(has_new_values).chain(journal.redefined);
-        let renewed: Vec<_> = changed
+        let mut renewed: Vec<_> = changed
             .filter_map(|id| model.node_of(id))
             .flat_map(|node| &node.edges)
             .map(|&edge| model.id_of(edge))
             .collect();
+        let num_resets = LossFunctionWrapper::num_resets();
+        if std::mem::replace(&mut self.num_loss_resets, num_resets) != num_resets {
+            let robust = model.edges.keys().filter(|&edge| model.edges[edge].has_loss);
+            renewed.extend(robust.map(|edge| model.id_of(edge)));
+        }
         journal.removed.iter().chain(&renewed).for_each(|&id| model.remove(id));
         pass.pending.clear();
         for &id in renewed.iter().chain(&journal.added) {
@@ -279,7 +301,7 @@ impl Smoother {
         self.reference() / self.model.edges.len().max(1) as f64
     }
 
-    /// Takes Gauss-Newton steps until the linear model is good enough. Returns false if they raise the cost.
+    /// Takes Gauss-Newton steps until the linear model is good enough. Returns false if they go astray.
     fn descend(
         &mut self,
         problem: &mut Problem,
@@ -297,31 +319,46 @@ impl Smoother {
             pass.pending = model.edges.keys().collect();
         }
         let mut rise = 0.0;
+        let mut start = f64::INFINITY;
+        let mut first_squares = FxHashMap::default();
         for iteration in 0..MAX_ITERATIONS {
             callback()?;
             let mean_square = self.mean_square();
             stale.extend(self.stale_nodes(pass.tolerance));
             stale.retain(|&node| self.model.move_origin(node));
-            let is_needed = iteration == 0 || !stale.is_empty();
-            let has_risen = rise
-                > (ALLOWED_RISE * pass.tolerance).max(COST_RESOLUTION) * self.reference();
-            if !is_needed {
+            if iteration > 0 && stale.is_empty() {
                 self.is_converged = pass.tolerance <= FINAL_TOLERANCE;
-                return Ok(!has_risen);
+                let allowed = (ALLOWED_RISE * pass.tolerance).max(COST_RESOLUTION);
+                return Ok(rise <= allowed * self.reference());
             }
-            let edges =
-                self.model.edges_of(&std::mem::take(&mut stale), std::mem::take(&mut pass.pending));
-            let outcome = self
-                .model
-                .linearize(problem, &edges)
-                .and_then(|()| self.step(problem, pass, edges, mean_square));
-            rise += match outcome {
-                // The first linearization is at values that the user gave, or that an earlier update accepted.
-                Err(Error::Evaluation(_)) if pass.report.num_iterations > 0 => return Ok(false),
-                outcome => outcome?,
+            for &node in &stale {
+                first_squares.entry(node).or_insert_with(|| self.model.square_of(node));
+            }
+            let new = std::mem::take(&mut pass.pending);
+            let edges = self.model.edges_of(&stale, new.clone());
+            let outcome = self.model.linearize(problem, &edges);
+            if iteration == 0 {
+                // These are values that the user gave, or that an earlier update accepted.
+                outcome?;
+                self.model.measure(problem, &new)?;
+                start = self.reference();
+            } else if unless_undefined(outcome)?.is_none() {
+                return Ok(false);
+            }
+            let has_evaporated =
+                |node: u32| self.model.square_of(node) < EVAPORATED * first_squares[&node];
+            if stale.drain(..).any(has_evaporated) {
+                return Ok(false);
+            }
+            let Some(change) = unless_undefined(self.step(problem, pass, edges, mean_square))? else {
+                return Ok(false);
             };
+            rise += change;
+            if self.model.drowns_a_measurement() || self.model.totals.square > ALLOWED_DETOUR * start {
+                return Ok(false);
+            }
         }
-        Ok(rise <= COST_RESOLUTION * self.reference())
+        Ok(false)
     }
 
     /// The nodes to linearize again: those of single residual blocks with a large error, and once all errors
@@ -372,6 +409,11 @@ impl Smoother {
     /// Each block's own covariance as of the last update, one after another and row-major. It is zero for a
     /// constant block. The blocks of the latest edits cost least.
     pub fn marginals(&self, blocks: &[ParameterBlockId], space: Space) -> Result<Vec<f64>> {
+        if self.is_stiff {
+            return Err(Error::Evaluation(
+                "one residual block is over 1e5 times as steep as a neighbour, too much for a smoother's covariances; use Covariance with SPARSE_QR".into(),
+            ));
+        }
         let mut marginals = Vec::new();
         for &id in blocks {
             let node = self.model.node_of(id).ok_or_else(|| {
@@ -425,6 +467,14 @@ impl Smoother {
         }
         blocks.retain(|&id| problem.has_parameter_block(id));
         blocks
+    }
+}
+
+/// Nothing, if a cost could not be evaluated.
+fn unless_undefined<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Evaluation(_)) => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 

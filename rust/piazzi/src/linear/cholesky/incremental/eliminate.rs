@@ -9,8 +9,6 @@ use crate::runtime::lists::Lists;
 
 /// A pivot below this share of its column's squared norm is rounding: its unknown is not determined.
 const LEAST_PIVOT: f64 = 1e-14;
-/// The first damping of a singular clique, as a share of the squared norms.
-pub(super) const DAMPING: f64 = 1e-10;
 
 /// The distinct keys of a list that are still `wanted`.
 fn distinct(mut keys: Vec<u32>, wanted: impl Fn(u32) -> bool) -> Vec<u32> {
@@ -154,13 +152,18 @@ impl IncrementalFactor {
             if is_definite && clique.inverses.iter().enumerate().all(is_determined) {
                 clique.front = front;
                 clique.is_damped = damping > 0.0;
+                clique.has_damping_below = clique.is_damped
+                    || clique.children.iter().any(|&child| self.cliques[child].has_damping_below);
+                if clique.is_damped {
+                    self.damped.extend(&clique.variables[..clique.num_own]);
+                }
                 self.cliques[key] = clique;
                 return Ok(());
             }
             if damping > 1.0 {
                 return Err(Error::Evaluation("the normal equations overflow".into()));
             }
-            damping = DAMPING.max(100.0 * damping);
+            damping = Self::DAMPING.max(100.0 * damping);
         }
     }
 }

@@ -49,6 +49,8 @@ struct Clique {
     inverses: Vec<f64>,
     /// Whether its equations were singular without damping.
     is_damped: bool,
+    /// Whether that holds for it or a descendant, whose damping then passes for a little information here.
+    has_damping_below: bool,
     /// Whether the solution has yet to follow its elimination.
     is_new: bool,
 }
@@ -77,9 +79,13 @@ pub(crate) struct IncrementalFactor {
     /// The cliques from which the next back substitution starts.
     new_roots: Vec<u32>,
     num_substitutions: u64,
+    damped: Vec<u32>,
 }
 
 impl IncrementalFactor {
+    /// The first damping of a singular clique, as a share of its columns' squared norms.
+    pub const DAMPING: f64 = 1e-10;
+
     /// Adds `size` unknowns, which start at zero.
     pub fn add_variable(&mut self, size: usize) -> u32 {
         let start =
@@ -147,6 +153,11 @@ impl IncrementalFactor {
             }
             next = clique.parent;
         }
+    }
+
+    /// The variables that have been eliminated with damping since this was last asked.
+    pub fn take_damped(&mut self) -> Vec<u32> {
+        std::mem::take(&mut self.damped)
     }
 
     pub fn solution(&self, variable: u32) -> &[f64] {

@@ -1,15 +1,21 @@
 //! The solution and its covariance, from the tree of cliques.
 
 use super::IncrementalFactor;
-use super::eliminate::DAMPING;
 use crate::runtime::simd::{add_scaled, dot, dot_in, simd};
 use rustc_hash::FxHashMap;
 
 /// The share of the tolerance that a new clique is held to. The latest unknowns are there, and matter most.
 const NEW_CLIQUE_SHARE: f64 = 1e-8;
-/// A variance of this many times the least that its column allows may come from damping alone, which a free
-/// gauge spreads over many unknowns.
-const SUSPECT_INFLATION: f64 = 1e-4 / DAMPING;
+
+// A variance's *inflation* is its ratio to the least that its column allows. Above these, it may come from nothing
+// but damping or rounding.
+
+/// With damping on the way to the root. A free gauge spreads that over many unknowns.
+const INFLATION_BY_DAMPING: f64 = 1e-4 / IncrementalFactor::DAMPING;
+/// With damping elsewhere, which changes such a variance by about a percent.
+const INFLATION_BY_OTHER_DAMPING: f64 = 1e-2 / IncrementalFactor::DAMPING;
+/// With none.
+const INFLATION_BY_ROUNDING: f64 = 1e13;
 
 impl IncrementalFactor {
     /// Brings the solution up to date from the top of the tree down. Lists the variables that `changed`, and
@@ -94,11 +100,15 @@ impl IncrementalFactor {
         let covariance: Vec<f64> =
             columns.iter().flat_map(|a| columns.iter().map(|b| dot(a, b))).collect();
 
-        let is_damped = path.clone().any(|key| self.cliques[key].is_damped);
+        let limit = |key: u32| match &self.cliques[key] {
+            clique if clique.is_damped => INFLATION_BY_DAMPING,
+            clique if clique.has_damping_below => INFLATION_BY_OTHER_DAMPING,
+            _ => INFLATION_BY_ROUNDING,
+        };
+        let limit = path.clone().map(limit).fold(f64::INFINITY, f64::min);
         let is_undetermined = |&k: &usize| {
             let square = self.squares[range.start + k];
-            is_damped
-                && (square == 0.0 || covariance[k * range.len() + k] * square > SUSPECT_INFLATION)
+            square == 0.0 || covariance[k * range.len() + k] * square > limit
         };
         let undetermined: Vec<usize> = (0..range.len()).filter(is_undetermined).collect();
         if undetermined.is_empty() { Ok(covariance) } else { Err(undetermined) }
