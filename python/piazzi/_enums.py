@@ -161,6 +161,15 @@ class VisibilityClusteringType(Choice):
     """By chains of cameras that see nearly the same points."""
 
 
+class SparseLinearAlgebraLibraryType(Choice):
+    """Whose sparse Cholesky factorization is used."""
+
+    PIAZZI = "PIAZZI"
+    """Piazzi's own, which works on blocks and on all threads."""
+    FAER = "FAER"
+    """That of the crate faer, on one thread."""
+
+
 class LinearSolverOrderingType(Choice):
     """The fill-reducing ordering of a sparse factorization."""
 

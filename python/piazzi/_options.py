@@ -80,6 +80,10 @@ class SolverOptions:
         enums.LinearSolverOrderingType.AUTO
     )
     """The fill-reducing ordering. The default is `AUTO`."""
+    sparse_linear_algebra_library_type: enums.SparseLinearAlgebraLibraryType | str = (
+        enums.SparseLinearAlgebraLibraryType.PIAZZI
+    )
+    """Whose factorization `SPARSE_NORMAL_CHOLESKY` and `SPARSE_SCHUR` use."""
     dynamic_sparsity: bool = False
     """Whether sparse Cholesky looks at which entries are zero in each Jacobian."""
     use_mixed_precision_solves: bool = False

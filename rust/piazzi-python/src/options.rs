@@ -51,7 +51,7 @@ pub fn solver_options(
         gradient_check_relative_precision, gradient_check_numeric_derivative_relative_step_size,
         trust_region_minimizer_iterations_to_dump, trust_region_problem_dump_directory;
         minimizer_type, trust_region_strategy_type, dogleg_type, linear_solver_type,
-        linear_solver_ordering_type, preconditioner_type, visibility_clustering_type,
+        linear_solver_ordering_type, sparse_linear_algebra_library_type, preconditioner_type, visibility_clustering_type,
         line_search_direction_type, line_search_type, nonlinear_conjugate_gradient_type,
         line_search_interpolation_type, logging_type, trust_region_problem_dump_format_type);
     Ok(options)

@@ -67,7 +67,8 @@ pub use fitting::{
 pub use geometry::{BiCubicInterpolator, CameraModel, CubicInterpolator, lie, rotation};
 pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 pub use linear::{
-    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
+    VisibilityClusteringType,
 };
 pub use minimize::{
     CallbackReturnType, DoglegType, DumpFormatType, IterationSummary, LineSearchDirectionType,

@@ -93,7 +93,7 @@ class SolverOptions(_Record):
         **{
             field.name: to_theirs(field.default)
             for field in dataclasses.fields(pz.SolverOptions)
-            if field.name not in _NOT_IN_PYCERES
+            if field.name not in {*_NOT_IN_PYCERES, *_LIBRARIES}
         },
         **_LIBRARIES,
         "linear_solver_type": _enums.LinearSolverType.SPARSE_NORMAL_CHOLESKY,

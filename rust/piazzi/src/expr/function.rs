@@ -1,20 +1,23 @@
 //! A traced function that can be called on its own, on numbers or on traced values.
 
+use super::cache::Cache;
 use super::graph::{Graph, NodeId};
 use super::jacobian_tape::JacobianTape;
 use super::machine::Machine;
+use super::native::{NativeCode, Transfers};
 use super::record::{Expr, Inliner, Recording};
 use super::tape::Tape;
 use super::trace::Traced;
-use super::variant::{Cache, Variant};
+use super::variant::Variant;
 use crate::error::{Result, require};
 use std::sync::{Arc, OnceLock};
 
 /// A function from some numbers to some numbers, compiled when it is first run.
 pub struct Function {
     pub(crate) traced: Traced,
-    value_tapes: Cache<Tape>,
-    jacobian_tapes: Cache<JacobianTape>,
+    value_tapes: Cache<Variant, Tape>,
+    jacobian_tapes: Cache<Variant, JacobianTape>,
+    native_codes: Cache<(Variant, Transfers), Option<NativeCode>>,
     /// The variants for direct calls, which are too frequent to take a lock.
     values: OnceLock<Arc<Tape>>,
     derivatives: OnceLock<Arc<JacobianTape>>,
@@ -26,6 +29,7 @@ impl Function {
             traced,
             value_tapes: Cache::default(),
             jacobian_tapes: Cache::default(),
+            native_codes: Cache::default(),
             values: OnceLock::new(),
             derivatives: OnceLock::new(),
         }
@@ -108,6 +112,18 @@ impl Function {
     /// The code for the values and their derivatives.
     pub(crate) fn compile_jacobian(&self, variant: &Variant) -> Result<Arc<JacobianTape>> {
         self.jacobian_tapes.get(variant, || variant.compile_jacobian(&self.traced))
+    }
+
+    /// The machine code for `tape`, if there can be any. That is the tape of derivatives of `variant`, or
+    /// of its values if it has no variables.
+    pub(crate) fn compile_native(
+        &self,
+        variant: &Variant,
+        tape: &Tape,
+        transfers: Transfers,
+    ) -> Result<Arc<Option<NativeCode>>> {
+        let key = (variant.clone(), transfers);
+        self.native_codes.get(&key, || Ok(NativeCode::compile(tape, &key.1)))
     }
 
     /// The kept code for the values.

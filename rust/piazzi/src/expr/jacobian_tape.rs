@@ -74,13 +74,26 @@ impl JacobianTape {
         active: usize,
         displace: &mut Displace,
     ) -> Result<()> {
-        if !self.has_guards() {
-            return Ok(());
+        if self.is_on_guard(machine, active) {
+            self.correct_lanes(machine, active, displace)
+        } else {
+            Ok(())
         }
-        let signatures = machine.register(self.tape.outputs()[self.tape.outputs().len() - 1]);
-        let is_on_guard =
-            signatures[..active].iter().fold(false, |any, &guards| any | (guards > 0.0));
-        if is_on_guard { self.correct_lanes(machine, active, displace) } else { Ok(()) }
+    }
+
+    /// The register of the signature, if there are guards.
+    pub fn signature(&self) -> Option<u32> {
+        self.tape.outputs().last().copied().filter(|_| self.has_guards())
+    }
+
+    /// After a run of the tape, whether one of the `active` lanes sits on a guard.
+    #[inline]
+    pub fn is_on_guard(&self, machine: &Machine, active: usize) -> bool {
+        self.signature().is_some_and(|register| {
+            machine.register(register)[..active]
+                .iter()
+                .fold(false, |any, &guards| any | (guards > 0.0))
+        })
     }
 
     #[cold]

@@ -17,21 +17,34 @@ const FEW_LANES: usize = 8;
 /// One thread's registers.
 #[derive(Default)]
 pub(crate) struct Machine {
-    registers: Buffer,
-    lanes: usize,
+    pub(super) registers: Buffer,
+    pub(super) lanes: usize,
+    /// For native code: its scratch memory, and the address of each lane's row in each table.
+    pub(super) spills: Buffer,
+    pub(super) rows: Vec<[usize; LANES]>,
 }
 
 impl Machine {
+    /// Whether the registers of [`LANES`] lanes fit in a megabyte of cache.
+    pub(super) fn fits_all_lanes(tape: &Tape) -> bool {
+        tape.num_registers * size_of::<[f64; LANES]>() <= 1 << 20
+    }
+
     /// Readies the machine to run `tape` over `len` points in all. Returns the lanes per batch.
     pub fn prepare(&mut self, tape: &Tape, len: usize) -> Result<usize> {
         self.lanes =
-            if len > 2 * FEW_LANES && tape.num_registers <= 2048 { LANES } else { FEW_LANES };
+            if len > 2 * FEW_LANES && Self::fits_all_lanes(tape) { LANES } else { FEW_LANES };
         self.registers
             .ensure(tape.num_registers.max(1) * self.lanes, "the registers of a traced function")?;
         for &(register, value) in &tape.constants {
             self.register_mut(register).fill(value);
         }
         Ok(self.lanes)
+    }
+
+    /// The lanes per batch that it is prepared for.
+    pub fn lanes(&self) -> usize {
+        self.lanes
     }
 
     #[inline(always)]
@@ -121,15 +134,26 @@ impl Machine {
     /// Runs the prepared tape on the loaded inputs. Only the first `active` lanes matter, but fill
     /// the others with ordinary values: left-overs may be subnormal, which is slow.
     pub fn run(&mut self, tape: &Tape, active: usize) -> Result<()> {
+        self.interpret(tape, 0..tape.instructions.len(), active)
+    }
+
+    /// Runs some of the tape's instructions.
+    pub(super) fn interpret(
+        &mut self,
+        tape: &Tape,
+        range: std::ops::Range<usize>,
+        active: usize,
+    ) -> Result<()> {
+        let instructions = &tape.instructions[range];
         assert!(
             self.registers.len() >= tape.num_registers.max(1) * self.lanes
                 && self.lanes >= active.max(FEW_LANES)
         );
         let start = self.registers.as_mut_ptr().cast::<Strip>();
         if self.lanes == LANES {
-            simd!(|isa| File::<{ LANES / 8 }>(start).run(isa, tape, active))
+            simd!(|isa| File::<{ LANES / 8 }>(start).run(isa, tape, instructions, active))
         } else {
-            simd!(|isa| File::<{ FEW_LANES / 8 }>(start).run(isa, tape, active))
+            simd!(|isa| File::<{ FEW_LANES / 8 }>(start).run(isa, tape, instructions, active))
         }
     }
 }
@@ -231,8 +255,8 @@ impl<const STRIPS: usize> File<STRIPS> {
     }
 
     #[inline(always)]
-    fn run(self, isa: Isa, tape: &Tape, active: usize) -> Result<()> {
-        for i in &tape.instructions {
+    fn run(self, isa: Isa, tape: &Tape, instructions: &[Instruction], active: usize) -> Result<()> {
+        for i in instructions {
             match i.code {
                 Code::Add => self.map(i, |a, b, _| a + b),
                 Code::Sub => self.map(i, |a, b, _| a - b),

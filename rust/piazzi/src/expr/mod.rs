@@ -4,6 +4,7 @@
 //! [`graph::Graph`], differentiated there, and compiled into a [`Tape`], which a [`Machine`] runs over many
 //! residual blocks at once.
 
+mod cache;
 mod check;
 mod differentiate;
 mod function;
@@ -14,6 +15,7 @@ mod limits;
 mod machine;
 mod math;
 mod modes;
+mod native;
 mod numbers;
 mod op;
 mod paths;
@@ -30,6 +32,7 @@ pub use function::Function;
 pub(crate) use jacobian_tape::JacobianTape;
 pub(crate) use machine::{LANES, Machine};
 pub(crate) use math::log;
+pub(crate) use native::{NativeCode, Transfers};
 pub use op::{Binary, Unary};
 pub use paths::{Path, Paths};
 pub use real::Real;

@@ -32,6 +32,21 @@ pub(super) enum Code {
     Invoke(u32),
 }
 
+impl Code {
+    /// Whether a processor does it in a few vector instructions.
+    pub fn is_elementary(self) -> bool {
+        match self {
+            Self::Unary(op) => matches!(op, Unary::Abs | Unary::Sqrt | Unary::Floor),
+            Self::Binary(op) => {
+                use Binary::*;
+                matches!(op, Div | CopySign | Min | Max | Less | InSeries | LessEqual | Equal)
+            }
+            Self::Lookup(_) | Self::Invoke(_) => false,
+            _ => true,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Instruction {
     pub code: Code,
@@ -56,7 +71,8 @@ pub(crate) struct Tape {
     pub(super) instructions: Vec<Instruction>,
     pub(super) num_registers: usize,
     pub(super) constants: Vec<(u32, f64)>,
-    inputs: Vec<(u32, u32)>,
+    /// Each input that is used, and its register.
+    pub(super) inputs: Vec<(u32, u32)>,
     pub(super) outputs: Vec<u32>,
     pub(super) tables: Vec<Table>,
     pub(super) invocations: Vec<Invocation>,
@@ -77,7 +93,8 @@ impl Tape {
             value_uses: graph.count_uses(values),
             uses: graph.count_uses(&outputs),
         };
-        let order = compiler.schedule(&outputs);
+        let mut order = compiler.schedule(&outputs);
+        compiler.sort_into_stages(&mut order);
         compiler.allocate(&order, &outputs, is_uniform)
     }
 
@@ -164,6 +181,33 @@ impl Compiler<'_> {
             }
         }
         (0..needed.len() as NodeId).filter(|&id| needed[id as usize]).collect()
+    }
+
+    /// Does functions such as `sin` as early as possible and all else as late, which leaves long stretches of
+    /// elementary operations for native code.
+    fn sort_into_stages(&self, order: &mut [NodeId]) {
+        let is_function =
+            |id: NodeId| self.lower(id).is_some_and(|(code, _)| !code.is_elementary());
+        // A node's depth is the most functions on a path to it, its own included.
+        let mut depths = vec![0u32; self.graph.nodes.len()];
+        for &id in order.iter() {
+            let mut deepest = 0;
+            self.for_each_operand(id, |operand| deepest = depths[operand as usize].max(deepest));
+            depths[id as usize] = deepest + u32::from(is_function(id));
+        }
+        // The functions of depth d are stage 2 d, and what they need comes just before.
+        let mut stages = vec![u32::MAX; depths.len()];
+        for &id in order.iter().rev() {
+            let mut latest = stages[id as usize];
+            if is_function(id) {
+                stages[id as usize] = 2 * depths[id as usize];
+                latest = stages[id as usize] - 1;
+            }
+            self.for_each_operand(id, |operand| {
+                stages[operand as usize] = latest.min(stages[operand as usize])
+            });
+        }
+        order.sort_by_key(|&id| stages[id as usize]);
     }
 
     /// Emits the instructions, reusing each register after its last use to stay within the cache.

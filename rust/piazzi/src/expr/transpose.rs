@@ -1,7 +1,7 @@
 //! Moves values between registers, where a lane is a column, and memory, where it is a row.
 
 use super::machine::Machine;
-use crate::runtime::simd::{Isa, Strip, load_partial, simd, store_partial};
+use crate::runtime::simd::{load_partial, simd, store_partial, transpose};
 
 impl Machine {
     /// Sets lane `l` of `registers[k]` to `source[starts[l] + k]`. The lanes past `starts`, which
@@ -82,64 +82,4 @@ impl Machine {
             }
         });
     }
-}
-
-/// Swaps rows and columns. Compilers do not find the shuffles by themselves.
-#[inline(always)]
-fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::x86_64::*;
-        if _isa == Isa::Avx512 {
-            // Three rounds, which exchange single values, pairs, and pairs again.
-            let rows: [__m512d; 8] = bytemuck::cast(tile);
-            let (mut singles, mut pairs, mut columns) = (rows, rows, rows);
-            // SAFETY: `simd!` passes this `Isa` only where it is supported.
-            unsafe {
-                for i in [0, 2, 4, 6] {
-                    singles[i] = _mm512_unpacklo_pd(rows[i], rows[i + 1]);
-                    singles[i + 1] = _mm512_unpackhi_pd(rows[i], rows[i + 1]);
-                }
-                for i in [0, 1, 4, 5] {
-                    pairs[i] = _mm512_shuffle_f64x2::<0x88>(singles[i], singles[i + 2]);
-                    pairs[i + 2] = _mm512_shuffle_f64x2::<0xdd>(singles[i], singles[i + 2]);
-                }
-                for i in 0..4 {
-                    columns[i] = _mm512_shuffle_f64x2::<0x88>(pairs[i], pairs[i + 4]);
-                    columns[i + 4] = _mm512_shuffle_f64x2::<0xdd>(pairs[i], pairs[i + 4]);
-                }
-            }
-            return bytemuck::cast(columns);
-        }
-        if _isa == Isa::Avx2 {
-            // Each quarter on its own, in two rounds.
-            let rows: [[__m256d; 2]; 8] = bytemuck::cast(tile);
-            let mut columns = rows;
-            for down in 0..2 {
-                for across in 0..2 {
-                    let row = |i: usize| rows[4 * down + i][across];
-                    // SAFETY: as above.
-                    unsafe {
-                        let even = (
-                            _mm256_unpacklo_pd(row(0), row(1)),
-                            _mm256_unpacklo_pd(row(2), row(3)),
-                        );
-                        let odd = (
-                            _mm256_unpackhi_pd(row(0), row(1)),
-                            _mm256_unpackhi_pd(row(2), row(3)),
-                        );
-                        columns[4 * across][down] = _mm256_permute2f128_pd::<0x20>(even.0, even.1);
-                        columns[4 * across + 1][down] =
-                            _mm256_permute2f128_pd::<0x20>(odd.0, odd.1);
-                        columns[4 * across + 2][down] =
-                            _mm256_permute2f128_pd::<0x31>(even.0, even.1);
-                        columns[4 * across + 3][down] =
-                            _mm256_permute2f128_pd::<0x31>(odd.0, odd.1);
-                    }
-                }
-            }
-            return bytemuck::cast(columns);
-        }
-    }
-    std::array::from_fn(|row| std::array::from_fn(|column| tile[column][row]))
 }

@@ -1,7 +1,9 @@
 //! What is fitted to what.
 
 use crate::error::{Result, require};
-use crate::expr::{Expr, Function, JacobianTape, Machine, Variable, Variant};
+use crate::expr::{
+    Expr, Function, JacobianTape, LANES, Machine, NativeCode, Transfers, Variable, Variant,
+};
 use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
 use std::ops::Range;
 use std::sync::Arc;
@@ -71,8 +73,8 @@ impl CurveModel {
     }
 
     /// The code for a pointwise model's derivatives by the inputs `free`, and its value last. Its
-    /// inputs are the parameters and then the predictors.
-    pub(super) fn compile(&self, free: &[usize]) -> Result<Option<Kernel>> {
+    /// inputs are the parameters and then the predictors. It is to be run on `num_samples` in all.
+    pub(super) fn compile(&self, free: &[usize], num_samples: usize) -> Result<Option<Kernel>> {
         let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
             return Ok(None);
         };
@@ -80,7 +82,14 @@ impl CurveModel {
         let variant =
             Variant { variables, ..Variant::default() }.with_uniform(0..self.num_parameters());
         let code = function.compile_jacobian(&variant)?;
+        let transfers = || Transfers { kept: code.tape.outputs().to_vec(), ..Transfers::default() };
+        // There is no gathering to save, so it takes more lanes to repay the code.
+        let native = match num_samples >= 8 * NativeCode::WORTHWHILE_LANES && !free.is_empty() {
+            true => function.compile_native(&variant, &code.tape, transfers())?,
+            false => Arc::default(),
+        };
         Ok(Some(Kernel {
+            native,
             inputs: code.tape.input_registers(function.num_inputs()),
             columns: [code.jacobian(), code.values()].concat(),
             free: free.to_vec(),
@@ -98,6 +107,7 @@ pub(super) struct Predictors<'a> {
 
 pub(super) struct Kernel {
     pub code: Arc<JacobianTape>,
+    native: Arc<Option<NativeCode>>,
     /// The input of each derivative.
     free: Vec<usize>,
     /// The register of each parameter and then each predictor.
@@ -117,7 +127,12 @@ impl Kernel {
         samples: Range<usize>,
     ) -> Result<()> {
         machine.load_columns(&self.inputs, parameters, x.values, x.num_samples, samples.clone());
-        machine.run(&self.code.tape, samples.len())?;
+        match &*self.native {
+            Some(code) if machine.lanes() == LANES => {
+                code.batch(machine, samples.len()).run(&self.code.tape)?
+            }
+            _ => machine.run(&self.code.tape, samples.len())?,
+        }
         self.code.correct_at_guards(machine, samples.len(), &mut |lane, step, inputs| {
             let predictors = x.values.iter().skip(samples.start + lane).step_by(x.num_samples);
             let point = parameters.iter().chain(predictors);

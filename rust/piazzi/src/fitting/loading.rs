@@ -54,11 +54,19 @@ impl<'a> Setup<'a> {
         let first_predictor = model.num_parameters();
         let slope_kernel = match curves.sigma_x.is_empty() {
             true => None,
-            false => model.compile(&Vec::from_iter(
-                first_predictor..first_predictor + model.cost.shape().data_size,
-            ))?,
+            false => model.compile(
+                &Vec::from_iter(first_predictor..first_predictor + model.cost.shape().data_size),
+                curves.y.len(),
+            )?,
         };
-        Ok(Self { kernel: model.compile(&free)?, slope_kernel, model, options, free, num_curves })
+        Ok(Self {
+            kernel: model.compile(&free, curves.y.len())?,
+            slope_kernel,
+            model,
+            options,
+            free,
+            num_curves,
+        })
     }
 
     pub fn is_parallel(&self) -> bool {

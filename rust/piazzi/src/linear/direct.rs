@@ -1,25 +1,27 @@
 //! The four Cholesky solvers: with or without elimination, into a dense or a sparse factor.
 
 use super::assembler::{Assembler, Keep};
-use super::cholesky::{Factor, Scalar, Symbolic};
+use super::cholesky::{Factor, Factorization, FaerFactor, Symbolic};
 use super::elimination::Sweep;
 use super::jacobian::Jacobian;
-use super::options::{LinearOptions, LinearSolverOrderingType, LinearSolverType};
+use super::options::{
+    LinearOptions, LinearSolverOrderingType, LinearSolverType, SparseLinearAlgebraLibraryType,
+};
 use super::solver::{LinearSolver, Solved, System, check_dense_size};
 use super::structure::{Structure, StructureBuilder};
 use crate::error::Result;
 use crate::runtime::simd::add_scaled;
 use crate::runtime::threads::Team;
 
-/// A direct solver that factorizes in the precision `T`.
-pub(super) struct Direct<T> {
+pub(super) struct Direct {
     kind: LinearSolverType,
     assembler: Assembler,
-    factor: Factor<T>,
+    factor: Box<dyn Factorization>,
+    is_double: bool,
     refinement_iterations: usize,
 }
 
-impl<T: Scalar> Direct<T> {
+impl Direct {
     pub fn new(team: &Team, structure: &Structure, options: &LinearOptions) -> Result<Self> {
         use LinearSolverType::*;
         let eliminate =
@@ -38,7 +40,7 @@ impl<T: Scalar> Direct<T> {
         let pattern = &assembler.matrix.pattern;
         // Fill-in makes the factor of a matrix that is half full all but dense.
         let is_full = 4 * pattern.blocks.len() >= pattern.num_block_rows().pow(2)
-            && options.ordering == LinearSolverOrderingType::Auto;
+            && !options.wants_sparse_factor();
         let dense = options.solver == dense_kind || (options.solver == Auto && is_full);
         let groups = options.groups.get(first..).unwrap_or_default();
         let symbolic = if dense {
@@ -46,17 +48,24 @@ impl<T: Scalar> Direct<T> {
         } else {
             Symbolic::sparse(pattern, groups, options.ordering)?
         };
-        let factor = Factor::new(symbolic, pattern, team)?;
+        let factor: Box<dyn Factorization> = match options.library {
+            SparseLinearAlgebraLibraryType::Faer => {
+                Box::new(FaerFactor::new(&symbolic, &assembler.matrix)?)
+            }
+            _ if options.mixed_precision => Box::new(Factor::<f32>::new(symbolic, pattern, team)?),
+            _ => Box::new(Factor::<f64>::new(symbolic, pattern, team)?),
+        };
         Ok(Self {
             kind: if dense { dense_kind } else { sparse_kind },
             assembler,
             factor,
+            is_double: !options.mixed_precision,
             refinement_iterations: options.refinement_iterations,
         })
     }
 }
 
-impl<T: Scalar> LinearSolver for Direct<T> {
+impl LinearSolver for Direct {
     fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
         // Without elimination the matrix does not depend on the damping.
         let right_side = if system.is_new || self.assembler.num_eliminated() > 0 {
@@ -81,7 +90,7 @@ impl<T: Scalar> LinearSolver for Direct<T> {
         }
         Sweep { team, jacobian: system.jacobian, inverses: &self.assembler.inverses }
             .back_substitute(system.gradient, &reduced, x)?;
-        Ok(Some(Solved { iterations: 1, is_balanced: T::IS_DOUBLE }))
+        Ok(Some(Solved { iterations: 1, is_balanced: self.is_double }))
     }
 
     fn kind(&self) -> LinearSolverType {
@@ -89,7 +98,7 @@ impl<T: Scalar> LinearSolver for Direct<T> {
     }
 
     fn ordering(&self) -> Option<LinearSolverOrderingType> {
-        self.factor.symbolic().ordering
+        self.factor.ordering()
     }
 }
 

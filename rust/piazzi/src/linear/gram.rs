@@ -57,7 +57,12 @@ impl Gram {
     /// Adds rows of `[J r]`, given as `n + 1` columns of whole strips.
     #[inline(always)]
     pub fn add_columns<'a>(&mut self, isa: Isa, column: impl Fn(usize) -> &'a [f64]) {
-        add_gram(isa, column, self.n + 1, &mut self.values);
+        match self.n + 1 {
+            3 => add_narrow_gram::<3>(isa, column, &mut self.values),
+            4 => add_narrow_gram::<4>(isa, column, &mut self.values),
+            5 => add_narrow_gram::<5>(isa, column, &mut self.values),
+            width => add_gram(isa, column, width, &mut self.values),
+        }
     }
 
     /// Adds rows of a block Jacobian. The squared norm of `r` may be left out.
@@ -208,6 +213,35 @@ fn add_narrow_rows<const N: usize>(isa: Isa, values: &[f64], residuals: &[f64], 
             gram[i * (N + 1) + j] += sums[i][j];
         }
         gram[N * (N + 1) + i] += gradient[i];
+    }
+}
+
+/// [`add_gram`] for so few columns that all sums stay in registers, and each value is loaded once.
+#[inline(always)]
+fn add_narrow_gram<'a, const N: usize>(
+    isa: Isa,
+    column: impl Fn(usize) -> &'a [f64],
+    gram: &mut [f64],
+) {
+    let len = column(0).len() / 4;
+    let mut columns = [&[][..]; N];
+    for j in 0..N {
+        columns[j] = &column(j).as_chunks::<4>().0[..len];
+    }
+    let mut sums = [[[0.0; 4]; N]; N];
+    for row in 0..len {
+        for i in 0..N {
+            for j in 0..=i {
+                sums[i][j] = isa.fma_lanes(columns[i][row], columns[j][row], sums[i][j]);
+            }
+        }
+    }
+    let gram = &mut gram[..N * N];
+    for i in 0..N {
+        for j in 0..=i {
+            let [a, b, c, d] = sums[i][j];
+            gram[i * N + j] += (a + c) + (b + d);
+        }
     }
 }
 

@@ -4,12 +4,12 @@
 //! the fast path.
 
 use super::structure::Cell;
-use crate::runtime::simd::{Isa, Strip, load_partial, opaque, specialize};
+use crate::runtime::simd::{Isa, opaque, specialize};
 
 /// Runs `$body` for each strip of `$width` columns, with its start and its constant width `$N`.
 macro_rules! for_strips {
     ($width:expr, |$start:ident, $N:ident| $body:block) => {
-        for_strips!(@ $width, $start, $N, $body, 1 2 3 4 5 6 7 9)
+        $crate::linear::kernels::for_strips!(@ $width, $start, $N, $body, 1 2 3 4 5 6 7 9)
     };
     (@ $width:expr, $start:ident, $N:ident, $body:block, $($size:literal)+) => {{
         let (mut $start, width) = (0, $width);
@@ -21,6 +21,8 @@ macro_rules! for_strips {
         }
     }};
 }
+
+pub(super) use for_strips;
 
 #[inline(always)]
 pub(super) fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
@@ -116,6 +118,7 @@ pub(crate) fn padded(columns: usize) -> usize {
 
 /// The storage of a *tiled* block: its strips of eight columns one after another, each row-major
 /// with [`padded`] rows. Each row of a strip is then one aligned vector.
+#[inline(always)]
 pub(crate) fn tiled_len(height: usize, width: usize) -> usize {
     let last = if width.is_multiple_of(8) { 0 } else { padded(width % 8) };
     (height * (width / 8 * 8 + last)).next_multiple_of(padded(width))
@@ -126,115 +129,6 @@ pub(crate) fn tiled_len(height: usize, width: usize) -> usize {
 pub(crate) fn tiled_index(height: usize, width: usize, row: usize, column: usize) -> usize {
     let first = column / 8 * 8;
     first * height + row * padded(width - first) + column % 8
-}
-
-/// For each `(offset, left)` of `terms`, adds `sign × leftᵀ right` to the tiled block at that offset
-/// of `target`. The operands have `depth` rows. `right` stays in registers across the terms.
-#[inline(always)]
-pub(crate) fn add_products<'a>(
-    isa: Isa,
-    target: &mut [f64],
-    depth: usize,
-    sign: f64,
-    right: Operand,
-    terms: impl Iterator<Item = (usize, Operand<'a>)> + Clone,
-) {
-    let mut top = 0;
-    while top < depth {
-        let rows = if depth - top == 4 { 2 } else { (depth - top).min(3) };
-        match rows {
-            1 => add_layer::<1>(isa, target, top, sign, right, terms.clone()),
-            2 => add_layer::<2>(isa, target, top, sign, right, terms.clone()),
-            _ => add_layer::<3>(isa, target, top, sign, right, terms.clone()),
-        }
-        top += rows;
-    }
-}
-
-/// [`add_products`] for the `K` rows from `top` on.
-#[inline(always)]
-fn add_layer<'a, const K: usize>(
-    isa: Isa,
-    target: &mut [f64],
-    top: usize,
-    sign: f64,
-    right: Operand,
-    terms: impl Iterator<Item = (usize, Operand<'a>)> + Clone,
-) {
-    let mut first = 0;
-    while first < right.width {
-        let columns = (right.width - first).min(8);
-        let mut strips = [[0.0; 8]; K];
-        for k in 0..K {
-            strips[k] =
-                load_partial(isa, &right.values[(top + k) * right.stride + first..][..columns]);
-            for lane in 0..8 {
-                strips[k][lane] *= sign;
-            }
-        }
-        match columns {
-            1 => add_strip::<K, 1>(isa, target, top, first, strips, terms.clone()),
-            2 => add_strip::<K, 2>(isa, target, top, first, strips, terms.clone()),
-            3 | 4 => add_strip::<K, 4>(isa, target, top, first, strips, terms.clone()),
-            _ => add_strip::<K, 8>(isa, target, top, first, strips, terms.clone()),
-        }
-        first += 8;
-    }
-}
-
-#[inline(always)]
-fn add_strip<'a, const K: usize, const P: usize>(
-    isa: Isa,
-    target: &mut [f64],
-    top: usize,
-    first: usize,
-    right: [Strip; K],
-    terms: impl Iterator<Item = (usize, Operand<'a>)>,
-) {
-    for (offset, left) in terms {
-        let height = left.width;
-        specialize!(height in [3, 6, 9] => {
-            let rows = &mut target[offset + first * height..][..height * P].as_chunks_mut::<P>().0[..height];
-            let mut factors = [left.values; K];
-            for k in 0..K {
-                factors[k] = &left.values[(top + k) * left.stride..][..height];
-            }
-            add_rows(isa, rows, factors, right);
-        });
-    }
-}
-
-#[inline(always)]
-fn add_rows<const K: usize, const P: usize>(
-    isa: Isa,
-    rows: &mut [[f64; P]],
-    factors: [&[f64]; K],
-    right: [Strip; K],
-) {
-    let mut row = 0;
-    // A single column is contiguous, so it vectorizes the other way.
-    while P == 1 && row + 8 <= rows.len() {
-        let column = &mut rows.as_flattened_mut()[row..row + 8];
-        let mut sum = array::<8>(column, 0);
-        for k in 0..K {
-            sum = isa.fma_strip(array(factors[k], row), [right[k][0]; 8], sum);
-        }
-        column.copy_from_slice(&sum);
-        row += 8;
-    }
-    for row in row..rows.len() {
-        let mut sum = rows[opaque(row)];
-        for k in 0..K {
-            if P == 8 {
-                sum = array(&isa.fma_strip([factors[k][row]; 8], right[k], array(&sum, 0)), 0);
-                continue;
-            }
-            for lane in 0..P {
-                sum[lane] = isa.fma(factors[k][row], right[k][lane], sum[lane]);
-            }
-        }
-        rows[row] = sum;
-    }
 }
 
 /// Replaces the lower triangle of a row-major positive definite `n × n` matrix `L Lᵀ` by `L⁻¹`.

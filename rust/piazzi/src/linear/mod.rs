@@ -35,7 +35,8 @@ pub(crate) use jacobian::{Jacobian, Source};
 pub(crate) use marginals::ReducedCovariance;
 pub(crate) use options::LinearOptions;
 pub use options::{
-    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
+    VisibilityClusteringType,
 };
 pub(crate) use solver::{LinearSolver, Solved, System, check_dense_size, create_solver};
 pub(crate) use sparse_qr::SparseQr;

@@ -83,6 +83,16 @@ choice! {
     }
 }
 
+choice! {
+    /// Whose sparse Cholesky factorization is used.
+    SparseLinearAlgebraLibraryType {
+        /// Piazzi's own, which works on blocks and on all threads.
+        Piazzi = "PIAZZI",
+        /// That of the crate faer, on one thread.
+        Faer = "FAER",
+    }
+}
+
 /// All that a linear solver is planned from, besides the structure of the Jacobian.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct LinearOptions {
@@ -90,6 +100,7 @@ pub(crate) struct LinearOptions {
     pub preconditioner: PreconditionerType,
     pub clustering: VisibilityClusteringType,
     pub ordering: LinearSolverOrderingType,
+    pub library: SparseLinearAlgebraLibraryType,
     pub explicit_schur_complement: bool,
     pub dynamic_sparsity: bool,
     pub mixed_precision: bool,
@@ -107,11 +118,16 @@ pub(crate) struct LinearOptions {
 }
 
 impl LinearOptions {
+    /// Whether an option is set that only a sparse factorization can honour.
+    pub fn wants_sparse_factor(&self) -> bool {
+        self.ordering != LinearSolverOrderingType::Auto || self.library != Default::default()
+    }
+
     /// Whether a small problem is to be solved by one dense factorization in double precision.
     pub fn is_plain_dense(&self) -> bool {
         use LinearSolverType::{Auto, DenseNormalCholesky, DenseQr};
         matches!(self.solver, Auto | DenseNormalCholesky | DenseQr)
-            && self.ordering == LinearSolverOrderingType::Auto
+            && !self.wants_sparse_factor()
             && !(self.dynamic_sparsity || self.mixed_precision || self.refinement_iterations > 0)
     }
 }

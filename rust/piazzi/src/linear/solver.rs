@@ -89,7 +89,7 @@ pub(crate) fn create_solver(
     let wants_cholesky = options.mixed_precision
         || options.refinement_iterations > 0
         || !options.groups.is_empty()
-        || options.ordering != LinearSolverOrderingType::Auto;
+        || options.wants_sparse_factor();
     Ok(match options.solver {
         Auto | SparseNormalCholesky if options.dynamic_sparsity => {
             Box::new(DynamicSparsity::new(options))
@@ -103,7 +103,6 @@ pub(crate) fn create_solver(
         DenseQr => Box::new(self::DenseQr::new(structure)?),
         SparseQr => Box::new(self::SparseQr::new(structure, options)?),
         IterativeSchur | Cgnr => Box::new(Iterative::new(team, structure, options)?),
-        _ if options.mixed_precision => Box::new(Direct::<f32>::new(team, structure, options)?),
-        _ => Box::new(Direct::<f64>::new(team, structure, options)?),
+        _ => Box::new(Direct::new(team, structure, options)?),
     })
 }

@@ -1,7 +1,7 @@
 //! The sparsity structure of a block Jacobian, and its division among threads.
 
 use crate::error::{Error, Result};
-use crate::runtime::memory::{reserve, split_lengths};
+use crate::runtime::memory::{prefetch_ahead, reserve, split_lengths};
 use crate::runtime::simd::add_scaled;
 use crate::runtime::threads::{Team, balanced_ranges};
 use std::ops::Range;
@@ -16,7 +16,21 @@ struct RowStart {
 
 /// The commonest rows, as their height and the widths of their two cells: observations of points by
 /// cameras, and edges between poses. They get copies of the kernels with constant sizes.
-const COMMON_SHAPES: [[usize; 3]; 4] = [[2, 3, 9], [2, 3, 6], [3, 3, 3], [6, 6, 6]];
+pub(super) const COMMON_SHAPES: [[usize; 3]; 4] = [[2, 3, 9], [2, 3, 6], [3, 3, 3], [6, 6, 6]];
+
+/// If a row has one of the listed [`COMMON_SHAPES`], runs `$body` with that as a constant.
+macro_rules! with_common_shape {
+    ($structure:expr, $row:expr, [$($index:literal),+], |$shape:pat_param| $body:block) => {
+        match $structure.shape($row) {
+            $($index => {
+                let $shape = $crate::linear::structure::COMMON_SHAPES[$index];
+                $body
+            })+
+            _ => {}
+        }
+    };
+}
+pub(super) use with_common_shape;
 
 /// Consecutive row blocks whose values fit in the cache together.
 #[derive(Clone, Debug)]
@@ -181,31 +195,24 @@ impl Structure {
         mut visit: impl FnMut(Cell, bool, Range<usize>),
     ) {
         let origin = self.residual_start(chunk.rows.start);
-        for (index, &shape) in chunk.rows.clone().zip(&self.shapes[chunk.rows.clone()]) {
+        for index in chunk.rows.clone() {
             let RowStart { residual, cell, value } = self.rows[index];
             let top = residual as usize - origin;
-            macro_rules! common {
-                ($($shape:literal)+) => {
-                    match shape {
-                        $($shape => {
-                            let [height, left, right] = COMMON_SHAPES[$shape];
-                            let blocks = &self.cells[cell as usize..][..2];
-                            let (a, b) = values[value as usize..][..height * (left + right)].split_at(height * left);
-                            let first = self.cell(blocks[0], height, left, a);
-                            if !FIRST_LAST {
-                                visit(first, true, top..top + height);
-                            }
-                            visit(self.cell(blocks[1], height, right, b), false, top..top + height);
-                            if FIRST_LAST {
-                                visit(first, true, top..top + height);
-                            }
-                            continue;
-                        })+
-                        _ => {}
-                    }
-                };
-            }
-            common!(0 1 2 3);
+            with_common_shape!(self, index, [0, 1, 2, 3], |[height, left, right]| {
+                let blocks = &self.cells[cell as usize..][..2];
+                let both = &values[value as usize..][..height * (left + right)];
+                prefetch_ahead(both);
+                let (a, b) = both.split_at(height * left);
+                let first = self.cell(blocks[0], height, left, a);
+                if !FIRST_LAST {
+                    visit(first, true, top..top + height);
+                }
+                visit(self.cell(blocks[1], height, right, b), false, top..top + height);
+                if FIRST_LAST {
+                    visit(first, true, top..top + height);
+                }
+                continue;
+            });
             let row = self.row(index);
             let mut cells = row.cells(values);
             let Some(first) = cells.next() else { continue };
@@ -213,6 +220,7 @@ impl Structure {
                 visit(first, true, top..top + row.height);
             }
             for cell in cells {
+                prefetch_ahead(cell.values);
                 visit(cell, false, top..top + row.height);
             }
             if FIRST_LAST {
@@ -233,10 +241,30 @@ impl Structure {
     }
 
     /// Where a row block's residuals start. It may be one past the last.
+    #[inline(always)]
     pub fn residual_start(&self, row: usize) -> usize {
         self.rows[row].residual as usize
     }
 
+    /// A row's place in [`COMMON_SHAPES`], or one past them.
+    #[inline(always)]
+    pub(super) fn shape(&self, row: usize) -> u8 {
+        self.shapes[row]
+    }
+
+    /// The column block of a row's second cell.
+    #[inline(always)]
+    pub(super) fn second_block(&self, row: usize) -> usize {
+        self.cells[self.rows[row].cell as usize + 1] as usize
+    }
+
+    /// Where a row block's values start within its chunk.
+    #[inline(always)]
+    pub fn value_start(&self, row: usize) -> usize {
+        self.rows[row].value as usize
+    }
+
+    #[inline(always)]
     pub fn residual_range(&self, rows: &Range<usize>) -> Range<usize> {
         self.residual_start(rows.start)..self.residual_start(rows.end)
     }

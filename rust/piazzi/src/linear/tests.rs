@@ -37,7 +37,7 @@ impl Case {
 
     /// Points seen by cameras of one width. A few rows have no camera, and a few repeat one.
     fn scene(width: usize, parts: usize) -> Self {
-        let (mut random, points) = (fastrand::Rng::with_seed(width as u64), 60);
+        let (mut random, points) = (fastrand::Rng::with_seed(width as u64), 150);
         let widths = vec![3; points].into_iter().chain([width; 9]);
         let mut builder = StructureBuilder::new(widths, points, 0, 0, parts).unwrap();
         for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 4]) {
@@ -144,6 +144,10 @@ fn direct_solvers_match_dense_algebra() {
             },
             1e-11,
         );
+        for solver in [SparseNormalCholesky, SparseSchur] {
+            let library = SparseLinearAlgebraLibraryType::Faer;
+            case.check(&LinearOptions { solver, library, ..Default::default() }, 1e-11);
+        }
         case.check(&LinearOptions { dynamic_sparsity: true, ..sparse }, 1e-11);
     }
 }

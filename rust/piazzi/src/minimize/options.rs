@@ -4,7 +4,7 @@ use crate::choice::choice;
 use crate::id::ResidualBlockId;
 use crate::linear::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, PreconditionerType,
-    VisibilityClusteringType,
+    SparseLinearAlgebraLibraryType, VisibilityClusteringType,
 };
 use crate::model::ParameterBlockOrdering;
 use std::path::PathBuf;
@@ -189,6 +189,8 @@ options! {
     linear_solver_ordering: Option<ParameterBlockOrdering> = None,
     /// The fill-reducing ordering. The default is `AUTO`.
     linear_solver_ordering_type: LinearSolverOrderingType = Default::default(),
+    /// Whose factorization `SPARSE_NORMAL_CHOLESKY` and `SPARSE_SCHUR` use. The default is `PIAZZI`.
+    sparse_linear_algebra_library_type: SparseLinearAlgebraLibraryType = Default::default(),
     /// Whether sparse Cholesky looks at which entries are zero in each Jacobian. Default false.
     dynamic_sparsity: bool = false,
     /// Whether Cholesky solvers factorize in single precision. Default false.
@@ -272,6 +274,7 @@ impl SolverOptions {
             preconditioner: self.preconditioner_type,
             clustering: self.visibility_clustering_type,
             ordering: self.linear_solver_ordering_type,
+            library: self.sparse_linear_algebra_library_type,
             explicit_schur_complement: self.use_explicit_schur_complement
                 && self.linear_solver_type.is_schur(),
             dynamic_sparsity: self.dynamic_sparsity,

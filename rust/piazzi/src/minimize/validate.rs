@@ -87,6 +87,16 @@ impl SolverOptions {
             !self.dynamic_sparsity || matches!(solver, Auto | SparseNormalCholesky),
             "dynamic_sparsity needs linear_solver_type SPARSE_NORMAL_CHOLESKY, not {solver}"
         );
+        if self.sparse_linear_algebra_library_type != Default::default() {
+            require!(
+                matches!(solver, Auto | SparseNormalCholesky | SparseSchur),
+                "sparse_linear_algebra_library_type FAER needs SPARSE_NORMAL_CHOLESKY or SPARSE_SCHUR, not {solver}"
+            );
+            require!(
+                !self.use_mixed_precision_solves,
+                "use_mixed_precision_solves needs sparse_linear_algebra_library_type PIAZZI"
+            );
+        }
         let is_cholesky = !solver.is_iterative() && !matches!(solver, DenseQr | SparseQr);
         require!(
             !self.use_mixed_precision_solves || is_cholesky,

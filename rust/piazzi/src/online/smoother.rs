@@ -221,11 +221,12 @@ impl Smoother {
         }
         pass.report.used_full_solve = true;
         let num_idle = self.num_idle;
+        let is_final = pass.tolerance <= FINAL_TOLERANCE;
         problem.journal = Journal::default();
         self.take_edits(problem, pass)?;
         self.num_idle = num_idle;
-        self.is_converged = pass.tolerance <= FINAL_TOLERANCE
-            && summary.termination_type == crate::TerminationType::Convergence;
+        self.is_converged =
+            is_final && summary.termination_type == crate::TerminationType::Convergence;
         self.model.linearize(problem, &pass.pending)?;
         self.model.factor.refactorize(&pass.recent, &pass.nearby)?;
         // The origins are the solution, so the estimate stays as it is.
@@ -319,6 +320,7 @@ impl Smoother {
             pass.pending = model.edges.keys().collect();
         }
         let mut rise = 0.0;
+        let mut last_change = 0.0f64;
         let mut start = f64::INFINITY;
         let mut first_squares = FxHashMap::default();
         for iteration in 0..MAX_ITERATIONS {
@@ -350,15 +352,20 @@ impl Smoother {
             if stale.drain(..).any(has_evaporated) {
                 return Ok(false);
             }
-            let Some(change) = unless_undefined(self.step(problem, pass, edges, mean_square))? else {
+            let Some(change) = unless_undefined(self.step(problem, pass, edges, mean_square))?
+            else {
                 return Ok(false);
             };
             rise += change;
-            if self.model.drowns_a_measurement() || self.model.totals.square > ALLOWED_DETOUR * start {
+            if self.model.drowns_a_measurement()
+                || self.model.totals.square > ALLOWED_DETOUR * start
+            {
                 return Ok(false);
             }
+            last_change = change;
         }
-        Ok(false)
+        // Under a robust loss the errors fall slowly, long after the cost has settled.
+        Ok(rise <= 0.0 && last_change.abs() < pass.tolerance * self.reference())
     }
 
     /// The nodes to linearize again: those of single residual blocks with a large error, and once all errors

@@ -180,11 +180,11 @@ impl Point<'_> {
         let first_residual = program.structure.residual_start(first_row);
         for (segment, positions) in pieces.clone() {
             let place = |position: usize| {
-                let row = program.structure.row(segment.rows[position] as usize);
+                let row = segment.rows[position] as usize;
                 Placement {
                     position,
-                    first_residual: row.first_residual - first_residual,
-                    first_value: row.first_value,
+                    first_residual: program.structure.residual_start(row) - first_residual,
+                    first_value: program.structure.value_start(row),
                 }
             };
             self.evaluate_members(segment, positions.map(place), machine, output)?;

@@ -3,12 +3,14 @@
 use super::evaluator::{Output, Point};
 use super::segment::{Placement, Role, Segment};
 use crate::error::Result;
-use crate::expr::{Chart, Function, JacobianTape, LANES, Machine, Tape, Variable, Variant};
+use crate::expr::{
+    Chart, Function, JacobianTape, LANES, Machine, NativeCode, Tape, Transfers, Variable, Variant,
+};
 use crate::model::{Group, Manifold, Stretch};
-use crate::runtime::simd::add_scaled;
+use crate::runtime::simd::{add_scaled, simd};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// Where a stretch of the tape's inputs comes from.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,6 +26,10 @@ enum Origin {
 type Loads = Vec<(Origin, Vec<Option<u32>>)>;
 
 pub(super) struct TracedKernel {
+    function: Arc<Function>,
+    variant: Variant,
+    /// The machine code for values alone and with derivatives, made when it is first needed.
+    native: [OnceLock<Arc<Option<NativeCode>>>; 2],
     values: Arc<Tape>,
     value_loads: Loads,
     derivatives: Arc<JacobianTape>,
@@ -35,6 +41,14 @@ pub(super) struct TracedKernel {
     cells: Vec<(usize, Range<usize>)>,
     /// For each member, its values of the constants that vary.
     constants: Vec<f64>,
+}
+
+/// The members of one run of a tape: the fields of their [`Placement`]s.
+struct Lanes {
+    len: usize,
+    positions: [usize; LANES],
+    residual_starts: [usize; LANES],
+    value_starts: [usize; LANES],
 }
 
 /// The origins of a tape's inputs, in order.
@@ -143,6 +157,9 @@ impl TracedKernel {
             .copied()
             .collect();
         Ok(Self {
+            function: functions[0].clone(),
+            variant,
+            native: Default::default(),
             value_loads: origins.loads(&values),
             values,
             derivative_loads: origins.loads(&derivatives.tape),
@@ -159,6 +176,43 @@ impl TracedKernel {
         self.derivatives.has_guards()
     }
 
+    fn tape(&self, with_jacobian: bool) -> (&Tape, &Loads) {
+        match with_jacobian {
+            true => (&self.derivatives.tape, &self.derivative_loads),
+            false => (&self.values, &self.value_loads),
+        }
+    }
+
+    fn residuals(&self, with_jacobian: bool) -> &[u32] {
+        &self.tape(with_jacobian).0.outputs()[..self.values.outputs().len()]
+    }
+
+    /// The machine code, if the segment is large enough to repay it.
+    pub fn native_code(&self, segment: &Segment, with_jacobian: bool) -> Option<&NativeCode> {
+        if segment.members.len() < NativeCode::WORTHWHILE_LANES
+            || (with_jacobian && self.cells.is_empty())
+        {
+            return None;
+        }
+        let compile = || {
+            let (tape, loads) = self.tape(with_jacobian);
+            let mut variant = self.variant.clone();
+            let mut transfers = Transfers {
+                reads: loads.iter().map(|(_, registers)| registers.clone()).collect(),
+                writes: vec![self.residuals(with_jacobian).to_vec()],
+                kept: Vec::new(),
+            };
+            if with_jacobian {
+                transfers.writes.push(self.by_cell.clone());
+                transfers.kept.extend(self.derivatives.signature());
+            } else {
+                variant.variables.clear();
+            }
+            self.function.compile_native(&variant, tape, transfers).unwrap_or_default()
+        };
+        (**self.native[usize::from(with_jacobian)].get_or_init(compile)).as_ref()
+    }
+
     /// Evaluates `members` into their places in `output`.
     pub fn run(
         &self,
@@ -169,40 +223,92 @@ impl TracedKernel {
         output: &mut Output,
     ) -> Result<()> {
         let with_jacobian = output.values.is_some();
-        let (tape, loads) = match with_jacobian {
-            true => (&self.derivatives.tape, &self.derivative_loads),
-            false => (&*self.values, &self.value_loads),
+        let width = machine.prepare(self.tape(with_jacobian).0, members.len())?;
+        let native = self.native_code(segment, with_jacobian).filter(|_| width == LANES);
+        let mut lanes = Lanes {
+            len: 0,
+            positions: [0; LANES],
+            residual_starts: [0; LANES],
+            value_starts: [0; LANES],
         };
-        let residuals = &tape.outputs()[..self.values.outputs().len()];
-        let lanes = machine.prepare(tape, members.len())?;
-        let [mut positions, mut starts, mut residual_starts, mut value_starts] = [[0; LANES]; 4];
         while members.len() > 0 {
-            let active = lanes.min(members.len());
-            for (lane, member) in (0..active).zip(&mut members) {
-                positions[lane] = member.position;
-                residual_starts[lane] = member.first_residual;
-                value_starts[lane] = member.first_value;
+            lanes.len = width.min(members.len());
+            for (lane, member) in (0..lanes.len.min(LANES)).zip(&mut members) {
+                lanes.positions[lane] = member.position;
+                lanes.residual_starts[lane] = member.first_residual;
+                lanes.value_starts[lane] = member.first_value;
             }
-            for (origin, registers) in loads {
-                let source =
-                    self.locate(point, segment, *origin, &positions[..active], &mut starts);
-                machine.gather(registers, source, &starts[..active]);
+            if let Some(code) = native {
+                self.run_native(code, point, segment, &lanes, machine, output)?;
+                // Derivatives at guards are rare, and need all outputs in the registers.
+                if !(with_jacobian && self.derivatives.is_on_guard(machine, lanes.len)) {
+                    continue;
+                }
             }
-            machine.run(tape, active)?;
-            if with_jacobian {
-                self.derivatives.correct_at_guards(
-                    machine,
-                    active,
-                    &mut |lane, step, inputs| {
-                        self.displace(point, segment, positions[lane], step, inputs)
-                    },
-                )?;
-            }
-            machine.scatter(residuals, output.residuals, &residual_starts[..active]);
-            if let Some(values) = &mut output.values {
-                machine.scatter(&self.by_cell, values, &value_starts[..active]);
-            }
+            self.interpret(point, segment, &lanes, machine, output)?;
         }
+        Ok(())
+    }
+
+    fn run_native(
+        &self,
+        code: &NativeCode,
+        point: &Point,
+        segment: &Segment,
+        lanes: &Lanes,
+        machine: &mut Machine,
+        output: &mut Output,
+    ) -> Result<()> {
+        let (tape, loads) = self.tape(output.values.is_some());
+        simd!(|_| {
+            let mut starts = [0; LANES];
+            let mut batch = code.batch(machine, lanes.len);
+            for (origin, _) in loads {
+                let source = self.locate(
+                    point,
+                    segment,
+                    *origin,
+                    &lanes.positions[..lanes.len],
+                    &mut starts,
+                );
+                batch.read(source, &starts);
+            }
+            batch.write(output.residuals, &lanes.residual_starts);
+            if let Some(values) = &mut output.values {
+                batch.write(values, &lanes.value_starts);
+            }
+            batch.run(tape)
+        })
+    }
+
+    fn interpret(
+        &self,
+        point: &Point,
+        segment: &Segment,
+        lanes: &Lanes,
+        machine: &mut Machine,
+        output: &mut Output,
+    ) -> Result<()> {
+        let with_jacobian = output.values.is_some();
+        let (tape, loads) = self.tape(with_jacobian);
+        let positions = &lanes.positions[..lanes.len];
+        let mut starts = [0; LANES];
+        for (origin, registers) in loads {
+            let source = self.locate(point, segment, *origin, positions, &mut starts);
+            machine.gather(registers, source, &starts[..lanes.len]);
+        }
+        machine.run(tape, lanes.len)?;
+        if let Some(values) = &mut output.values {
+            self.derivatives.correct_at_guards(machine, lanes.len, &mut |lane, step, inputs| {
+                self.displace(point, segment, positions[lane], step, inputs)
+            })?;
+            machine.scatter(&self.by_cell, values, &lanes.value_starts[..lanes.len]);
+        }
+        machine.scatter(
+            self.residuals(with_jacobian),
+            output.residuals,
+            &lanes.residual_starts[..lanes.len],
+        );
         Ok(())
     }
 
@@ -328,6 +434,8 @@ fn fill<'a>(
     places: impl Iterator<Item = usize>,
     source: &'a [f64],
 ) -> &'a [f64] {
-    starts.iter_mut().zip(places).for_each(|(start, place)| *start = place);
+    for (start, place) in starts.iter_mut().zip(places) {
+        *start = place;
+    }
     source
 }

@@ -52,6 +52,12 @@ impl<T> Lists<T> {
         &mut self.items[self.starts[key] as usize..self.starts[key + 1] as usize]
     }
 
+    /// The items of all later lists.
+    #[inline(always)]
+    pub fn items_after(&self, key: usize) -> &[T] {
+        &self.items[self.starts[key + 1] as usize..]
+    }
+
     pub fn starts(&self) -> &[u32] {
         &self.starts
     }

@@ -114,6 +114,27 @@ fn prefer_huge_pages<T>(memory: &[T]) {
     }
 }
 
+/// For a pass over a large array that is now at `values`: starts to fetch as much from further on.
+///
+/// The processor's own prefetching stops at each page, and leaves a pass at half the speed of memory.
+#[inline(always)]
+pub(crate) fn prefetch_ahead<T>(values: &[T]) {
+    /// More than a bundle of the elimination, and a small part of the second-level cache.
+    const DISTANCE: usize = 64 << 10;
+    prefetch(values.as_ptr().wrapping_byte_add(DISTANCE), values.len());
+}
+
+/// Starts to fetch `len` values into the cache. Any address is harmless.
+#[inline(always)]
+pub(crate) fn prefetch<T>(_start: *const T, _len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..(_len * size_of::<T>()).div_ceil(CACHE_LINE) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: a prefetch has no effect but on the cache.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(_start.wrapping_byte_add(line * CACHE_LINE).cast()) };
+    }
+}
+
 /// A slice that several threads write at once, each in places that it alone owns.
 pub(crate) struct SharedSlice<'a, T> {
     start: *mut T,

@@ -49,10 +49,16 @@ impl Isa {
 
     fn supported() -> Self {
         #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+        if is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("fma")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("popcnt")
+        {
             let wide = is_x86_feature_detected!("avx512f")
                 && is_x86_feature_detected!("avx512vl")
                 && is_x86_feature_detected!("avx512dq");
+            // SAFETY: the processor has just reported these instructions.
+            let wide = wide && unsafe { wide_operations_are_right() };
             return if wide { Self::Avx512 } else { Self::Avx2 };
         }
         Self::Baseline
@@ -96,6 +102,34 @@ impl Isa {
         }
         c
     }
+
+    /// The same on any number of lanes.
+    #[inline(always)]
+    pub fn fma_lanes<const N: usize>(self, a: [f64; N], b: [f64; N], mut c: [f64; N]) -> [f64; N] {
+        let mut done = 0;
+        if let (Some(a), Some(b), Some(c)) = (a.first_chunk(), b.first_chunk(), c.first_chunk_mut())
+        {
+            *c = self.fma_strip(*a, *b, *c);
+            done = 8;
+        }
+        #[cfg(target_arch = "x86_64")]
+        if self != Self::Baseline
+            && let (Some(a), Some(b), Some(c)) = (
+                a[done..].first_chunk::<4>(),
+                b[done..].first_chunk::<4>(),
+                c[done..].first_chunk_mut::<4>(),
+            )
+        {
+            use bytemuck::cast;
+            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            *c = cast(unsafe { std::arch::x86_64::_mm256_fmadd_pd(cast(*a), cast(*b), cast(*c)) });
+            done += 4;
+        }
+        for lane in done..N {
+            c[lane] = self.fma(a[lane], b[lane], c[lane]);
+        }
+        c
+    }
 }
 
 /// Runs a block of code with the best instruction set. All that it calls in its hot loops must be
@@ -111,12 +145,12 @@ macro_rules! simd {
             kernel(Set::Baseline)
         }
         #[cfg(target_arch = "x86_64")]
-        #[target_feature(enable = "avx2,fma")]
+        #[target_feature(enable = "avx2,fma,bmi1,popcnt")]
         fn avx2<R>(kernel: impl FnOnce(Set) -> R) -> R {
             kernel(Set::Avx2)
         }
         #[cfg(target_arch = "x86_64")]
-        #[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
+        #[target_feature(enable = "avx2,fma,bmi1,popcnt,avx512f,avx512vl,avx512dq")]
         fn avx512<R>(kernel: impl FnOnce(Set) -> R) -> R {
             kernel(Set::Avx512)
         }
@@ -185,6 +219,87 @@ pub(crate) fn store_partial(_isa: Isa, target: &mut [f64], strip: Strip) {
             *place = strip[lane];
         }
     }
+}
+
+/// Swaps rows and columns. Compilers do not find the shuffles by themselves.
+#[inline(always)]
+pub(crate) fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::*;
+        if _isa == Isa::Avx512 {
+            // Three rounds, which exchange single values, pairs, and pairs again.
+            let rows: [__m512d; 8] = bytemuck::cast(tile);
+            let (mut singles, mut pairs, mut columns) = (rows, rows, rows);
+            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            unsafe {
+                for i in [0, 2, 4, 6] {
+                    singles[i] = _mm512_unpacklo_pd(rows[i], rows[i + 1]);
+                    singles[i + 1] = _mm512_unpackhi_pd(rows[i], rows[i + 1]);
+                }
+                for i in [0, 1, 4, 5] {
+                    pairs[i] = _mm512_shuffle_f64x2::<0x88>(singles[i], singles[i + 2]);
+                    pairs[i + 2] = _mm512_shuffle_f64x2::<0xdd>(singles[i], singles[i + 2]);
+                }
+                for i in 0..4 {
+                    columns[i] = _mm512_shuffle_f64x2::<0x88>(pairs[i], pairs[i + 4]);
+                    columns[i + 4] = _mm512_shuffle_f64x2::<0xdd>(pairs[i], pairs[i + 4]);
+                }
+            }
+            return bytemuck::cast(columns);
+        }
+        if _isa == Isa::Avx2 {
+            // Each quarter on its own, in two rounds.
+            let rows: [[__m256d; 2]; 8] = bytemuck::cast(tile);
+            let mut columns = rows;
+            for down in 0..2 {
+                for across in 0..2 {
+                    let row = |i: usize| rows[4 * down + i][across];
+                    // SAFETY: as above.
+                    unsafe {
+                        let even = (
+                            _mm256_unpacklo_pd(row(0), row(1)),
+                            _mm256_unpacklo_pd(row(2), row(3)),
+                        );
+                        let odd = (
+                            _mm256_unpackhi_pd(row(0), row(1)),
+                            _mm256_unpackhi_pd(row(2), row(3)),
+                        );
+                        columns[4 * across][down] = _mm256_permute2f128_pd::<0x20>(even.0, even.1);
+                        columns[4 * across + 1][down] =
+                            _mm256_permute2f128_pd::<0x20>(odd.0, odd.1);
+                        columns[4 * across + 2][down] =
+                            _mm256_permute2f128_pd::<0x31>(even.0, even.1);
+                        columns[4 * across + 3][down] =
+                            _mm256_permute2f128_pd::<0x31>(odd.0, odd.1);
+                    }
+                }
+            }
+            return bytemuck::cast(columns);
+        }
+    }
+    std::array::from_fn(|row| std::array::from_fn(|column| tile[column][row]))
+}
+
+/// Whether each operation that has its own AVX-512 form gives what its plain form gives. Few test machines
+/// have those instructions, so this runs before their first use.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
+fn wide_operations_are_right() -> bool {
+    // Small integers, so that fusing changes nothing.
+    let tile: [Strip; 8] = std::array::from_fn(|i| std::array::from_fn(|j| (1 + 8 * i + j) as f64));
+    let tile = std::hint::black_box(tile);
+    let [wide, plain] = [Isa::Avx512, Isa::Baseline].map(|isa| {
+        let mut results = transpose(isa, tile).to_vec();
+        results.push(isa.fma_strip(tile[0], tile[1], tile[2]));
+        for len in 0..=8 {
+            let mut stored = tile[3];
+            store_partial(isa, &mut stored[..len], tile[4]);
+            results.extend([stored, load_partial(isa, &tile[5][..len])]);
+        }
+        results
+    });
+    wide == plain
 }
 
 /// The sum of a strip, in an order that does not depend on the instruction set.
@@ -281,4 +396,19 @@ pub(crate) fn opaque<T>(value: T) -> T {
         std::arch::asm!("", options(nomem, nostack, preserves_flags));
     }
     value
+}
+
+/// Returns `values`, with their address in a register of its own. The compiler then reads each entry by a plain
+/// offset, where it might have used an index or shuffled a vector that it holds, which are both slower.
+#[inline(always)]
+pub(crate) fn pinned(values: &[f64]) -> &[f64] {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the assembly is empty, so the pointer is still that of `values`.
+    unsafe {
+        let mut start = values.as_ptr();
+        std::arch::asm!("/* {0} */", inout(reg) start, options(readonly, nostack, preserves_flags));
+        std::slice::from_raw_parts(start, values.len())
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    values
 }

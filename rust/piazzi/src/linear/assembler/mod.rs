@@ -10,6 +10,7 @@
 //! Each thread sums into its own copy of the blocks that its rows touch, following a list of offsets
 //! planned once, and the copies are then added in order.
 
+mod products;
 mod script;
 mod worker;
 
@@ -20,9 +21,9 @@ use crate::error::{Error, Result};
 use crate::runtime::memory::{Buffer, split_lengths};
 use crate::runtime::simd::{add_scaled, simd};
 use crate::runtime::threads::{Team, balanced_ranges, even_ranges};
-use script::Planner;
+use script::{Planner, Script};
 use std::ops::Range;
-use worker::{Scratch, Worker};
+use worker::{Cursor, Scratch, Worker};
 
 /// Which terms to form. Anything but `All` is for a preconditioner.
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ pub(crate) enum Keep<'a> {
 /// One thread's share.
 struct Part {
     chunks: Range<usize>,
-    script: Vec<u32>,
+    script: Script,
     /// Unused by the first part, which sums straight into the result.
     values: Buffer,
     /// `(offset in the result, offset here, length)`, ascending.
@@ -50,8 +51,6 @@ struct Part {
 
 pub(crate) struct Assembler {
     num_eliminated: usize,
-    /// Whether `WᵀW` is formed off the diagonal, and on it.
-    subtracts: (bool, bool),
     parts: Vec<Part>,
     pub matrix: SymmetricMatrix,
     /// `L⁻¹` for each eliminated block.
@@ -61,16 +60,12 @@ pub(crate) struct Assembler {
 impl Assembler {
     pub fn new(team: &Team, structure: &Structure, eliminate: bool, keep: Keep) -> Result<Self> {
         let num_eliminated = if eliminate { structure.num_leading() } else { 0 };
-        let subtracts = (
-            matches!(keep, Keep::All | Keep::Blocks(_)),
-            !matches!(keep, Keep::DiagonalBeforeElimination),
-        );
+        let has_pairs = eliminate && matches!(keep, Keep::All | Keep::Blocks(_));
         let work = |chunk: &Chunk| {
             let pairs = |block| {
                 structure.rows_of_leading(block).len().pow(2) as f64 / chunk.rows.len() as f64
             };
-            let per_row: f64 =
-                if eliminate && subtracts.0 { chunk.leading.clone().map(pairs).sum() } else { 0.0 };
+            let per_row: f64 = if has_pairs { chunk.leading.clone().map(pairs).sum() } else { 0.0 };
             chunk.values.len() as f64 * (7.0 + per_row)
         };
         let ranges = balanced_ranges(
@@ -78,8 +73,9 @@ impl Assembler {
             structure.parts.len(),
         );
         let sizes = structure.widths(num_eliminated);
-        let planner = Planner { structure, first: num_eliminated as u32, keep, subtracts };
-        let plans = team.try_map(ranges.iter().cloned(), |chunks| planner.plan(chunks, &sizes))?;
+        let plans = team.try_map(ranges.iter().cloned(), |chunks| {
+            Planner::new(structure, &sizes, keep).plan(chunks)
+        })?;
 
         let (mut parts, mut whole) = (Vec::new(), None::<PatternBuilder>);
         for (chunks, (script, own)) in ranges.into_iter().zip(plans) {
@@ -109,7 +105,7 @@ impl Assembler {
         let inverses = BlockDiagonal::new(
             (0..num_eliminated).map(|block| structure.column_range(block).len()),
         )?;
-        Ok(Self { num_eliminated, subtracts, parts, matrix, inverses })
+        Ok(Self { num_eliminated, parts, matrix, inverses })
     }
 
     pub fn num_eliminated(&self) -> usize {
@@ -137,12 +133,12 @@ impl Assembler {
             .map(|(part, inverses)| {
                 (
                     part.chunks.clone(),
-                    &part.script[..],
+                    Cursor::new(&part.script),
                     result.take().unwrap_or(&mut part.values),
                     inverses,
                 )
             });
-        let (num_eliminated, subtracts) = (self.num_eliminated, self.subtracts);
+        let num_eliminated = self.num_eliminated;
         let corrections = team.try_map(shares, |(chunks, script, target, inverses)| {
             target.fill(0.0);
             let correction =
@@ -150,7 +146,6 @@ impl Assembler {
             let mut worker = Worker {
                 structure,
                 num_eliminated,
-                subtracts,
                 damping,
                 right_side,
                 script,

@@ -1,274 +1,341 @@
 //! Follows a script, and sums the products of one thread's rows.
 
-use super::script::{MAX_CAMERA_WIDTH, SKIP};
-use crate::linear::kernels::{Operand, add_products, apply_inverse_factor, array, invert_factor};
-use crate::linear::structure::{Cell, Chunk, Structure};
-use crate::runtime::simd::{Isa, Strip, load_partial, opaque, simd, specialize};
+use super::products::{Products, Shape, add_any_products};
+use super::script::{BUNDLE_LEN, Bundle, Coupling, SKIP, Script, Stack, Sum, bits};
+use crate::linear::kernels::{apply_inverse_factor, array, for_strips, invert_factor};
+use crate::linear::structure::{Chunk, Structure, with_common_shape};
+use crate::runtime::memory::prefetch_ahead;
+use crate::runtime::simd::{Isa, opaque, simd, specialize};
+use std::iter::once;
 use std::ops::Range;
+
+/// What is left to read of a [`Script`].
+pub(super) struct Cursor<'a> {
+    offsets: &'a [u32],
+    bundles: &'a [Bundle],
+    stacks: &'a [Stack],
+    sums: &'a [Sum],
+    couplings: &'a [Coupling],
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(Script { offsets, bundles, stacks, sums, couplings }: &'a Script) -> Self {
+        Self { offsets, bundles, stacks, sums, couplings }
+    }
+}
+
+/// Cuts `len` items from the front of a list.
+#[inline(always)]
+fn read<'a, T>(list: &mut &'a [T], len: usize) -> &'a [T] {
+    let (items, rest) = list.split_at(len);
+    *list = rest;
+    items
+}
 
 #[derive(Default)]
 pub(super) struct Scratch {
-    /// `W`, for each `F` block that the leading block meets, with rows padded to whole strips.
-    couplings: Vec<Strip>,
-    /// For each of those blocks: where its part of `W` starts, its width, and its first column.
-    met: Vec<(usize, usize, usize)>,
-    /// `L⁻¹ b_E`, and one row of `E L⁻ᵀ`.
-    vectors: Vec<f64>,
-    /// For each camera of a point: `E L⁻ᵀ` of its row, and where that row's `F` starts.
-    views: Vec<([[f64; 3]; 2], usize)>,
+    /// The stacks of `W`.
+    couplings: Vec<f64>,
+    /// `L⁻¹ b_E` for each leading block of the bundle.
+    pulled: Vec<f64>,
 }
 
 pub(super) struct Worker<'a> {
     pub structure: &'a Structure,
     pub num_eliminated: usize,
-    pub subtracts: (bool, bool),
     pub damping: &'a [f64],
     pub right_side: &'a [f64],
-    pub script: &'a [u32],
+    pub script: Cursor<'a>,
     pub target: &'a mut [f64],
     /// Those still to be computed.
     pub inverses: &'a mut [f64],
+    /// `Wᵀ L⁻¹ b_E`.
     pub correction: Vec<f64>,
     pub definite: bool,
     pub scratch: Scratch,
 }
 
-/// Cuts `len` words from the front of a script.
-#[inline(always)]
-fn read<'a>(script: &mut &'a [u32], len: usize) -> &'a [u32] {
-    let (words, rest) = script.split_at(len);
-    *script = rest;
-    words
+/// One leading block's `L⁻¹` and `L⁻¹ b_E`.
+#[derive(Clone, Copy)]
+struct Pivot<'a> {
+    inverse: &'a [f64],
+    pulled: &'a [f64],
 }
 
-#[inline(always)]
-fn add_dot(isa: Isa, sum: f64, a: [f64; 3], b: [f64; 3]) -> f64 {
-    isa.fma(a[0], b[0], isa.fma(a[1], b[1], isa.fma(a[2], b[2], sum)))
+impl Pivot<'_> {
+    /// Adds `L⁻¹ EᵀF` of one row to its `place` in `couplings`, and that times `L⁻¹ b_E` to `correction`. The shape's
+    /// height is the leading block's size.
+    #[inline(always)]
+    fn couple(
+        self,
+        isa: Isa,
+        shape: Shape,
+        [e, f]: [&[f64]; 2],
+        place: Coupling,
+        couplings: &mut [f64],
+        correction: &mut [f64],
+    ) {
+        let Shape { depth, height: size, width } = shape;
+        let (e, f) = (&e[..depth * size], &f[..depth * width]);
+        let (inverse, pulled) = (&self.inverse[..size * size], &self.pulled[..size]);
+        let (coupling, correction) =
+            (&mut couplings[place.start()..][..size * width], &mut correction[..width]);
+        for_strips!(width, |start, N| {
+            let mut shares = array::<N>(correction, start);
+            for k in 0..size {
+                let mut row = [0.0; N];
+                for i in 0..depth {
+                    let mut weight = 0.0;
+                    for l in 0..=k {
+                        weight = isa.fma(inverse[k * size + l], e[i * size + l], weight);
+                    }
+                    row = isa.fma_lanes([weight; N], array(f, i * width + start), row);
+                }
+                shares = isa.fma_lanes([pulled[k]; N], row, shares);
+                if place.is_begun() {
+                    row = isa.fma_lanes([1.0; N], row, array(coupling, k * width + start));
+                }
+                coupling[k * width + start..][..N].copy_from_slice(&row);
+            }
+            correction[start..][..N].copy_from_slice(&shares);
+        });
+    }
 }
 
 impl Worker<'_> {
     pub fn add_chunk(&mut self, chunk: &Chunk, values: &[f64]) {
         if self.num_eliminated == 0 || chunk.leading.is_empty() {
-            return self.add_rows(chunk.rows.clone(), 0, values);
+            return self.add_rows(chunk.rows.clone(), values);
         }
-        // The factorizations are long chains of divisions, which overlap if done together.
-        let mut inverses = std::mem::take(&mut self.inverses);
-        simd!(|isa| {
-            let mut start = 0;
-            for block in chunk.leading.clone() {
-                let size = self.structure.column_range(block).len();
-                specialize!(size in [1, 2, 3, 4] => self.invert_diagonal(isa, block, size, values, &mut inverses[start..]));
-                start += size * size;
-            }
-        });
-        for block in chunk.leading.clone() {
-            let size = self.structure.column_range(block).len();
-            let inverse = &*inverses.split_off_mut(..size * size).unwrap_or_default();
-            let width = read(&mut self.script, 1)[0] as usize;
-            if width > 0 {
-                simd!(
-                    |isa| specialize!(width in [6, 9] => self.add_point(isa, block, width, values, inverse))
-                );
-                continue;
-            }
-            simd!(|isa| {
-                specialize!(size in [1, 2, 3, 4] => self.couple(isa, block, size, values, inverse));
-                self.subtract_couplings(isa, size);
-            });
-            self.add_rows(self.structure.rows_of_leading(block), 1, values);
+        while self.script.bundles.first().is_some_and(|next| next.leading.start < chunk.leading.end)
+        {
+            let bundle = &read(&mut self.script.bundles, 1)[0];
+            let size = self.structure.column_range(bundle.leading.start).len();
+            let inverses = self
+                .inverses
+                .split_off_mut(..bundle.leading.len() * size * size)
+                .unwrap_or_default();
+            self.invert_diagonals(bundle.leading.clone(), size, values, inverses);
+            self.scratch.couplings.resize(bundle.len.max(self.scratch.couplings.len()), 0.0);
+            self.add_eliminated_rows(bundle.leading.clone(), size, values, inverses);
+            self.subtract_couplings(bundle, size);
         }
-        self.inverses = inverses;
     }
 
-    /// Adds the products within each row, leaving out its first `skipped` cells.
-    fn add_rows(&mut self, rows: Range<usize>, skipped: usize, values: &[f64]) {
+    /// Adds `FᵀF` of rows without a leading block.
+    fn add_rows(&mut self, rows: Range<usize>, values: &[f64]) {
+        let structure = self.structure;
         simd!(|isa| for row in rows {
-            let row = self.structure.row(row);
-            let mut cells = row.cells(values);
-            if skipped > 0 {
-                cells.next();
-            }
-            for right in cells {
-                let terms = read(&mut self.script, row.blocks.len() - skipped)
-                    .iter()
-                    .zip(cells)
-                    .filter(|(offset, _)| **offset != SKIP)
-                    .map(|(&offset, left)| (offset as usize, left.into()));
-                add_products(isa, self.target, row.height, 1.0, right.into(), terms);
-            }
-        });
-    }
-
-    /// Adds all terms of a point. With `Z = E L⁻ᵀ`, its rows `i` and `j` give `Fᵢᵀ (δᵢⱼ - Zᵢ Zⱼᵀ) Fⱼ`.
-    /// That product is only two deep where `WᵀW` is three, and includes `FᵀF`.
-    #[inline(always)]
-    fn add_point(&mut self, isa: Isa, block: usize, width: usize, values: &[f64], inverse: &[f64]) {
-        let (structure, views) = (self.structure, &mut self.scratch.views);
-        let first_column = structure.column_start(self.num_eliminated);
-        let camera =
-            |start: usize| Operand { values: &values[start..][..2 * width], width, stride: width };
-        let mut pulled = array(self.right_side, structure.column_start(block));
-        apply_inverse_factor(isa, 3, inverse, &mut pulled);
-        let count = read(&mut self.script, 1)[0] as usize;
-        views.clear();
-        for &row in read(&mut self.script, count) {
-            let row = structure.row(row as usize);
-            let mut z = [array(values, row.first_value), array(values, row.first_value + 3)];
-            apply_inverse_factor(isa, 3, inverse, &mut z[0]);
-            apply_inverse_factor(isa, 3, inverse, &mut z[1]);
-            let column = structure.column_start(row.blocks[1] as usize) - first_column;
-            let shares = [add_dot(isa, 0.0, z[0], pulled), add_dot(isa, 0.0, z[1], pulled)];
-            camera(row.first_value + 6).multiply_transposed(
-                isa,
-                &shares,
-                &mut self.correction[column..],
-            );
-            views.push((z, row.first_value + 6));
-        }
-        let sign = if self.subtracts.1 { -1.0 } else { 0.0 };
-        for (j, &(z, start)) in views.iter().enumerate() {
-            let (z, right) =
-                (z.map(|[a, b, c]| [sign * a, sign * b, sign * c]), camera(start).values);
-            let first = if self.subtracts.0 { 0 } else { j };
-            for (i, &offset) in (first..).zip(read(&mut self.script, j + 1 - first)) {
-                if offset == SKIP {
-                    continue;
-                }
-                let (own, mut mixed) = (views[i], [[0.0; MAX_CAMERA_WIDTH]; 2]);
-                for a in 0..2 {
-                    let identity = |b: usize| if i == j && a == b { 1.0 } else { 0.0 };
-                    let middle = [
-                        add_dot(isa, identity(0), own.0[a], z[0]),
-                        add_dot(isa, identity(1), own.0[a], z[1]),
-                    ];
-                    for k in 0..width {
-                        mixed[a][k] = isa.fma(middle[0], right[k], middle[1] * right[width + k]);
+            with_common_shape!(structure, row, [2, 3], |[depth, width, _]| {
+                let first = structure.value_start(row);
+                prefetch_ahead(&values[first..][..2 * depth * width]);
+                let starts = [first, first + depth * width];
+                for (pair, &offset) in read(&mut self.script.offsets, 4).iter().enumerate() {
+                    if offset != SKIP {
+                        let terms = once([starts[pair % 2], starts[pair / 2]]);
+                        Products {
+                            shape: Shape { depth, height: width, width },
+                            sign: 1.0,
+                            values,
+                            terms,
+                        }
+                        .add_to(isa, &mut self.target[offset as usize..]);
                     }
                 }
-                let mixed =
-                    Operand { values: mixed.as_flattened(), width, stride: MAX_CAMERA_WIDTH };
-                add_products(
-                    isa,
-                    self.target,
-                    2,
-                    1.0,
-                    mixed,
-                    std::iter::once((offset as usize, camera(own.1))),
-                );
+                continue;
+            });
+            self.add_any_row(row, 0, values);
+        });
+    }
+
+    /// Adds the products within a row, leaving out its first `skipped` cells.
+    #[inline(never)]
+    fn add_any_row(&mut self, row: usize, skipped: usize, values: &[f64]) {
+        let row = self.structure.row(row);
+        let cells = || {
+            let place = |end: &mut usize, width: usize| {
+                Some((std::mem::replace(end, *end + row.height * width), width))
+            };
+            row.widths().scan(row.first_value, place).skip(skipped)
+        };
+        for (right, width) in cells() {
+            let offsets = read(&mut self.script.offsets, row.blocks.len() - skipped);
+            for ((left, height), &offset) in
+                cells().zip(offsets).filter(|(_, offset)| **offset != SKIP)
+            {
+                let shape = Shape { depth: row.height, height, width };
+                let products = Products { shape, sign: 1.0, values, terms: &[[left, right]][..] };
+                add_any_products(products, &mut self.target[offset as usize..]);
             }
         }
     }
 
-    /// Computes `L⁻¹` for one leading block.
-    #[inline(always)]
-    fn invert_diagonal(
+    /// Computes `L⁻¹` and `L⁻¹ b_E` for each leading block. Each is a long chain of divisions, and they overlap in
+    /// the processor if done together.
+    fn invert_diagonals(
         &mut self,
-        isa: Isa,
-        block: usize,
+        leading: Range<usize>,
         size: usize,
         values: &[f64],
-        inverse: &mut [f64],
+        inverses: &mut [f64],
     ) {
-        let mut small = [0.0; 16];
-        let inverse = &mut inverse[..size * size];
-        let matrix = if size <= 4 { &mut small[..size * size] } else { &mut *inverse };
-        let damping = &self.damping[self.structure.column_start(block)..][..size];
-        for i in 0..size {
-            for j in 0..size {
-                matrix[i * size + j] = if i == j { damping[i] } else { 0.0 };
-            }
-        }
-        for row in self.structure.rows_of_leading(block) {
-            let row = self.structure.row(row);
-            for e in values[row.first_value..][..row.height * size].chunks_exact(size) {
+        let structure = self.structure;
+        let columns = structure.column_start(leading.start)..structure.column_start(leading.end);
+        let damping = &self.damping[columns.clone()];
+        let pulled = &mut self.scratch.pulled;
+        self.right_side[columns].clone_into(pulled);
+        simd!(|isa| specialize!(size in [1, 3] => {
+            for (member, block) in leading.clone().enumerate() {
+                let mut small = [0.0; 9];
+                let stored = &mut inverses[member * size * size..][..size * size];
+                let matrix = if size <= 3 { &mut small[..size * size] } else { &mut *stored };
+                matrix.fill(0.0);
                 for i in 0..size {
-                    for j in 0..=opaque(i) {
-                        matrix[i * size + j] = isa.fma(e[i], e[j], matrix[i * size + j]);
-                    }
+                    matrix[i * size + i] = damping[member * size + i];
                 }
-            }
-        }
-        self.definite &= invert_factor(isa, size, matrix);
-        if size <= 4 {
-            inverse.copy_from_slice(&small[..size * size]);
-        }
-    }
-
-    /// Computes `W` for one leading block, and its share of the right side.
-    #[inline(always)]
-    fn couple(&mut self, isa: Isa, block: usize, size: usize, values: &[f64], inverse: &[f64]) {
-        let (structure, Scratch { couplings, met, vectors, .. }) =
-            (self.structure, &mut self.scratch);
-        let count = read(&mut self.script, 1)[0] as usize;
-        let first_column = structure.column_start(self.num_eliminated);
-        let mut len = 0;
-        met.clear();
-        for &other in read(&mut self.script, count) {
-            let columns = structure.column_range(other as usize);
-            met.push((len, columns.len(), columns.start - first_column));
-            len += size * columns.len().div_ceil(8);
-        }
-        couplings.clear();
-        couplings.resize(len, [0.0; 8]);
-        vectors.resize(size, 0.0);
-        let mut small = [0.0; 4];
-        let vector = if size <= 4 { &mut small[..size] } else { &mut vectors[..size] };
-
-        for row in structure.rows_of_leading(block) {
-            let row = structure.row(row);
-            let mut cells = row.cells(values);
-            let Some(Cell { values: e, .. }) = cells.next() else { continue };
-            for (cell, &place) in cells.zip(read(&mut self.script, row.blocks.len() - 1)) {
-                let strips = cell.width.div_ceil(8);
-                let coupling = &mut couplings[met[place as usize].0..][..size * strips];
-                for i in 0..row.height {
-                    vector.copy_from_slice(&e[i * size..][..size]);
-                    apply_inverse_factor(isa, size, inverse, vector);
-                    let f = &cell.values[i * cell.width..][..cell.width];
-                    for strip in 0..strips {
-                        let f = load_partial(isa, &f[8 * opaque(strip)..]);
-                        for k in 0..size {
-                            let sum = &mut coupling[k * strips + strip];
-                            *sum = isa.fma_strip([vector[k]; 8], f, *sum);
+                for row in structure.rows_of_leading(block) {
+                    let height = structure.residual_range(&(row..row + 1)).len();
+                    for e in values[structure.value_start(row)..][..height * size].chunks_exact(size) {
+                        for i in 0..size {
+                            for j in 0..=opaque(i) {
+                                matrix[i * size + j] = isa.fma(e[i], e[j], matrix[i * size + j]);
+                            }
                         }
                     }
                 }
+                if size <= 3 {
+                    stored.copy_from_slice(&small[..size * size]);
+                }
             }
-        }
+            for (inverse, pulled) in inverses.chunks_exact_mut(size * size).zip(pulled.chunks_exact_mut(size)) {
+                self.definite &= invert_factor(isa, size, inverse);
+                apply_inverse_factor(isa, size, inverse, pulled);
+            }
+        }));
+    }
 
-        vector.copy_from_slice(&self.right_side[structure.column_start(block)..][..size]);
-        apply_inverse_factor(isa, size, inverse, vector);
-        for &(start, width, column) in met.iter() {
-            let coupling = Operand {
-                values: couplings[start..].as_flattened(),
-                width,
-                stride: width.next_multiple_of(8),
+    /// Computes the stacks of `W` and their share of the right side, and adds `FᵀF`.
+    fn add_eliminated_rows(
+        &mut self,
+        leading: Range<usize>,
+        size: usize,
+        values: &[f64],
+        inverses: &[f64],
+    ) {
+        let structure = self.structure;
+        let first_column = structure.column_start(self.num_eliminated);
+        let pulled = std::mem::take(&mut self.scratch.pulled);
+        simd!(|isa| for (member, block) in leading.enumerate() {
+            let pivot = Pivot {
+                inverse: &inverses[member * size * size..],
+                pulled: &pulled[member * size..],
             };
-            coupling.multiply_transposed(isa, vector, &mut self.correction[column..]);
-        }
+            for row in structure.rows_of_leading(block) {
+                with_common_shape!(structure, row, [0, 1], |[depth, size, width]| {
+                    let first = structure.value_start(row);
+                    let cells = &values[first..][..depth * (size + width)];
+                    prefetch_ahead(cells);
+                    let (e, f) = cells.split_at(depth * size);
+                    let place = read(&mut self.script.couplings, 1)[0];
+                    let column = structure.column_start(structure.second_block(row)) - first_column;
+                    let shape = Shape { depth, height: size, width };
+                    pivot.couple(
+                        isa,
+                        shape,
+                        [e, f],
+                        place,
+                        &mut self.scratch.couplings,
+                        &mut self.correction[column..],
+                    );
+                    let offset = read(&mut self.script.offsets, 1)[0] as usize;
+                    Products {
+                        shape: Shape { depth, height: width, width },
+                        sign: 1.0,
+                        values: f,
+                        terms: once([0, 0]),
+                    }
+                    .add_to(isa, &mut self.target[offset..]);
+                    continue;
+                });
+                self.couple_any_row(pivot, row, values);
+                self.add_any_row(row, 1, values);
+            }
+        });
+        self.scratch.pulled = pulled;
+    }
+
+    #[inline(never)]
+    fn couple_any_row(&mut self, pivot: Pivot, row: usize, values: &[f64]) {
+        let first_column = self.structure.column_start(self.num_eliminated);
+        let row = self.structure.row(row);
+        let mut cells = row.cells(values);
+        let Some(e) = cells.next() else { return };
+        let places = read(&mut self.script.couplings, row.blocks.len() - 1);
+        simd!(|isa| for (f, &place) in cells.zip(places) {
+            prefetch_ahead(f.values);
+            let couplings = &mut self.scratch.couplings;
+            let correction = &mut self.correction[f.start - first_column..];
+            match (row.height, e.width) {
+                (2, 3) => pivot.couple(
+                    isa,
+                    Shape { depth: 2, height: 3, width: f.width },
+                    [e.values, f.values],
+                    place,
+                    couplings,
+                    correction,
+                ),
+                (depth, height) => pivot.couple(
+                    isa,
+                    Shape { depth, height, width: f.width },
+                    [e.values, f.values],
+                    place,
+                    couplings,
+                    correction,
+                ),
+            }
+        });
     }
 
     /// Subtracts `WᵀW`.
-    #[inline(always)]
-    fn subtract_couplings(&mut self, isa: Isa, size: usize) {
-        if !self.subtracts.1 {
-            return;
-        }
-        let Scratch { couplings, met, .. } = &self.scratch;
-        let operand = |&(start, width, _): &(usize, usize, usize)| Operand {
-            values: couplings[start..].as_flattened(),
-            width,
-            stride: width.next_multiple_of(8),
-        };
-        for (j, right) in met.iter().enumerate() {
-            let lefts = &met[if self.subtracts.0 { 0 } else { j }..=j];
-            let offsets = read(&mut self.script, lefts.len());
-            let terms = offsets
-                .iter()
-                .zip(lefts)
-                .filter(|(offset, _)| **offset != SKIP)
-                .map(|(&offset, left)| (offset as usize, operand(left)));
-            add_products(isa, self.target, size, -1.0, operand(right), terms);
-        }
+    fn subtract_couplings(&mut self, bundle: &Bundle, depth: usize) {
+        let stacks = read(&mut self.script.stacks, bundle.num_stacks);
+        let values = &self.scratch.couplings[..];
+        let mut listed = [[0; 2]; BUNDLE_LEN];
+        simd!(|isa| for sum in read(&mut self.script.sums, bundle.num_sums) {
+            let (left, right) = (stacks[sum.left as usize], stacks[sum.right as usize]);
+            let target = &mut self.target[sum.offset as usize..];
+            let terms = |depth: usize| {
+                bits(left.members & right.members).map(
+                    #[inline(always)]
+                    move |bit| [left.start_of(bit, depth), right.start_of(bit, depth)],
+                )
+            };
+            macro_rules! cameras {
+                ($width:literal) => {
+                    Products {
+                        shape: Shape { depth: 3, height: $width, width: $width },
+                        sign: -1.0,
+                        values,
+                        terms: terms(3),
+                    }
+                    .add_to(isa, target)
+                };
+            }
+            match (depth, left.width as usize, right.width as usize) {
+                (3, 9, 9) => cameras!(9),
+                (3, 6, 6) => cameras!(6),
+                (depth, height, width) => {
+                    let count = (left.members & right.members).count_ones() as usize;
+                    for (place, term) in listed.iter_mut().zip(terms(depth)) {
+                        *place = term;
+                    }
+                    let shape = Shape { depth, height, width };
+                    add_any_products(
+                        Products { shape, sign: -1.0, values, terms: &listed[..count] },
+                        target,
+                    );
+                }
+            }
+        });
     }
 }

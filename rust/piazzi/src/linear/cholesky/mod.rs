@@ -1,11 +1,14 @@
 //! Supernodal Cholesky factorization of block matrices.
 //!
 //! faer's own sparse driver has no block input, nested dissection, constrained ordering, selected
-//! inverse or parallelism across the elimination tree, so the driver here is ours. All analysis is on
+//! inverse or parallelism across the elimination tree, so the default driver is ours. All analysis is on
 //! the graph of blocks. A dense matrix is the case of one supernode.
 
+mod factorization;
+mod faer_factor;
 mod incremental;
 mod inverse;
+mod load;
 mod numeric;
 mod ordering;
 mod panel;
@@ -13,8 +16,9 @@ mod solve;
 mod symbolic;
 mod tree;
 
+pub(crate) use factorization::Factorization;
+pub(crate) use faer_factor::FaerFactor;
 pub(crate) use incremental::IncrementalFactor;
 pub(crate) use inverse::SelectedInverse;
 pub(crate) use numeric::Factor;
-pub(crate) use panel::Scalar;
 pub(crate) use symbolic::Symbolic;

@@ -4,6 +4,7 @@
 //! and factorized. Whole subtrees go to single threads. The panels above them are done in order, each
 //! with its rows split among all threads.
 
+use super::load::{Load, plan_loads};
 use super::panel::{Scalar, View};
 use super::symbolic::{Panel, Symbolic};
 use crate::error::Result;
@@ -35,7 +36,7 @@ pub(crate) struct Factor<T> {
     pub(super) schedule: Schedule,
     updates: Lists<Update>,
     /// The blocks of the matrix that have columns in each panel.
-    loads: Lists<u32>,
+    loads: Lists<Load>,
     pub(super) values: Buffer<T>,
     pub(super) inverse_diagonal: Vec<T>,
     /// In single precision, the matrix is scaled to a unit diagonal by these to keep it in range.
@@ -65,19 +66,8 @@ impl<T: Scalar> Factor<T> {
                 (target, Update { source, rows: [rows.start as u32, rows.end as u32] })
             }));
         }
-        let mut loads = Vec::with_capacity(pattern.blocks.len());
-        for (block, stored) in (0u32..).zip(&pattern.blocks) {
-            let [a, b] = [stored.row, stored.column].map(|block| {
-                (symbolic.position(pattern.range(block).start), pattern.range(block).len())
-            });
-            let (first, width) = a.min(b);
-            loads.extend(
-                (symbolic.owners[first]..=symbolic.owners[first + width - 1])
-                    .map(|panel| (panel as usize, block)),
-            );
-        }
         let updates = Lists::new(symbolic.panels.len(), updates.iter().copied());
-        let loads = Lists::new(symbolic.panels.len(), loads.iter().copied());
+        let loads = plan_loads(&symbolic, pattern);
         let schedule = schedule(&symbolic, &updates, team.parts());
         Ok(Self {
             inverse_diagonal: vec![T::ZERO; symbolic.dimension()],
@@ -157,7 +147,7 @@ impl<T: Scalar> Factor<T> {
 struct Work<'a, T> {
     symbolic: &'a Symbolic,
     updates: &'a Lists<Update>,
-    loads: &'a Lists<u32>,
+    loads: &'a Lists<Load>,
     matrix: &'a SymmetricMatrix,
     damping: &'a [f64],
     scale: &'a [f64],
@@ -175,7 +165,7 @@ impl<T: Scalar> Work<'_, T> {
 
     fn whole_panel(&self, index: usize, places: &mut Places) -> bool {
         let panel = &self.symbolic.panels[index];
-        self.load(index, 0..panel.height(), places);
+        self.load(index, 0..panel.height());
         self.update(index, 0..panel.height(), places);
         let definite = self.factorize_diagonal(panel);
         self.finish_rows(panel, panel.width..panel.height());
@@ -194,7 +184,7 @@ impl<T: Scalar> Work<'_, T> {
             return self.whole_panel(index, &mut places[0]);
         }
         team.map(shares.iter().zip(places), |(rows, places)| {
-            self.load(index, rows.clone(), places);
+            self.load(index, rows.clone());
             self.update(index, rows.clone(), places);
         });
         let definite = self.factorize_diagonal(panel);
@@ -211,12 +201,8 @@ impl<T: Scalar> Work<'_, T> {
     }
 
     /// Sets `rows` of a panel to the entries of the damped matrix.
-    fn load(&self, index: usize, rows: Range<usize>, places: &mut Places) {
-        let (symbolic, pattern) = (self.symbolic, &self.matrix.pattern);
-        let panel = &symbolic.panels[index];
-        (0u32..)
-            .zip(symbolic.rows_of(panel))
-            .for_each(|(place, &row)| places.by_row[row as usize] = place);
+    fn load(&self, index: usize, rows: Range<usize>) {
+        let panel = &self.symbolic.panels[index];
         let (spans, len) = match rows.len() == panel.height() {
             true => (1, panel.stride * panel.width),
             false => (panel.width, rows.len()),
@@ -225,45 +211,13 @@ impl<T: Scalar> Work<'_, T> {
             // SAFETY: these rows of the current panel are this thread's.
             unsafe { self.values.write(start..start + len) }.fill(T::ZERO);
         }
+        // The matrix has its blocks in another order, so those of the next panels are asked for now.
+        for next in self.loads.items_after(index).iter().take(self.loads.of(index).len()) {
+            next.prefetch(self.matrix);
+        }
         let view = self.view(panel);
-        for &block in self.loads.of(index) {
-            let block = &pattern.blocks[block as usize];
-            let unknowns = [block.row, block.column].map(|block| pattern.range(block));
-            let [a, b] = [0, 1].map(|side| symbolic.position(unknowns[side].start));
-            // The block's rows and columns may start before this panel, which then has a part of it.
-            let (left, lower) = (a.min(b).wrapping_sub(panel.first), a.max(b));
-            let top = (places.by_row[lower.max(panel.first)] as usize)
-                .wrapping_sub(panel.first.saturating_sub(lower));
-            let place = |i: usize, j: usize| {
-                let (across, down) = if a <= b { (i, j) } else { (j, i) };
-                (top.wrapping_add(down), left.wrapping_add(across))
-            };
-            let is_ours = |(row, column)| column < panel.width && rows.contains(&row);
-            let last = place(unknowns[0].len() - 1, unknowns[1].len() - 1);
-            if T::IS_DOUBLE && a != b && is_ours((top, left)) && is_ours(last) {
-                self.matrix.for_entries(
-                    block,
-                    #[inline(always)]
-                    |i, j, value| view.set(place(i, j), value),
-                );
-                continue;
-            }
-            self.matrix.for_entries(
-                block,
-                #[inline(always)]
-                |i, j, mut value| {
-                    if is_ours(place(i, j)) {
-                        if a == b && i == j {
-                            value += self.damping[unknowns[0].start + i];
-                        }
-                        if !T::IS_DOUBLE {
-                            value *= self.scale[unknowns[0].start + i]
-                                * self.scale[unknowns[1].start + j];
-                        }
-                        view.set(place(i, j), value);
-                    }
-                },
-            );
+        for load in self.loads.of(index) {
+            load.apply(self.matrix, self.damping, self.scale, view, panel.width, &rows);
         }
     }
 
@@ -271,6 +225,12 @@ impl<T: Scalar> Work<'_, T> {
     fn update(&self, index: usize, rows: Range<usize>, places: &mut Places) {
         let panel = &self.symbolic.panels[index];
         let is_whole = rows.len() == panel.height();
+        if self.updates.of(index).is_empty() {
+            return;
+        }
+        for (place, &row) in (0u32..).zip(self.symbolic.rows_of(panel)) {
+            places.by_row[row as usize] = place;
+        }
         simd!(|isa| for update in self.updates.of(index) {
             let source = &self.symbolic.panels[update.source as usize];
             let (columns, source_rows) =

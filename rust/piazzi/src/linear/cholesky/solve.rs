@@ -3,8 +3,12 @@
 use super::numeric::Factor;
 use super::panel::Scalar;
 use super::symbolic::Panel;
-use crate::runtime::simd::{Isa, add_scaled, opaque, simd, strip_sum};
+use crate::runtime::memory::prefetch;
+use crate::runtime::simd::{Isa, Strip, add_scaled, opaque, simd, strip_sum};
 use crate::runtime::threads::Team;
+
+/// How many values ahead of the current panel the factor is fetched.
+const LOOKAHEAD: usize = 1024;
 
 impl<T: Scalar> Factor<T> {
     /// Replaces `b` by the solution of the factorized system.
@@ -58,13 +62,21 @@ impl<T: Scalar> Factor<T> {
         simd!(|isa| for index in panels {
             let panel = &self.symbolic.panels[index];
             let rows = self.symbolic.rows_of(panel);
+            // Small panels are over before the processor has found out where the next are.
+            let storage = panel.storage();
+            let ahead = if forward {
+                storage.start + LOOKAHEAD
+            } else {
+                storage.start.wrapping_sub(LOOKAHEAD)
+            };
+            prefetch(self.values.as_ptr().wrapping_add(ahead), storage.len().min(LOOKAHEAD));
             local.clear();
             local.extend(rows.iter().map(|&row| x[row as usize]));
+            local.extend([0.0; 8]);
             if forward {
                 self.forward(isa, panel, &mut local);
                 rows.iter().zip(&local).for_each(|(&row, &value)| x[row as usize] = value);
             } else {
-                local.resize(rows.len() + 8, 0.0);
                 self.backward(isa, panel, &mut local);
                 x[panel.first..][..panel.width].copy_from_slice(&local[..panel.width]);
             }
@@ -73,46 +85,66 @@ impl<T: Scalar> Factor<T> {
 
     #[inline(always)]
     fn forward(&self, isa: Isa, panel: &Panel, x: &mut [f64]) {
-        let (width, height, values) = (panel.width, panel.height(), &self.values[panel.storage()]);
-        for j in 0..width {
-            x[j] *= self.inverse_diagonal[panel.first + j].to_f64();
-            let (solved, column) = (-x[j], &values[j * panel.stride..][..width]);
-            for i in j + 1..width {
-                x[i] = isa.fma(column[i].to_f64(), solved, x[i]);
-            }
-        }
-        for row in (width..height).step_by(8) {
-            let mut sums = [0.0; 8];
-            for j in 0..width {
-                let column = &values[opaque(j) * panel.stride + row..][..8];
-                for lane in 0..8 {
-                    sums[lane] = isa.fma(column[lane].to_f64(), x[j], sums[lane]);
+        let (height, values) = (panel.height(), &self.values[panel.storage()]);
+        // Eight unknowns at a time: first their own triangle, and then their effect on all below. `x` has
+        // eight spare places for what follows a column.
+        for first in (0..panel.width).step_by(8) {
+            let end = panel.width.min(first + 8);
+            let (own, later) = x.split_at_mut(end);
+            for j in first..end {
+                let mut sum = own[j];
+                for k in first..j {
+                    sum = isa.fma(-values[k * panel.stride + j].to_f64(), own[opaque(k)], sum);
                 }
+                own[j] = sum * self.inverse_diagonal[panel.first + j].to_f64();
             }
-            x[row..].iter_mut().zip(sums).for_each(|(x, sum)| *x -= sum);
+            for (row, strip) in (end..height).step_by(8).zip(later.as_chunks_mut::<8>().0) {
+                let mut sums = *strip;
+                for j in first..end {
+                    let column = widened(&values[opaque(j) * panel.stride + row..][..8]);
+                    sums = isa.fma_strip(column, [-own[j]; 8], sums);
+                }
+                *strip = sums;
+            }
         }
     }
 
     /// `x` has eight zeros past the panel's rows, which cancel whatever follows a column.
     #[inline(always)]
     fn backward(&self, isa: Isa, panel: &Panel, x: &mut [f64]) {
-        let (width, height, values) = (panel.width, panel.height(), &self.values[panel.storage()]);
-        for j in 0..width {
-            let mut sums = [0.0; 8];
-            for row in (width..height).step_by(8) {
-                let (column, x) = (&values[j * panel.stride + opaque(row)..][..8], &x[row..][..8]);
-                for lane in 0..8 {
-                    sums[lane] = isa.fma(column[lane].to_f64(), x[lane], sums[lane]);
+        let (height, values) = (panel.height(), &self.values[panel.storage()]);
+        // Eight unknowns at a time: first all that is known below them, and then their own triangle.
+        let mut end = panel.width;
+        while end > 0 {
+            let first = end.saturating_sub(8);
+            let len = (height - end).next_multiple_of(8);
+            let (own, known) = x.split_at_mut(end);
+            let known = known[..len].as_chunks::<8>().0;
+            for j in first..end {
+                let column = values[j * panel.stride + end..][..len].as_chunks::<8>().0;
+                let mut sums = [0.0; 8];
+                for (column, known) in column.iter().zip(known) {
+                    sums = isa.fma_strip(widened(column), opaque(*known), sums);
                 }
+                own[j] -= strip_sum(sums);
             }
-            x[j] -= strip_sum(sums);
-        }
-        for j in (0..width).rev() {
-            let (column, mut sum) = (&values[j * panel.stride..][..width], x[j]);
-            for i in (j + 1..width).rev() {
-                sum = isa.fma(-column[i].to_f64(), x[i], sum);
+            for j in (first..end).rev() {
+                let (column, mut sum) = (&values[j * panel.stride..][..end], own[j]);
+                for i in (j + 1..end).rev() {
+                    sum = isa.fma(-column[i].to_f64(), own[i], sum);
+                }
+                own[j] = sum * self.inverse_diagonal[panel.first + j].to_f64();
             }
-            x[j] = sum * self.inverse_diagonal[panel.first + j].to_f64();
+            end = first;
         }
     }
+}
+
+#[inline(always)]
+fn widened<T: Scalar>(values: &[T]) -> Strip {
+    let mut strip = [0.0; 8];
+    for lane in 0..8 {
+        strip[lane] = values[lane].to_f64();
+    }
+    strip
 }
