@@ -12,6 +12,7 @@ nav:
   - online.md
   - fitting.md
   - batches.md
+  - distributed.md
   - from-ceres.md
   - drop-ins.md
   - rust.md

@@ -29,6 +29,8 @@ def line(row: Row, ratio: float, ours: Result, theirs: Result) -> str:
     times = ours[row.field], row.factor * theirs[row.their_field or row.field]
     cells = [row.name, *map(duration, times), f"{ratio:.3g}", f"{row.target:.3g}"]
     cells += [both("cost", ".7g"), both("iterations", "d"), both("megabytes", ".0f")]
+    if "megabytes_per_solve" in ours:
+        cells[0] += f", sending {ours['megabytes_per_solve']:.0f} MB per linear solve"
     return f"| {' | '.join(cells)} |"
 
 

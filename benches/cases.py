@@ -9,6 +9,8 @@ import timeit
 from time import perf_counter
 from typing import Any
 
+import distributed_cases  # noqa: F401 - it adds its cases.
+import factor_cases  # noqa: F401 - it adds its cases.
 import geometry_cases  # noqa: F401 - it adds its cases.
 import inputs
 import models

@@ -118,6 +118,29 @@ def online() -> Iterator[Row]:
     yield Row("after 100,000 frames, against 4,000", python("window", "piazzi", 10**5), ours, 0.9)
 
 
+def cluster() -> Iterator[Row]:
+    """Ten million observations on four worker processes, against one process."""
+    path = generated("write_parts", 10)
+    yield Row(
+        "`solve_distributed` against `solve`",
+        python("spread", path),
+        python("whole", path),
+        1 / 1.5,
+    )
+
+
+def libraries() -> Iterator[Row]:
+    """The time in the linear solver with our sparse Cholesky and with faer's, on one thread."""
+    cases = {name: ("g2o_factor", path) for name, path in GRAPHS.items()}
+    cases |= {
+        "a grid of 24³ blocks of 3": ("grid", 24),
+        "1,000 well connected cameras": ("crowd", 1000),
+    }
+    for name, arguments in cases.items():
+        ours, theirs = (python(*arguments, library) for library in ("piazzi", "faer"))
+        yield Row(name, ours, theirs, 1)
+
+
 def scaling() -> Iterator[Row]:
     """Threads, size, iterative solvers and other block shapes."""
     ring, field = generated("write_ring_road", 1), "seconds_per_iteration"
@@ -154,5 +177,16 @@ def scaling() -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (solves, covariances, modelling, fits, batches, geometry, online, scaling)
+    for section in (
+        solves,
+        covariances,
+        modelling,
+        fits,
+        batches,
+        geometry,
+        online,
+        cluster,
+        libraries,
+        scaling,
+    )
 }

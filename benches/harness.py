@@ -56,7 +56,7 @@ def run(command: Command) -> Result:
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"failed: {' '.join(command)}")
-    return dict(json.loads(output.splitlines()[-1]), megabytes=usage.ru_maxrss / 1024)
+    return {"megabytes": usage.ru_maxrss / 1024, **json.loads(output.splitlines()[-1])}
 
 
 @dataclass

@@ -22,6 +22,7 @@ def test_the_defaults_are_those_of_ceres():
     assert len(shared) > 40
     different = {"linear_solver_type", "num_threads", "callbacks", "max_trust_region_radius"}
     different |= {
+        "sparse_linear_algebra_library_type",
         "trust_region_problem_dump_directory",
         "trust_region_minimizer_iterations_to_dump",
     }

@@ -7,13 +7,14 @@ from ._costs.callbacks import CostFunction, analytic, numeric_diff
 from ._costs.checker import GradientChecker, GradientCheckResults
 from ._costs.traced import ConditionedCostFunction, NormalPrior, autodiff
 from ._covariance import Covariance
+from ._distributed.covariance import SharedCovariance
+from ._distributed.solve import DistributedSummary, solve_distributed
 from ._enums import (
     CallbackReturnType,
     CovarianceAlgorithmType,
     DoglegType,
     DumpFormatType,
     LinearSolverOrderingType,
-    SparseLinearAlgebraLibraryType,
     LinearSolverType,
     LineSearchDirectionType,
     LineSearchInterpolationType,
@@ -22,6 +23,7 @@ from ._enums import (
     MinimizerType,
     NonlinearConjugateGradientType,
     PreconditionerType,
+    SparseLinearAlgebraLibraryType,
     StopReason,
     TerminationType,
     TrustRegionStrategyType,
@@ -98,6 +100,7 @@ __all__ = [
     "CovarianceAlgorithmType",
     "CubicInterpolator",
     "DcsLoss",
+    "DistributedSummary",
     "DoglegType",
     "DumpFormatType",
     "EigenQuaternionManifold",
@@ -120,7 +123,6 @@ __all__ = [
     "LineSearchInterpolationType",
     "LineSearchType",
     "LinearSolverOrderingType",
-    "SparseLinearAlgebraLibraryType",
     "LinearSolverType",
     "LoggingType",
     "LossFunction",
@@ -144,11 +146,13 @@ __all__ = [
     "ResidualBlocks",
     "RobustSummary",
     "ScaledLoss",
+    "SharedCovariance",
     "Sim3",
     "Smoother",
     "SmootherUpdate",
     "SoftLOneLoss",
     "SolverOptions",
+    "SparseLinearAlgebraLibraryType",
     "SphereManifold",
     "StopReason",
     "SubsetManifold",
@@ -173,6 +177,7 @@ __all__ = [
     "rotation",
     "solve",
     "solve_batch",
+    "solve_distributed",
     "solve_parts",
     "solve_robust",
 ]

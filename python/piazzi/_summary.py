@@ -260,11 +260,11 @@ _CHOICES = {
 }
 
 
-_ROUTINE_SHARE = 0.01
+ROUTINE_SHARE = 0.01
 """So few flat blocks get no warning: most bundle adjustments have some points at infinity."""
 
 
-def _filled(kind: Any, fields: dict[str, Any]) -> Any:
+def filled(kind: Any, fields: dict[str, Any]) -> Any:
     """An instance of a frozen dataclass, much quicker than by its `__init__`."""
     instance = object.__new__(kind)
     vars(instance).update(fields)
@@ -272,14 +272,14 @@ def _filled(kind: Any, fields: dict[str, Any]) -> Any:
 
 
 def make_iteration(fields: dict[str, Any]) -> IterationSummary:
-    iteration: IterationSummary = _filled(IterationSummary, fields)
+    iteration: IterationSummary = filled(IterationSummary, fields)
     return iteration
 
 
 def make_summary(native: _core.Summary, is_lazy: bool = False) -> Summary:
     fields = native.fields()
     fields |= {name: members.get(fields[name]) for name, members in _CHOICES.items()}
-    summary: Summary = _filled(Summary, fields | {"_native": native})
+    summary: Summary = filled(Summary, fields | {"_native": native})
     if not is_lazy:
         summary._complete()
     name_flat_blocks(summary, native.flat_blocks() or [])
@@ -292,7 +292,7 @@ def with_initial_cost(summary: Summary, cost: float) -> Summary:
     changes = (f"{value - summary.final_cost:.6e}" for value in (summary.initial_cost, cost))
     brief, full = (report.replace(old, new, 1) for report in summary._reports)
     full = re.sub(rf"(Change +){re.escape(next(changes))}", rf"\g<1>{next(changes)}", full)
-    longer: Summary = _filled(
+    longer: Summary = filled(
         Summary, vars(summary) | {"initial_cost": cost, "_reports": (brief, full)}
     )
     return longer
@@ -301,6 +301,6 @@ def with_initial_cost(summary: Summary, cost: float) -> Summary:
 def name_flat_blocks(summary: Summary, blocks: list[Any]) -> None:
     """Completes a summary with blocks from the native module, and warns if it says convergence."""
     vars(summary)["flat_blocks"] = unconstrained_blocks(blocks)
-    is_routine = len(blocks) <= _ROUTINE_SHARE * summary.num_parameter_blocks_reduced
+    is_routine = len(blocks) <= ROUTINE_SHARE * summary.num_parameter_blocks_reduced
     if summary.termination_type == "CONVERGENCE" and not is_routine:
         warn(f"{summary.message} See summary.flat_blocks.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from .._conversion import real_array
+from .._distributed.cluster import current_client
 from .._errors import PiazziError, TraceError
 from .._losses import LossFunction
 from .._options import native_options
@@ -54,7 +55,8 @@ def fit_batch(
     axes of `ys`. Several predictors are a tuple of such arrays, or one shared `(k, n)` array.
 
     If `ys` is a Dask array or a chunked xarray, the results are Dask arrays, and nothing is
-    fitted until they are computed.
+    fitted until they are computed. With `shared`, it is fitted at once, on the cluster of the
+    current Dask client if there is one.
 
     Args:
         nan_policy: With `"raise"`, a curve with NaN gets the status `INVALID_DATA`. With `"omit"`
@@ -88,10 +90,10 @@ def fit_batch(
         raise ValueError(
             "a Dask array brings its own scheduler and progress; leave out executor and progress"
         )
-    if common and (is_lazy or executor is not None):
+    if common and executor is not None:
         raise ValueError(
-            "shared parameters join all curves in one fit, which runs in this process; leave out "
-            "executor, and pass a NumPy array"
+            "shared parameters join all curves in one fit; leave out executor, and for a cluster "
+            "pass a Dask array"
         )
     settings = Settings(
         statistic=read_statistic(statistic),
@@ -126,7 +128,9 @@ def fit_batch(
         job = job._replace(fallback_reason=str(error))
 
     forms = array_forms(len(names))
-    if is_lazy:
+    if is_lazy and common:
+        results, job = _fit_together(job, inputs, forms)
+    elif is_lazy:
         from .lazy import run_lazily
 
         results = run_lazily(lambda blocks: _fit_checked(job, blocks, forms)[0], inputs, forms)
@@ -150,6 +154,23 @@ def _fit_checked(
     except TraceError as error:
         job = job._replace(fallback_reason=str(error), words=None)
     return run_in_chunks(Job.fit, job, inputs, forms, executor, progress), job
+
+
+def _fit_together(job: Job, inputs: Arrays, forms: Forms) -> tuple[Arrays, Job]:
+    """A global fit of a Dask array: on the current client's cluster, or without one, here."""
+    import dask.array as da
+
+    client = current_client()
+    if client is None or not inputs["y"].size:
+        results, job = _fit_checked(job, inputs, forms)
+        return {name: da.asarray(array) for name, array in results.items()}, job
+    from .distributed import fit_on_cluster
+
+    try:
+        return fit_on_cluster(client, job, inputs, forms), job
+    except TraceError as error:
+        job = job._replace(fallback_reason=str(error), words=None)
+    return fit_on_cluster(client, job, inputs, forms), job
 
 
 class _Source(NamedTuple):

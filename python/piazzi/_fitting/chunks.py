@@ -17,7 +17,7 @@ from .. import _core
 from .._errors import TraceError, warn
 from .._executor import count_workers, run_all
 from .._observer import progress_bar
-from .._typing import AnyArray, Array, Shape
+from .._typing import AnyArray, Array, Function, Shape
 from . import data
 from .model import Model, check_for_sigma_x, check_point, check_solution, trace_pointwise
 from .results import FitStatus
@@ -82,7 +82,7 @@ class Job(NamedTuple):
         shape = inputs["y"].shape[:-1]
         own = {name: array for name, array in inputs.items() if name not in ("y", "sigma")}
         for curve in range(min(math.prod(shape), _CURVES_TO_TRACE_ON)):
-            one = self.convert(_chunk(own, shape, curve, curve + 1))
+            one = self.convert(rows_of(own, shape, curve, curve + 1))
             start = np.nan_to_num(one.start[0], nan=1.0)
             yield one, check_point(start, one.lower.ravel(), one.upper.ravel(), self.settings.fixed)
 
@@ -112,10 +112,11 @@ class Job(NamedTuple):
         function = self.trace(rows) if self.words is None else _core.Function(self.words)
         return function, inputs._replace(x=self.model.for_trace(inputs.x)), inputs.x
 
-    def fit(self, rows: Arrays, report: Report = None) -> Arrays:
+    def fit(self, rows: Arrays, report: Report = None, exchange: Function | None = None) -> Arrays:
+        """With `exchange`, the rows are one part of a distributed fit."""
         native, inputs, x = self._prepare(rows, report is not None)
         with np.errstate(all="ignore"):
-            found = _core.fit_batch(native, inputs, self.settings, report)
+            found = _core.fit_batch(native, inputs, self.settings, report, exchange)
         if self.fallback_reason is None:
             solutions = found["parameters"].reshape(len(inputs.y), -1)
             for k in _telling_curves(solutions, np.isfinite(found["cost"])):
@@ -143,7 +144,7 @@ def _telling_curves(solutions: Array, is_fitted: AnyArray) -> set[int]:
     return {int(fitted[k]) for column in columns for k in (column.argmin(), column.argmax())}
 
 
-def _chunk(inputs: Arrays, shape: Shape, start: int, stop: int) -> Arrays:
+def rows_of(inputs: Arrays, shape: Shape, start: int, stop: int) -> Arrays:
     return {name: _rows(array, shape, start, stop) for name, array in inputs.items()}
 
 
@@ -181,7 +182,7 @@ def run_in_chunks(
         step = max(1, count)
     results = {name: np.empty((count, *own), dtype) for name, (own, dtype) in forms.items()}
     chunks = (
-        (start, (job, _chunk(inputs, shape, start, min(start + step, count))))
+        (start, (job, rows_of(inputs, shape, start, min(start + step, count))))
         for start in range(0, count, step)
     )
     finished, first_error = 0, None

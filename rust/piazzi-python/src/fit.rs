@@ -2,6 +2,7 @@
 
 use crate::arrays::{Array, Vector, copy_out, flat};
 use crate::cost::Cost;
+use crate::distributed::Exchange;
 use crate::errors::{OrRaise, attached, detached, to_python};
 use crate::function::Function;
 use crate::interpreter::call;
@@ -150,18 +151,25 @@ pub fn fit<'py>(
     Ok(fields)
 }
 
+/// With `exchange`, the curves are one part of a distributed fit.
 #[pyfunction]
 pub fn fit_batch<'py>(
     model: &Bound<'py, PyAny>,
     inputs: Inputs,
     settings: Settings,
     observer: Option<Py<PyAny>>,
+    exchange: Option<Py<PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
     let py = model.py();
     let watch = Watch::new(observer);
     let (model, curves, options) = prepare(model, &inputs, settings)?;
-    let fits = detached(py, || {
-        piazzi::fit_batch_with_callback(&model, &curves, &options, |finished| watch.batch(finished))
+    let fits = detached(py, || match exchange {
+        Some(exchange) => {
+            piazzi::__private::fit_batch_as_part(&model, &curves, &options, &mut Exchange(exchange))
+        }
+        None => piazzi::fit_batch_with_callback(&model, &curves, &options, |finished| {
+            watch.batch(finished)
+        }),
     })
     .or_raise()?;
     let fields = arrays!(py, fits; parameters, covariance, at_bound, cost, num_iterations, degrees_of_freedom);

@@ -7,6 +7,7 @@ mod callbacks;
 mod colmap;
 mod cost;
 mod covariance;
+mod distributed;
 mod errors;
 mod fit;
 mod formats;
@@ -38,6 +39,7 @@ mod _core {
         colmap::Reconstruction,
         cost::Cost,
         covariance::Covariance,
+        distributed::{are_used, coordinate, solve_as_part},
         fit::{fit, fit_batch, fit_residuals, profile_intervals},
         formats::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         function::Function,

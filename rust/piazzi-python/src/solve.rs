@@ -112,7 +112,11 @@ impl State {
     }
 
     /// Writes the result to the arrays, also after an error.
-    fn conclude(&self, py: Python, outcome: piazzi::Result<piazzi::Summary>) -> PyResult<Summary> {
+    pub fn conclude(
+        &self,
+        py: Python,
+        outcome: piazzi::Result<piazzi::Summary>,
+    ) -> PyResult<Summary> {
         let stored = self.registry().store(py, self.problem.parameters());
         let mut summary = outcome.map_err(|error| self.raise(error))?;
         summary.message = self.registry().reword(summary.message);

@@ -38,6 +38,7 @@
 mod batch;
 mod choice;
 mod covariance;
+mod distributed;
 mod error;
 mod expr;
 mod fitting;
@@ -96,8 +97,12 @@ pub use problem::{
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::distributed::{CoordinatorLink, PartLink};
     pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
+    pub use crate::fitting::fit_batch_as_part;
+    pub use crate::linear::SharedCovariance;
     pub use crate::model::{DataField, Origin, Prior};
+    pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;
 }
 

@@ -5,6 +5,7 @@ use super::fit::{Estimate, FitStatus, Worker};
 use super::global::fit_together;
 use super::loading::Setup;
 use super::options::FitOptions;
+use crate::distributed::PartLink;
 use crate::error::{Error, Result, require};
 use crate::minimize::{IterationSummary, Stop};
 use crate::runtime::dispatch::Dispatcher;
@@ -182,17 +183,37 @@ pub fn fit_batch_with_callback(
     options: &FitOptions,
     callback: impl Fn(usize) -> Result<()> + Sync,
 ) -> Result<Fits> {
+    fit_all(model, curves, options, &callback, None)
+}
+
+/// Fits curves as one part of a global fit. Its coordinator has one block, of the shared parameters.
+pub fn fit_batch_as_part(
+    model: &CurveModel,
+    curves: &Curves,
+    options: &FitOptions,
+    link: &mut dyn PartLink,
+) -> Result<Fits> {
+    fit_all(model, curves, options, &|_| Ok(()), Some(link))
+}
+
+fn fit_all(
+    model: &CurveModel,
+    curves: &Curves,
+    options: &FitOptions,
+    callback: &(dyn Fn(usize) -> Result<()> + Sync),
+    link: Option<&mut dyn PartLink>,
+) -> Result<Fits> {
     require!(
         !options.solver.minimizer_progress_to_stdout,
         "minimizer_progress_to_stdout is for single fits; a batch logs nothing"
     );
     let setup = Setup::new(model, curves, options)?;
     let mut fits = Fits::new(setup.num_curves, model.num_parameters())?;
-    let dispatcher = Dispatcher::new(&callback);
+    let dispatcher = Dispatcher::new(callback);
     let first_error = FirstError::default();
     let slots = fits.slots(model.num_parameters());
     if setup.num_own() < setup.free.len() {
-        fit_together(&setup, curves, &dispatcher, slots, &first_error)?;
+        fit_together(&setup, curves, &dispatcher, slots, &first_error, link)?;
     } else {
         for_each_curve(&setup, curves, &dispatcher, slots, |worker, index, mut slot| {
             let mut observer = batch_observer(&setup, curves.num_samples, &dispatcher);

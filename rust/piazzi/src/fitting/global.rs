@@ -18,8 +18,9 @@ use super::fit::FitStatus;
 use super::fitter::Observer;
 use super::loading::{Loader, Setup, Start};
 use super::reduction::Reduced;
+use super::totals::{Sums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
-use super::weights::Influence;
+use crate::distributed::{Description, LocalModel, Part, PartLink};
 use crate::error::{Error, Result, require};
 use crate::linear::{
     Jacobian, LinearOptions, LinearSolver, LinearSolverType, Solved, Structure, StructureBuilder,
@@ -76,14 +77,6 @@ impl Member {
     }
 }
 
-/// The sums over one curve's samples.
-#[derive(Clone, Copy, Default)]
-struct Sums {
-    cost: f64,
-    influence: Influence,
-    num_samples: usize,
-}
-
 /// All curves at one point.
 struct Linearization {
     x: Vec<f64>,
@@ -114,6 +107,20 @@ fn place(n: usize, num_own: usize, i: usize, j: usize) -> usize {
     if j < num_own { i * num_own + j } else { n * num_own + i * (n - num_own) + j - num_own }
 }
 
+/// Copies some rows of a curve's `R`.
+fn copy_rows(setup: &Setup, rows: Range<usize>, values: &[f64], target: &mut Triangle) {
+    let (n, num_own) = (setup.free.len(), setup.num_own());
+    for i in rows {
+        (i..n).for_each(|j| target.row_mut(i)[j] = values[place(n, num_own, i, j)]);
+    }
+}
+
+/// The squared norm of a column of a curve's `R`.
+fn column_square(setup: &Setup, values: &[f64], j: usize) -> f64 {
+    let (n, num_own) = (setup.free.len(), setup.num_own());
+    (0..=j).map(|i| values[place(n, num_own, i, j)].powi(2)).sum()
+}
+
 struct GlobalFit<'a, 'b> {
     setup: &'a Setup<'a>,
     /// The curves that take part.
@@ -128,13 +135,14 @@ struct GlobalFit<'a, 'b> {
     observer: &'a mut Observer<'b>,
 }
 
-/// Fits all curves together, and fills their `slots`.
+/// Fits all curves together, and fills their `slots`. With a `link`, they are one part of all curves.
 pub(super) fn fit_together<'a>(
     setup: &Setup,
     all: &Curves,
     dispatcher: &Dispatcher,
     slots: impl Iterator<Item = Slot<'a>>,
     first_error: &FirstError,
+    link: Option<&mut dyn PartLink>,
 ) -> Result<()> {
     require!(
         setup.options.solver.linear_solver_type == LinearSolverType::Auto,
@@ -173,7 +181,7 @@ pub(super) fn fit_together<'a>(
             return Ok(());
         }
     }
-    if curves.is_empty() {
+    if curves.is_empty() && link.is_none() {
         return Ok(());
     }
     x.extend(shared_start);
@@ -203,10 +211,24 @@ pub(super) fn fit_together<'a>(
         candidate: Linearization::new(curves.len(), setup.free.len())?,
         observer: &mut batch_observer(setup, usize::MAX, dispatcher),
     };
-    let mut minimizer = TrustRegion::default();
-    let outcome = complete(minimizer.minimize(&setup.options.solver, &mut fit, &mut x))?;
-    fit.evaluate(&x, true)?;
-    fit.report(&x, minimizer.flat_coordinates(), outcome.stop, &mut kept_slots)?;
+    let options = &setup.options.solver;
+    let (outcome, flat, totals) = if let Some(link) = link {
+        let is_bounded = fit.bounds.iter().flatten().any(|bound| bound.is_finite());
+        let description = Description { is_bounded, shared: vec![0], ..Description::default() };
+        let team = Team::SOLO;
+        let mut part = Part::join(&mut fit, &team, link, description, &x, x.len() - shared.len())?;
+        let (outcome, flat) = part.minimize(options, &mut x)?;
+        let own_totals = part.local.totals_at(&x)?.encode();
+        let len = own_totals.len();
+        let mut totals = Totals::new(setup)?;
+        part.finish(own_totals)?.chunks(len).try_for_each(|other| totals.add_encoded(other))?;
+        (outcome, flat, totals)
+    } else {
+        let mut minimizer = TrustRegion::default();
+        let outcome = complete(minimizer.minimize(options, &mut fit, &mut x))?;
+        (outcome, minimizer.flat_coordinates().to_vec(), fit.totals_at(&x)?)
+    };
+    fit.report(&x, &flat, outcome.stop, totals, &mut kept_slots)?;
     kept_slots.iter_mut().for_each(|slot| *slot.num_iterations = outcome.iterations);
     Ok(())
 }
@@ -286,34 +308,41 @@ impl GlobalFit<'_, '_> {
         Ok(())
     }
 
+    /// Evaluates at the solution `x`, and adds up what the covariances need of all curves.
+    fn totals_at(&mut self, x: &[f64]) -> Result<Totals> {
+        self.evaluate(x, true)?;
+        let (n, num_own) = (self.setup.free.len(), self.setup.num_own());
+        let mut totals = Totals::new(self.setup)?;
+        let mut triangle = Triangle::new(n)?;
+        for (values, &sums) in self.candidate.values.chunks(n * n).zip(&self.candidate.sums) {
+            copy_rows(self.setup, num_own..n, values, &mut triangle);
+            let squares: Vec<f64> =
+                (num_own..n).map(|j| column_square(self.setup, values, j)).collect();
+            totals.add(&triangle, &squares, sums, 1);
+        }
+        Ok(totals)
+    }
+
     /// Fills the slots from the candidate, which is at the solution `x`.
     ///
     /// Eliminating a curve's own parameters leaves its `C`. All of them together determine the shared
     /// parameters, so with their joint triangle in place of `C`, a curve's `R` has its marginal covariance.
-    fn report(&mut self, x: &[f64], flat: &[usize], stop: Stop, slots: &mut [Slot]) -> Result<()> {
+    fn report(
+        &mut self,
+        x: &[f64],
+        flat: &[usize],
+        stop: Stop,
+        totals: Totals,
+        slots: &mut [Slot],
+    ) -> Result<()> {
         let setup = self.setup;
         let (n, num_own) = (setup.free.len(), setup.num_own());
         let first_shared = slots.len() * num_own;
         let Linearization { values, sums, .. } = &self.candidate;
-        let mut squares = vec![0.0; x.len()];
-        Jacobian::stored(&self.structure, values)
-            .for_entries(|_, column, value| squares[column] += value * value)?;
+        let Totals { mut joint, squares, sums: all, num_curves, .. } = totals;
+        let num_unknowns = num_curves * num_own + n - num_own;
+        let scale = Scale::new(setup, all.cost, all.influence, all.num_samples, num_unknowns);
         let mut factor = InverseFactor::new(setup)?;
-        let mut triangle = Triangle::new(n)?;
-        let mut joint = Triangle::new(n)?;
-        let copy_rows = |rows: Range<usize>, values: &[f64], target: &mut Triangle| {
-            rows.for_each(|i| {
-                (i..n).for_each(|j| target.row_mut(i)[j] = values[place(n, num_own, i, j)])
-            });
-        };
-        let mut influence = Influence::default();
-        for (values, sums) in values.chunks(n * n).zip(sums) {
-            copy_rows(num_own..n, values, &mut triangle);
-            joint.fold_triangle(&triangle, None, &mut factor.scratch);
-            influence.add(sums.influence);
-        }
-        let num_samples = sums.iter().map(|sums| sums.num_samples).sum();
-        let scale = Scale::new(setup, self.candidate.cost(), influence, num_samples, x.len());
 
         let start = &mut self.members[0].start;
         for (curve, slot) in slots.iter_mut().enumerate() {
@@ -332,8 +361,12 @@ impl GlobalFit<'_, '_> {
             slot.parameters.copy_from_slice(&start.parameters);
             start.mark_bounds(&setup.free, slot.parameters, slot.at_bound);
 
-            copy_rows(0..num_own, &values[curve * n * n..], &mut joint);
-            let square = |i: usize| squares[unknown(i)];
+            let values = &values[curve * n * n..];
+            copy_rows(setup, 0..num_own, values, &mut joint);
+            let square = |j: usize| {
+                j.checked_sub(num_own)
+                    .map_or_else(|| column_square(setup, values, j), |k| squares[k])
+            };
             factor.set(&joint, n, square);
             let flat: Vec<usize> =
                 (0..n).filter(|&i| flat.binary_search(&unknown(i)).is_ok()).collect();
@@ -349,6 +382,16 @@ impl GlobalFit<'_, '_> {
             *slot.degrees_of_freedom = sums[curve].num_samples as i64 - num_own as i64;
         }
         Ok(())
+    }
+}
+
+impl LocalModel for GlobalFit<'_, '_> {
+    fn structure(&self) -> &Structure {
+        &self.structure
+    }
+
+    fn with_jacobian<R>(&self, visit: impl FnOnce(Jacobian) -> R) -> R {
+        visit(Jacobian::stored(&self.structure, &self.current.values))
     }
 }
 

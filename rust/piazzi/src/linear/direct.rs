@@ -9,6 +9,7 @@ use super::options::{
 };
 use super::solver::{LinearSolver, Solved, System, check_dense_size};
 use super::structure::{Structure, StructureBuilder};
+use super::symmetric::SymmetricMatrix;
 use crate::error::Result;
 use crate::runtime::simd::add_scaled;
 use crate::runtime::threads::Team;
@@ -37,24 +38,10 @@ impl Direct {
             check_dense_size(size, dense_kind, &sparse_kind.to_string())?;
         }
         let assembler = Assembler::new(team, structure, eliminate, Keep::All)?;
-        let pattern = &assembler.matrix.pattern;
-        // Fill-in makes the factor of a matrix that is half full all but dense.
-        let is_full = 4 * pattern.blocks.len() >= pattern.num_block_rows().pow(2)
-            && !options.wants_sparse_factor();
-        let dense = options.solver == dense_kind || (options.solver == Auto && is_full);
         let groups = options.groups.get(first..).unwrap_or_default();
-        let symbolic = if dense {
-            Symbolic::dense(pattern, groups)
-        } else {
-            Symbolic::sparse(pattern, groups, options.ordering)?
-        };
-        let factor: Box<dyn Factorization> = match options.library {
-            SparseLinearAlgebraLibraryType::Faer => {
-                Box::new(FaerFactor::new(&symbolic, &assembler.matrix)?)
-            }
-            _ if options.mixed_precision => Box::new(Factor::<f32>::new(symbolic, pattern, team)?),
-            _ => Box::new(Factor::<f64>::new(symbolic, pattern, team)?),
-        };
+        let factor =
+            plan_factor(team, &assembler.matrix, groups, options, options.solver == dense_kind)?;
+        let dense = factor.ordering().is_none();
         Ok(Self {
             kind: if dense { dense_kind } else { sparse_kind },
             assembler,
@@ -63,6 +50,29 @@ impl Direct {
             refinement_iterations: options.refinement_iterations,
         })
     }
+}
+
+/// The factor that the options ask for. With `AUTO` it is dense where a sparse one would gain nothing.
+pub(super) fn plan_factor(
+    team: &Team,
+    matrix: &SymmetricMatrix,
+    groups: &[usize],
+    options: &LinearOptions,
+    must_be_dense: bool,
+) -> Result<Box<dyn Factorization>> {
+    let pattern = &matrix.pattern;
+    // Fill-in makes the factor of a matrix that is half full all but dense.
+    let is_full = 4 * pattern.blocks.len() >= pattern.num_block_rows().pow(2);
+    let may_be_dense = options.solver == LinearSolverType::Auto && !options.wants_sparse_factor();
+    let symbolic = match must_be_dense || (may_be_dense && is_full) {
+        true => Symbolic::dense(pattern, groups),
+        false => Symbolic::sparse(pattern, groups, options.ordering)?,
+    };
+    Ok(match options.library {
+        SparseLinearAlgebraLibraryType::Faer => Box::new(FaerFactor::new(&symbolic, matrix)?),
+        _ if options.mixed_precision => Box::new(Factor::<f32>::new(symbolic, pattern, team)?),
+        _ => Box::new(Factor::<f64>::new(symbolic, pattern, team)?),
+    })
 }
 
 impl LinearSolver for Direct {

@@ -16,6 +16,7 @@ pub(crate) mod kernels;
 pub(crate) mod marginalization;
 mod marginals;
 mod options;
+mod shares;
 mod solver;
 mod sparse_qr;
 mod structure;
@@ -38,6 +39,8 @@ pub use options::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
     VisibilityClusteringType,
 };
+pub use shares::SharedCovariance;
+pub(crate) use shares::{ReducedSystem, Share, ShareShape};
 pub(crate) use solver::{LinearSolver, Solved, System, check_dense_size, create_solver};
 pub(crate) use sparse_qr::SparseQr;
 pub(crate) use structure::{Cells, Chunk, Row, Structure, StructureBuilder};

@@ -6,10 +6,10 @@
 //! again, until the held ones are exactly those that press outward. The model never rises, so this
 //! cannot cycle (Moré and Toraldo, 1991).
 
-use super::model::{Model, Proposal, Slope, Strategy};
+use super::model::{Model, Objective, Proposal, Slope, Strategy};
 use crate::error::Result;
 use crate::program::Bounds;
-use crate::runtime::simd::{add_scaled, dot};
+use crate::runtime::simd::add_scaled;
 
 #[derive(Default)]
 pub(super) struct ActiveSet {
@@ -25,11 +25,10 @@ pub(super) struct ActiveSet {
     product: Vec<f64>,
 }
 
-fn is_within(step: &[f64], [low, high]: &Bounds) -> bool {
+fn is_within(objective: &impl Objective, step: &[f64], [low, high]: &Bounds) -> bool {
     let limits = low.iter().zip(high);
-    step.iter()
-        .zip(limits)
-        .fold(true, |all, (step, (low, high))| all & (low <= step) & (step <= high))
+    let is_inside = |all, (step, (low, high))| all & (low <= step) & (step <= high);
+    objective.all(step.iter().zip(limits).fold(true, is_inside))
 }
 
 impl ActiveSet {
@@ -44,7 +43,8 @@ impl ActiveSet {
     ) -> Result<Option<Proposal>> {
         let (n, g) = (step.len(), slope.gradient);
         // Each round is a factorization. The next iteration carries on where these leave off.
-        let max_rounds = if n <= 300 { 20 + 3 * n } else { 20 };
+        let size = model.sum(n as f64) as usize;
+        let max_rounds = if size <= 300 { 20 + 3 * size } else { 20 };
         self.held.clear();
         self.held.extend(g.iter().zip(low.iter().zip(high)).map(|(&g, (&low, &high))| {
             (((low >= 0.0) & (g > 0.0)) | ((high <= 0.0) & (g < 0.0)) | (low >= high))
@@ -65,8 +65,8 @@ impl ActiveSet {
             };
             linear_iterations += proposal.linear_iterations;
             if round == 0 {
-                let is_free = self.held.iter().all(Option::is_none);
-                if is_free && proposal.decrease > 0.0 && is_within(&self.trial, limits) {
+                let is_free = model.all(self.held.iter().all(Option::is_none));
+                if is_free && proposal.decrease > 0.0 && is_within(model, &self.trial, limits) {
                     step.copy_from_slice(&self.trial);
                     return Ok(Some(proposal));
                 }
@@ -74,7 +74,7 @@ impl ActiveSet {
             }
 
             let (decrease, is_blocked) = self.advance(model, slope, damping, limits, &mut value)?;
-            let is_final = !is_blocked && !self.release(slope, damping, limits);
+            let is_final = !is_blocked && !model.any(self.release(slope, damping, limits));
             if decrease > best || (is_final && decrease > 0.0) {
                 best = decrease;
                 step.copy_from_slice(&self.current);
@@ -94,7 +94,7 @@ impl ActiveSet {
                 }
             });
             let (descent, curvature) =
-                (-dot(g, step), model.normal_product(step, &mut self.product)?);
+                (-model.dot(g, step), model.normal_product(step, &mut self.product)?);
             let length = (descent / curvature).min(1.0);
             step.iter_mut().for_each(|step| *step *= length);
             best = length * (descent - length * curvature / 2.0);
@@ -104,22 +104,23 @@ impl ActiveSet {
 
     /// Moves `current` toward `trial`, and holds the coordinates that it takes to a bound. `value` is
     /// the damped model there. Returns the undamped decrease, and whether a bound was in the way.
-    fn advance(
+    fn advance<M: Model>(
         &mut self,
-        model: &mut impl Model,
+        model: &mut M,
         slope: Slope,
         damping: f64,
         limits @ [low, high]: &Bounds,
         value: &mut f64,
     ) -> Result<(f64, bool)> {
         let Self { current, trial, between, product, held, .. } = self;
-        let mut decrease_at = |step: &[f64]| -> Result<(f64, f64)> {
-            let decrease = -dot(slope.gradient, step) - model.normal_product(step, product)? / 2.0;
-            Ok((decrease, damping * slope.inner(step, step) / 2.0 - decrease))
+        let mut decrease_at = |model: &mut M, step: &[f64]| -> Result<(f64, f64)> {
+            let decrease =
+                -model.dot(slope.gradient, step) - model.normal_product(step, product)? / 2.0;
+            Ok((decrease, damping * slope.inner(model, step, step) / 2.0 - decrease))
         };
-        if is_within(trial, limits) {
+        if is_within(model, trial, limits) {
             let decrease;
-            (decrease, *value) = decrease_at(trial)?;
+            (decrease, *value) = decrease_at(model, trial)?;
             std::mem::swap(current, trial);
             return Ok((decrease, false));
         }
@@ -129,7 +130,7 @@ impl ActiveSet {
             false => (bound(i) - current[i]) / (trial[i] - current[i]),
         };
         // Up to the first bound the model is sure to fall.
-        let first = (0..trial.len()).map(reach).fold(f64::INFINITY, f64::min);
+        let first = -model.max(-(0..trial.len()).map(reach).fold(f64::INFINITY, f64::min));
         let mut length = 1.0;
         loop {
             for (i, between) in between.iter_mut().enumerate() {
@@ -140,7 +141,7 @@ impl ActiveSet {
                     free.clamp(low[i], high[i])
                 };
             }
-            let (decrease, damped) = decrease_at(between)?;
+            let (decrease, damped) = decrease_at(model, between)?;
             if damped < *value || length <= first {
                 (0..held.len())
                     .filter(|&i| length >= reach(i))
@@ -177,7 +178,7 @@ impl ActiveSet {
         model: &mut impl Model,
         slope: Slope,
     ) -> Result<Option<Proposal>> {
-        if self.held.iter().all(Option::is_none) {
+        if model.all(self.held.iter().all(Option::is_none)) {
             return strategy.propose(model, slope, true, &mut self.trial);
         }
         self.shift
@@ -185,7 +186,7 @@ impl ActiveSet {
             .zip(&self.held)
             .for_each(|(shift, held)| *shift = held.unwrap_or(0.0));
         self.gradient.copy_from_slice(slope.gradient);
-        let is_shifted = self.shift.iter().any(|&shift| shift != 0.0);
+        let is_shifted = model.any(self.shift.iter().any(|&shift| shift != 0.0));
         if is_shifted {
             model.normal_product(&self.shift, &mut self.product)?;
             add_scaled(&mut self.gradient, 1.0, &self.product);

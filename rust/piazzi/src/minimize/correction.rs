@@ -59,7 +59,7 @@ impl Corrector {
         self.shift.extend((0..step.len()).map(|i| if is_held(i) { 0.0 } else { -step[i] }));
         self.scale.clear();
         self.scale.extend((0..step.len()).map(|i| if is_held(i) { 0.0 } else { slope.scale[i] }));
-        let mut last_length = slope.inner(step, step).sqrt();
+        let mut last_length = slope.inner(model, step, step).sqrt();
         for _ in 0..MAX_ROUNDS {
             model.normal_product(&self.shift, &mut self.gradient)?;
             add_scaled(&mut self.gradient, 1.0, &candidate.gradient);
@@ -81,7 +81,7 @@ impl Corrector {
                     .for_each(|i| self.correction[i] = self.correction[i].clamp(low[i], high[i]));
             }
             add_scaled(&mut self.correction, 1.0, &self.shift);
-            let length = slope.inner(&self.correction, &self.correction).sqrt();
+            let length = slope.inner(model, &self.correction, &self.correction).sqrt();
             if kind == StepKind::Damped && length > CONTRACTION * last_length {
                 break;
             }
@@ -110,7 +110,7 @@ impl Corrector {
         }
         self.trial.reset(&point.x, point.gradient.len());
         self.correction.resize(point.gradient.len(), 0.0);
-        let largest = point.squares.iter().fold(f64::MIN_POSITIVE, |a, &b| a.max(b));
+        let largest = model.max(point.squares.iter().fold(f64::MIN_POSITIVE, |a, &b| a.max(b)));
         self.scale.clear();
         self.scale.extend(
             point.squares.iter().map(|&square| if square > 0.0 { square } else { largest }),
@@ -125,7 +125,7 @@ impl Corrector {
             return Ok(point.cost);
         }
         model.plus(&point.x, &self.correction, &mut self.trial.x)?;
-        let is_finite = self.trial.x.iter().all(|value| value.is_finite());
+        let is_finite = model.all(self.trial.x.iter().all(|value| value.is_finite()));
         Ok(if is_finite { point.cost.min(model.cost(&self.trial.x).await?) } else { point.cost })
     }
 }

@@ -74,7 +74,7 @@ impl Dogleg {
             }
         };
         let normalize = |vector: &mut [f64]| {
-            let length = slope.inner(vector, vector).sqrt();
+            let length = slope.inner(model, vector, vector).sqrt();
             vector
                 .iter_mut()
                 .for_each(|entry| *entry = if length > 0.0 { *entry / length } else { 0.0 });
@@ -94,17 +94,20 @@ impl Dogleg {
         let mut along = 0.0;
         // Twice, so that what is left of nearly parallel vectors is still perpendicular.
         for _ in 0..2 {
-            let overlap = slope.inner(across, down);
+            let overlap = slope.inner(model, across, down);
             add_scaled(across, -overlap, down);
             along += overlap;
         }
-        if slope.inner(across, across) <= 1e-28 * along * along {
+        if slope.inner(model, across, across) <= 1e-28 * along * along {
             across.fill(0.0);
         }
         let aside = normalize(across);
         let first = model.normal_product(down, &mut self.scratch)?;
-        let hessian =
-            [first, dot(&self.scratch, across), model.normal_product(across, &mut self.scratch)?];
+        let hessian = [
+            first,
+            model.dot(&self.scratch, across),
+            model.normal_product(across, &mut self.scratch)?,
+        ];
         let restraint = self.regularization * (along * along + aside * aside) / (steepness * along);
         Ok(Some((
             Plane {
@@ -174,7 +177,8 @@ impl Strategy for Dogleg {
             return Ok(None);
         };
         // The coordinates that are held on their bounds have used up a part of the radius.
-        let used = slope.shift.map_or(0.0, |shift| slope.inner(shift, shift).sqrt() / self.radius);
+        let used =
+            slope.shift.map_or(0.0, |shift| slope.inner(model, shift, shift).sqrt() / self.radius);
         let radius = self.radius * (1.0 - used * used).max(f64::EPSILON).sqrt();
         self.last_was_newton = plane.newton[0].hypot(plane.newton[1]) <= radius;
         let [a, b] = match self.variant {

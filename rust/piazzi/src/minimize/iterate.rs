@@ -1,6 +1,6 @@
 //! The current point of a trust-region solve, with the shape of the region around it.
 
-use super::model::{Model, Point, Slope};
+use super::model::{Model, Objective, Point, Slope};
 use super::options::SolverOptions;
 use crate::program::Bounds;
 
@@ -50,6 +50,18 @@ fn larger(a: f64, b: f64) -> f64 {
     if b > a { b } else { a }
 }
 
+#[inline(always)]
+fn smaller(a: f64, b: f64) -> f64 {
+    if b < a { b } else { a }
+}
+
+/// The mean over all coordinates, of which this process has `count` with this `sum`.
+#[inline(always)]
+fn mean(objective: &impl Objective, sum: f64, count: usize) -> f64 {
+    let [sum, count] = objective.sums([sum, count as f64]);
+    sum / count
+}
+
 impl Iterate {
     /// Forgets the last solve.
     pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
@@ -64,25 +76,25 @@ impl Iterate {
     }
 
     /// Whether a step is long enough to need [`Self::has_changed_columns`].
-    pub fn is_first_long_step(&self, step: &[f64]) -> bool {
+    pub fn is_first_long_step(&self, objective: &impl Objective, step: &[f64]) -> bool {
         let squares = step.iter().zip(&self.sizes).map(|(step, size)| (step / size).powi(2));
-        self.caution == 0.0 && squares.sum::<f64>() > LONG_STEP * LONG_STEP * step.len() as f64
+        self.caution == 0.0 && mean(objective, squares.sum(), step.len()) > LONG_STEP * LONG_STEP
     }
 
     /// Whether the columns' squared norms at `end` differ by more than a factor of e, in the geometric mean.
-    pub fn has_changed_columns(&self, end: &Point) -> bool {
+    pub fn has_changed_columns(&self, objective: &impl Objective, end: &Point) -> bool {
         let pairs =
             self.point.squares.iter().zip(&end.squares).filter(|(before, _)| **before > 0.0);
-        pairs.map(|(before, after)| (after / before).ln().abs()).sum::<f64>()
-            > end.squares.len() as f64
+        let changes = pairs.map(|(before, after)| (after / before).ln().abs());
+        mean(objective, changes.sum(), end.squares.len()) > 1.0
     }
 
     /// Whether the `step` to `end` throws parameters to where they have lost their effect.
-    pub fn evaporates(&self, step: &[f64], end: &Point) -> bool {
+    pub fn evaporates(&self, objective: &impl Objective, step: &[f64], end: &Point) -> bool {
         let is_lost = |&i: &usize| {
             step[i].abs() > self.sizes[i] && end.squares[i] < EVAPORATED * self.point.squares[i]
         };
-        (0..step.len()).filter(is_lost).count() as f64 > MAY_EVAPORATE * step.len() as f64
+        mean(objective, (0..step.len()).filter(is_lost).count() as f64, step.len()) > MAY_EVAPORATE
     }
 
     /// Raises the metric's floor until steps that are damped by `factor` keep to the parameters' sizes.
@@ -166,8 +178,8 @@ impl Iterate {
             largest = larger(largest, projected.abs());
             sum += projected * projected;
         }
-        self.gradient_max_norm = largest;
-        self.gradient_norm = sum.sqrt();
+        self.gradient_max_norm = model.max(largest);
+        self.gradient_norm = model.sum(sum).sqrt();
         self.update_metric(options);
     }
 
@@ -191,16 +203,21 @@ impl Iterate {
     /// coordinate's own step g / (curvature + damping) is shorter than its size, however flat the cost.
     #[inline]
     fn update_metric(&mut self, options: &SolverOptions) {
-        let Point { gradient, squares, .. } = &self.point;
-        for (i, &square) in squares.iter().enumerate() {
-            let unit = if options.jacobi_scaling { larger(square, self.units[i]) } else { 1.0 };
+        // Slices of one length, and no access to `self` in the loop, let it run on vectors.
+        let len = self.metric.len();
+        let (gradient, squares) = (&self.point.gradient[..len], &self.point.squares[..len]);
+        let (end_squares, sizes) = (&self.end_squares[..len], &self.sizes[..len]);
+        let (units, metric) = (&mut self.units[..len], &mut self.metric[..len]);
+        let caution = self.caution;
+        let SolverOptions { jacobi_scaling, min_lm_diagonal, max_lm_diagonal, .. } = *options;
+        for i in 0..len {
+            let unit = if jacobi_scaling { larger(squares[i], units[i]) } else { 1.0 };
             let unit = larger(f64::MIN_POSITIVE, unit);
-            self.units[i] = unit;
-            let norm = larger(square, self.end_squares[i]);
-            let marquardt =
-                norm.clamp(options.min_lm_diagonal * unit, options.max_lm_diagonal * unit);
-            let floor = self.caution * gradient[i].abs() / self.sizes[i];
-            self.metric[i] = larger(f64::MIN_POSITIVE, marquardt + floor);
+            units[i] = unit;
+            let norm = larger(squares[i], end_squares[i]);
+            let marquardt = smaller(larger(norm, min_lm_diagonal * unit), max_lm_diagonal * unit);
+            let floor = if caution > 0.0 { caution * gradient[i].abs() / sizes[i] } else { 0.0 };
+            metric[i] = larger(f64::MIN_POSITIVE, marquardt + floor);
         }
     }
 }

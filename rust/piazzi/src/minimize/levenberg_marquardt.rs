@@ -3,7 +3,6 @@
 use super::model::{GOOD_QUALITY, Model, Proposal, Slope, StepKind, StepSize, Strategy, Verdict};
 use super::options::SolverOptions;
 use crate::error::Result;
-use crate::runtime::simd::dot;
 
 /// Past this radius the damping is below the rounding of the normal equations, and noise can drive the
 /// step along a direction that nothing determines. The radius passes it only if it holds a step back.
@@ -110,10 +109,10 @@ impl Strategy for LevenbergMarquardt {
         let Some(solved) = slope.solve(model, factor, &mut self.damping, step)? else {
             return Ok(None);
         };
-        let descent = -dot(slope.gradient, step);
+        let descent = -model.dot(slope.gradient, step);
         // From (JᵀJ + D) δ = -g follows δᵀJᵀJδ = -gᵀδ - δᵀDδ, with no pass over the Jacobian.
         let curvature = match solved.is_balanced {
-            true => descent - factor * slope.inner(step, step),
+            true => descent - factor * slope.inner(model, step, step),
             false => model.normal_product(step, &mut self.damping)?,
         };
         Ok(Some(Proposal {

@@ -191,7 +191,8 @@ impl<O: Objective> LineSearch<'_, O> {
         dead_end: Option<Stop>,
     ) -> Result<Option<Stop>> {
         let moved = IterationSummary { step_is_valid: report.step_is_successful, ..*report };
-        let tolerance = tolerance_met(self.options, &self.at, &moved, report.cost_change);
+        let tolerance =
+            tolerance_met(self.options, self.objective, &self.at, &moved, report.cost_change);
         let is_due = report.iteration >= self.next_test.min(self.options.max_num_iterations);
         let reason = match dead_end {
             Some(_) => tolerance.unwrap_or(Stop::Precision),

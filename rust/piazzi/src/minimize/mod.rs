@@ -24,7 +24,7 @@ mod trust_region;
 mod validate;
 
 pub use gradient_problem::{minimize, minimize_with_callback};
-pub(crate) use model::{Model, Objective, Subproblem};
+pub(crate) use model::{Combination, Model, Objective, Subproblem};
 pub use options::{
     DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType,
     LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType, SolverOptions,

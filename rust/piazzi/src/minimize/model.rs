@@ -5,7 +5,7 @@ use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::linear::Solved;
 use crate::program::Bounds;
-use crate::runtime::simd::all_finite;
+use crate::runtime::simd::{all_finite, dot};
 
 /// A state, with what [`Objective::linearize`] says of it.
 #[derive(Clone, Default)]
@@ -29,7 +29,7 @@ impl Point {
     /// Fills in the rest for `x`, and returns the cost. That is NaN if anything is not finite.
     #[inline]
     pub async fn linearize(&mut self, objective: &mut impl Objective) -> Result<f64> {
-        self.cost = match all_finite(&self.x) {
+        self.cost = match objective.all(all_finite(&self.x)) {
             true => objective.linearize(&self.x, &mut self.gradient, &mut self.squares).await?,
             false => f64::NAN,
         };
@@ -41,6 +41,10 @@ impl Point {
 ///
 /// Its evaluations may [pause](crate::runtime::suspend), so that those of many small problems can be
 /// done together. Those of a problem that is solved alone never do.
+///
+/// The unknowns may be spread over several processes, each with a minimizer that holds its own share of every
+/// vector. So whatever a minimizer concludes from a whole vector goes through [`Objective::combine`]. All then
+/// see the same numbers, and take the same decisions.
 pub(crate) trait Objective {
     fn tangent_size(&self) -> usize;
 
@@ -69,6 +73,48 @@ pub(crate) trait Objective {
 
     /// Hears of each iteration, with the best state so far, and may end the solve.
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>>;
+
+    /// Replaces what this process has found of each value by what all have found together.
+    #[inline(always)]
+    fn combine(&self, _how: Combination, _values: &mut [f64]) {}
+
+    #[inline(always)]
+    fn sums<const N: usize>(&self, mut shares: [f64; N]) -> [f64; N] {
+        self.combine(Combination::Sum, &mut shares);
+        shares
+    }
+
+    #[inline(always)]
+    fn sum(&self, share: f64) -> f64 {
+        self.sums([share])[0]
+    }
+
+    #[inline(always)]
+    fn dot(&self, a: &[f64], b: &[f64]) -> f64 {
+        self.sum(dot(a, b))
+    }
+
+    #[inline(always)]
+    fn max(&self, mut own: f64) -> f64 {
+        self.combine(Combination::Max, std::slice::from_mut(&mut own));
+        own
+    }
+
+    #[inline(always)]
+    fn any(&self, holds_here: bool) -> bool {
+        self.max(f64::from(holds_here)) > 0.0
+    }
+
+    #[inline(always)]
+    fn all(&self, holds_here: bool) -> bool {
+        !self.any(!holds_here)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Combination {
+    Sum,
+    Max,
 }
 
 /// `min ‖J (x + shift) + r‖² + xᵀ diag(damping) x`, for the current `J` and `r`.
@@ -140,16 +186,14 @@ impl<'a> Slope<'a> {
         step.iter_mut()
             .zip(self.scale)
             .for_each(|(step, &scale)| *step = if scale == 0.0 { 0.0 } else { -*step });
-        Ok(solved.filter(|_| all_finite(step)))
+        Ok(solved.filter(|_| model.all(all_finite(step))))
     }
 
     /// `Σ metric a b`.
     #[inline]
-    pub fn inner(self, a: &[f64], b: &[f64]) -> f64 {
-        self.metric
-            .iter()
-            .zip(a.iter().zip(b))
-            .fold(0.0, |sum, (metric, (a, b))| sum + metric * a * b)
+    pub fn inner(self, objective: &impl Objective, a: &[f64], b: &[f64]) -> f64 {
+        let terms = self.metric.iter().zip(a.iter().zip(b));
+        objective.sum(terms.fold(0.0, |sum, (metric, (a, b))| sum + metric * a * b))
     }
 }
 

@@ -43,11 +43,11 @@ impl NewtonStep {
     ///
     /// Along an eigenvector of eigenvalue μ, that step is δ = -g / (μ + λ), and the Newton step with
     /// damping ν promises at most g² / (μ + ν). This is at most -g δ + (λ δ)² / ν.
-    pub fn bound(at: &Iterate, step: &[f64], factor: f64) -> f64 {
+    pub fn bound(objective: &impl Objective, at: &Iterate, step: &[f64], factor: f64) -> f64 {
         let slope = at.slope();
         let hidden = |i: usize| (factor * slope.metric[i] * step[i]).powi(2) / at.point.squares[i];
         let hidden: f64 = (0..step.len()).filter(|&i| step[i] != 0.0).map(hidden).sum();
-        hidden / NORMAL_DAMPING - dot(slope.gradient, step)
+        objective.sum(hidden / NORMAL_DAMPING - dot(slope.gradient, step))
     }
 
     /// Takes a step for which [`Self::bound`] is `promise`, which saves a factorization.

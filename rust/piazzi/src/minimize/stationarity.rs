@@ -12,7 +12,7 @@ use super::options::SolverOptions;
 use super::stop::Stop;
 use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::runtime::simd::{all_finite, norm};
+use crate::runtime::simd::all_finite;
 
 /// A change below this share of the cost is lost in the rounding of a sum of squares.
 pub(super) const COST_ROUNDING: f64 = 1e-14;
@@ -71,6 +71,7 @@ pub(super) fn gains_little(
 #[inline]
 pub(super) fn tolerance_met(
     options: &SolverOptions,
+    objective: &impl Objective,
     at: &Point,
     report: &IterationSummary,
     promise: f64,
@@ -85,7 +86,8 @@ pub(super) fn tolerance_met(
         let change = report.cost_change.abs() / at.cost.abs();
         return Some(Stop::Function(change, options.function_tolerance));
     }
-    let step = report.step_norm / (norm(&at.x) + options.parameter_tolerance);
+    let step =
+        report.step_norm / (objective.dot(&at.x, &at.x).sqrt() + options.parameter_tolerance);
     (step <= options.parameter_tolerance)
         .then_some(Stop::Parameter(step, options.parameter_tolerance))
 }
@@ -177,11 +179,8 @@ impl Stationarity {
     ) -> bool {
         objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
         let squared_length = |vector: &[f64]| -> f64 {
-            vector
-                .iter()
-                .zip(&newton.curvatures)
-                .map(|(entry, weight)| weight * entry * entry)
-                .sum()
+            let terms = vector.iter().zip(&newton.curvatures);
+            objective.sum(terms.map(|(entry, weight)| weight * entry * entry).sum())
         };
         let gained = self.reference_cost - at.cost;
         let allowed = if self.steps_gain_little {
@@ -206,11 +205,11 @@ impl Stationarity {
         objective.magnitudes(|i| at.x[i] - self.start[i], &mut self.travelled);
         let tolerance = self.parameter_tolerance;
         let scale = at.cost.abs().min(self.initial_cost - at.cost);
-        newton.step.iter().enumerate().all(|(i, step)| {
+        objective.all(newton.step.iter().enumerate().all(|(i, step)| {
             step.abs() <= tolerance * self.magnitudes[i].min(self.travelled[i])
                 || step.abs() <= 4.0 * f64::EPSILON * self.magnitudes[i]
                 || newton.curvatures[i] * step * step <= tolerance * tolerance * scale
-        })
+        }))
     }
 
     /// Whether no coordinate alone offers much, to first order. Where its column vanishes at the
@@ -226,9 +225,10 @@ impl Stationarity {
     }
 
     /// Whether the promise is no more than what moving each parameter by a `share` of itself could change.
-    fn is_noise(&self, newton: &NewtonStep, share: f64) -> bool {
+    fn is_noise(&self, objective: &impl Objective, newton: &NewtonStep, share: f64) -> bool {
         let rounding = |(size, curvature): (&f64, &f64)| curvature * (share * size).powi(2);
-        newton.promise <= self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum()
+        newton.promise
+            <= objective.sum(self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum())
     }
 
     /// Whether no coordinate alone would move by more than its last two digits. Beside a large parameter,
@@ -238,6 +238,11 @@ impl Stationarity {
             let size = self.magnitudes[i].max(self.travelled[i]);
             at.gradient[i].abs() / newton.curvatures[i] <= 100.0 * f64::EPSILON * size
         })
+    }
+
+    /// Whether the probe is a point, and another than `at`.
+    fn has_new_probe(&self, objective: &impl Objective, at: &Point) -> bool {
+        objective.all(all_finite(&self.probe)) && objective.any(self.probe != at.x)
     }
 
     /// Whether a small promise cannot be kept because the cost is noisy, as in single precision.
@@ -259,7 +264,7 @@ impl Stationarity {
             objective.plus(&at.x, &self.step, &mut self.probe)?;
             let is_short =
                 (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
-            if is_short && all_finite(&self.probe) && self.probe != at.x {
+            if objective.all(is_short) && self.has_new_probe(objective, at) {
                 let change = (objective.cost(&self.probe).await? - at.cost).abs();
                 if change > newton.promise || change == 0.0 {
                     return Ok(true);
@@ -281,12 +286,13 @@ impl Stationarity {
         descend: &mut impl AsyncFnMut(&mut O, &[f64]) -> Result<f64>,
     ) -> Result<Finding> {
         if self.is_negligible(objective, at, newton)
-            || (self.is_noise(newton, 4.0 * f64::EPSILON) && self.is_settled(at, newton))
-            || (has_stalled && self.is_noise(newton, RESIDUAL_ROUNDING))
+            || (self.is_noise(objective, newton, 4.0 * f64::EPSILON)
+                && objective.all(self.is_settled(at, newton)))
+            || (has_stalled && self.is_noise(objective, newton, RESIDUAL_ROUNDING))
         {
             return Ok(Finding::Minimum);
         }
-        let is_level = self.is_level(at, newton);
+        let is_level = objective.all(self.is_level(at, newton));
         let is_measurable = newton.promise > self.small_gain(at);
         if !has_stalled && (!is_level || !is_measurable) {
             return Ok(Finding::Descent);
@@ -300,13 +306,14 @@ impl Stationarity {
         let least_gain = self.function_tolerance * at.cost.abs();
         let relative_length =
             (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max);
+        let relative_length = objective.max(relative_length);
         let probe_share = PROBE_LENGTH / relative_length;
         let mut share = 1.0;
         let mut is_flat = false;
         while share >= probe_share || share * newton.promise > least_gain {
             self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
             objective.plus(&at.x, &self.step, &mut self.probe)?;
-            let cost = if all_finite(&self.probe) {
+            let cost = if objective.all(all_finite(&self.probe)) {
                 descend(objective, &self.probe).await?
             } else {
                 f64::NAN
@@ -324,7 +331,7 @@ impl Stationarity {
         let weighted =
             newton.step.iter().zip(&newton.curvatures).map(|(step, weight)| weight * step * step);
         let is_real = objective.has_exact_derivatives()
-            || newton.promise > NUMERIC_CURVATURE * weighted.sum::<f64>();
+            || newton.promise > NUMERIC_CURVATURE * objective.sum(weighted.sum());
         if is_flat && is_measurable && is_real {
             let takes_part =
                 |&i: &usize| newton.step[i].abs() / self.size(i) > PROBE_LENGTH * relative_length;
@@ -343,17 +350,17 @@ impl Stationarity {
         objective: &mut impl Objective,
         at: &Point,
     ) -> Result<()> {
-        if !self.flat.is_empty() {
+        if objective.any(!self.flat.is_empty()) {
             return Ok(());
         }
         let has_shrunk = |square: f64, i: usize| square < VANISHED * self.largest_squares[i];
         // The line search on a general function has no columns at all.
-        let has_columns = self.largest_squares.iter().any(|&square| square > 0.0);
+        let has_columns = objective.any(self.largest_squares.iter().any(|&square| square > 0.0));
         let is_nil = |square: f64| has_columns && square < VANISHED * at.cost;
         let mut suspects = (0..at.squares.len())
             .filter(|&i| has_shrunk(at.squares[i], i) || is_nil(at.squares[i]))
             .peekable();
-        if suspects.peek().is_none() {
+        if objective.all(suspects.peek().is_none()) {
             return Ok(());
         }
         objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
@@ -364,7 +371,9 @@ impl Stationarity {
 
         // One that started there is lost if it matters nearer to zero. Otherwise it is merely unused.
         // They are tried apart, as an amplitude near zero would hide its rate, but in a bounded number of groups.
-        for group in unseen.chunks(unseen.len().div_ceil(MAX_PROBES).max(1)) {
+        let mut groups = unseen.chunks(unseen.len().div_ceil(MAX_PROBES).max(1));
+        for _ in 0..MAX_PROBES {
+            let group = groups.next().unwrap_or_default();
             let rises = self.probe_both_ways(objective, at, group, ALMOST_ALL).await?;
             if rises.iter().any(|rise| rise.abs() > least_gain) {
                 lost.extend(group);
@@ -393,13 +402,16 @@ impl Stationarity {
         share: f64,
     ) -> Result<[f64; 2]> {
         let mut rises = [f64::NAN; 2];
-        for (rise, sign) in rises.iter_mut().zip([1.0, -1.0]).filter(|_| !coordinates.is_empty()) {
+        if objective.all(coordinates.is_empty()) {
+            return Ok(rises);
+        }
+        for (rise, sign) in rises.iter_mut().zip([1.0, -1.0]) {
             self.step.fill(0.0);
             for &i in coordinates {
                 self.step[i] = sign * share * self.size(i);
             }
             objective.plus(&at.x, &self.step, &mut self.probe)?;
-            if all_finite(&self.probe) && self.probe != at.x {
+            if self.has_new_probe(objective, at) {
                 *rise = objective.cost(&self.probe).await? - at.cost;
             }
         }

@@ -99,6 +99,11 @@ impl Stop {
             .or(interruption)
     }
 
+    /// Whether the parameters are sane after it.
+    pub fn is_usable(self) -> bool {
+        !matches!(self.termination_type(), TerminationType::Failure | TerminationType::UserFailure)
+    }
+
     pub fn reason(self) -> StopReason {
         match self {
             Self::NothingToOptimize => StopReason::NothingToOptimize,

@@ -13,7 +13,7 @@ use super::stationarity::{COST_ROUNDING, Finding, Stationarity, gains_little, to
 use super::stop::{Outcome, Stop};
 use super::summary::IterationSummary;
 use crate::error::Result;
-use crate::runtime::simd::{all_finite, dot, norm};
+use crate::runtime::simd::all_finite;
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -201,7 +201,9 @@ impl Search {
         let is_linearized = is_below_rounding || (self.rejections == 0 && model.looks_ahead());
         self.candidate.cost = match is_linearized {
             true => self.candidate.linearize(model).await?,
-            false if all_finite(&self.candidate.x) => model.cost(&self.candidate.x).await?,
+            false if model.all(all_finite(&self.candidate.x)) => {
+                model.cost(&self.candidate.x).await?
+            }
             false => f64::NAN,
         };
         self.is_elsewhere = is_linearized;
@@ -230,14 +232,14 @@ impl Search {
         is_linearized: bool,
         is_accepted: bool,
     ) -> Result<bool> {
-        if !self.at.is_first_long_step(&self.step) {
-            return Ok(is_accepted && self.at.evaporates(&self.step, &self.candidate));
+        if !self.at.is_first_long_step(model, &self.step) {
+            return Ok(is_accepted && self.at.evaporates(model, &self.step, &self.candidate));
         }
         if !is_linearized && self.candidate.cost.is_finite() {
             self.is_elsewhere = true;
             self.candidate.linearize(model).await?;
         }
-        Ok(!self.candidate.cost.is_finite() || self.at.has_changed_columns(&self.candidate))
+        Ok(!self.candidate.cost.is_finite() || self.at.has_changed_columns(model, &self.candidate))
     }
 
     /// Evaluates the step, and moves if it is good enough.
@@ -252,8 +254,8 @@ impl Search {
     ) -> Result<(Verdict, Evidence)> {
         let slope = self.at.slope();
         let size = StepSize {
-            squared_length: slope.inner(&self.step, &self.step),
-            descent: -dot(slope.gradient, &self.step),
+            squared_length: slope.inner(model, &self.step, &self.step),
+            descent: -model.dot(slope.gradient, &self.step),
         };
         let before = self.at.point.cost;
         let mut predicted = proposal.decrease;
@@ -276,7 +278,7 @@ impl Search {
             && decrease.abs() <= COST_ROUNDING * before.abs()
         {
             // The trapezoid rule on the slopes at both ends still measures it.
-            decrease = (size.descent - dot(&self.candidate.gradient, &self.step)) / 2.0;
+            decrease = (size.descent - model.dot(&self.candidate.gradient, &self.step)) / 2.0;
             cost = cost.min(before);
         }
         let own_quality = decrease / predicted;
@@ -284,7 +286,7 @@ impl Search {
             true => own_quality.max(self.history.quality(cost, predicted)),
             false => own_quality,
         };
-        let has_moved = self.at.point.x != self.candidate.x;
+        let has_moved = model.any(self.at.point.x != self.candidate.x);
         let is_good = has_moved
             && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
         self.is_elsewhere |= is_good;
@@ -299,7 +301,7 @@ impl Search {
         let is_accepted = is_accepted && !is_too_bold;
 
         let moves = self.at.point.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
-        let distance = moves.fold(0.0, |sum, change| sum + change * change).sqrt();
+        let distance = model.sum(moves.fold(0.0, |sum, change| sum + change * change)).sqrt();
         *report = IterationSummary {
             step_is_valid: true,
             step_is_successful: is_accepted,
@@ -308,7 +310,11 @@ impl Search {
                 && options.use_nonmonotonic_steps,
             cost_change: if cost.is_nan() { f64::NEG_INFINITY } else { decrease },
             relative_decrease: if cost.is_nan() { f64::NEG_INFINITY } else { quality },
-            step_norm: if distance.is_nan() { norm(&self.step) } else { distance },
+            step_norm: if distance.is_nan() {
+                model.dot(&self.step, &self.step).sqrt()
+            } else {
+                distance
+            },
             linear_solver_iterations: proposal.linear_iterations,
             ..*report
         };
@@ -343,7 +349,7 @@ impl Search {
         let gives_bound =
             kind != StepKind::Dogleg && self.at.limits().is_none() && model.squares_the_jacobian();
         evidence.newton_bound =
-            gives_bound.then(|| NewtonStep::bound(&self.at, &self.step, factor));
+            gives_bound.then(|| NewtonStep::bound(model, &self.at, &self.step, factor));
         self.candidate.cost = cost;
         std::mem::swap(&mut self.at.point, &mut self.candidate);
         self.at.update(options, model);
@@ -366,7 +372,7 @@ impl Search {
         report: &IterationSummary,
         evidence: Evidence,
     ) -> Result<Option<Stop>> {
-        let tolerance = tolerance_met(options, &self.at.point, report, evidence.promise);
+        let tolerance = tolerance_met(options, model, &self.at.point, report, evidence.promise);
         let Some(reason) = tolerance.or(evidence.has_stalled.then_some(Stop::Precision)) else {
             return Ok(None);
         };

@@ -1,5 +1,6 @@
 //! The problem that a user edits, and its evaluation and solution.
 
+mod distributed;
 mod dump;
 mod edit;
 mod evaluate;
@@ -15,6 +16,7 @@ mod robust;
 mod sample;
 mod solve;
 
+pub use distributed::{Coordinated, coordinate, solve_as_part};
 pub use edit::{EvaluationCallback, Problem};
 pub use evaluate::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};
 pub(crate) use journal::Journal;

@@ -13,7 +13,7 @@ use crate::model::Parameters;
 use crate::program::{Bounds, Linearization};
 use crate::runtime::threads::Team;
 
-pub(super) type Callback<'a> =
+pub type Callback<'a> =
     dyn FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType> + 'a;
 
 pub(super) struct ProblemModel<'a> {

@@ -16,9 +16,9 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The options that a plan depends on.
 #[derive(PartialEq)]
 pub(super) struct PlanKey {
-    minimizer: MinimizerType,
+    pub minimizer: MinimizerType,
     parts: usize,
-    linear: LinearOptions,
+    pub linear: LinearOptions,
     ordering: Option<ParameterBlockOrdering>,
     subset: Vec<ResidualBlockId>,
     inner: Option<Option<ParameterBlockOrdering>>,
@@ -121,6 +121,27 @@ impl Plan {
             schur_structure,
             num_parts,
             program,
+        })
+    }
+
+    /// A plan with the given columns and no linear solver.
+    pub fn without_solver(
+        problem: &Problem,
+        key: PlanKey,
+        [varying, fixed]: [Layout; 2],
+        team: &Team,
+    ) -> Result<Self> {
+        let program = |layout| Program::new(&problem.parameters, &problem.residuals, layout, team);
+        Ok(Self {
+            fixed: (!fixed.rows.is_empty()).then(|| program(fixed)).transpose()?,
+            program: program(varying)?,
+            solver: None,
+            inner: None,
+            preconditioner: key.linear.preconditioner,
+            group_sizes: Vec::new(),
+            schur_structure: String::new(),
+            num_parts: 1,
+            key,
         })
     }
 

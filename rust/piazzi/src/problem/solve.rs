@@ -66,18 +66,13 @@ pub(super) fn plan_and_solve(
     let key = PlanKey::new(options, &team);
     let kept = lock(&problem.plan).take().filter(|plan| plan.key == key);
 
-    let summary = &mut progress.summary;
-    (summary.plan_was_reused, summary.num_threads_used) = (kept.is_some(), team.concurrency());
-    (summary.num_parameter_blocks, summary.num_parameters) =
-        (problem.num_parameter_blocks(), problem.num_parameters());
-    (summary.num_residual_blocks, summary.num_residuals) =
-        (problem.num_residual_blocks(), problem.num_residuals());
-    summary.num_effective_parameters = problem.parameters.num_tangent_dimensions();
+    progress.summary.plan_was_reused = kept.is_some();
     let mut plan = match kept {
         Some(plan) => plan,
         None => Box::new(Plan::new(problem, key, &team)?),
     };
-    let result = run(problem, &mut plan, &team, options, progress, callback);
+    let result =
+        run(problem, &mut plan, &team, options, progress, callback, ProblemModel::minimize);
     *lock(&problem.plan) = Some(plan);
     result
 }
@@ -87,22 +82,31 @@ pub(super) fn plan_and_solve(
 fn stores_jacobian(problem: &Problem, plan: &Plan, team: &Team) -> bool {
     const LARGE: usize = (96 << 20) / size_of::<f64>();
     let program = &plan.program;
-    plan.solver.as_ref().is_some_and(|solver| {
-        solver.kind().is_iterative()
+    let is_iterative = plan.key.linear.solver.is_iterative();
+    plan.key.minimizer == MinimizerType::TrustRegion
+        && (is_iterative
             || program.structure.num_values() < LARGE
             || !program.is_exact
-            || !problem.evaluator(program, team).is_parallel()
-    })
+            || !problem.evaluator(program, team).is_parallel())
 }
 
-fn run<'a>(
+/// Calls `minimize` on the model and its feasible start, and leaves the result in the problem.
+pub(super) fn run<'a>(
     problem: &'a mut Problem,
     plan: &'a mut Plan,
     team: &'a Team,
     options: &'a SolverOptions,
     mut progress: Progress<'a>,
     callback: &'a mut Callback<'a>,
+    minimize: impl FnOnce(&mut ProblemModel<'a>, &mut [f64]) -> Result<(Outcome, String)>,
 ) -> Result<Summary> {
+    let summary = &mut progress.summary;
+    summary.num_threads_used = team.concurrency();
+    summary.num_parameter_blocks = problem.num_parameter_blocks();
+    summary.num_parameters = problem.num_parameters();
+    summary.num_residual_blocks = problem.num_residual_blocks();
+    summary.num_residuals = problem.num_residuals();
+    summary.num_effective_parameters = problem.parameters.num_tangent_dimensions();
     plan.solver.iter_mut().for_each(|solver| solver.restart());
     let start = plan.program.read_state(&problem.parameters);
     let bounds = plan.program.read_bounds(&problem.parameters);
@@ -132,7 +136,7 @@ fn run<'a>(
         announced: None,
         mismatch: None,
     };
-    let result = model.minimize(&mut x);
+    let result = minimize(&mut model, &mut x);
     let ProblemModel { problem, plan, mut progress, .. } = model;
     progress.stop_minimizing();
     let goes_back =
@@ -148,7 +152,10 @@ fn run<'a>(
     };
     plan.program.write_state(kept, &mut problem.parameters);
     let (outcome, detail) = result?;
-    plan.describe(&mut progress.summary);
+    // With dynamic sparsity the ordering is known only now.
+    if let Some(solver) = &plan.solver {
+        progress.summary.linear_solver_ordering_type = solver.ordering();
+    }
     Ok(progress.finish(outcome, &detail))
 }
 
@@ -183,18 +190,24 @@ impl ProblemModel<'_> {
         blocks
     }
 
-    /// Returns the outcome, and what the message should add to its reason.
-    fn minimize(&mut self, x: &mut [f64]) -> Result<(Outcome, String)> {
-        let bad_start = Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 };
+    /// Notes the cost that no variable affects. If that is not finite, says why.
+    pub(super) fn measure_fixed_cost(&mut self, x: &[f64]) -> Result<Option<String>> {
         if self.plan.fixed.is_some() {
             self.announce(x, false)?;
         }
-        if let Some(fixed) = &self.plan.fixed {
-            let fixed = self.problem.evaluator(fixed, self.team);
-            self.progress.summary.fixed_cost = fixed.cost(&[], None)?;
-            if !self.progress.summary.fixed_cost.is_finite() {
-                return Ok((bad_start, format!("In {}.", fixed.explain_failure(&[], false)?)));
-            }
+        let Some(fixed) = &self.plan.fixed else { return Ok(None) };
+        let fixed = self.problem.evaluator(fixed, self.team);
+        self.progress.summary.fixed_cost = fixed.cost(&[], None)?;
+        if self.progress.summary.fixed_cost.is_finite() {
+            return Ok(None);
+        }
+        Ok(Some(format!("In {}.", fixed.explain_failure(&[], false)?)))
+    }
+
+    /// Returns the outcome, and what the message should add to its reason.
+    fn minimize(&mut self, x: &mut [f64]) -> Result<(Outcome, String)> {
+        if let Some(detail) = self.measure_fixed_cost(x)? {
+            return Ok((Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 }, detail));
         }
         let mut flat = Vec::new();
         let outcome = match self.options.minimizer_type {
@@ -218,9 +231,14 @@ impl ProblemModel<'_> {
                 outcome
             }
         };
-        self.progress.summary.flat_blocks = self.blocks_of(&flat);
+        Ok((outcome, self.explain(outcome.stop, x, &flat)?))
+    }
+
+    /// Notes the blocks of the `flat` coordinates, and returns what the message should add to its reason.
+    pub(super) fn explain(&mut self, stop: Stop, x: &[f64], flat: &[usize]) -> Result<String> {
+        self.progress.summary.flat_blocks = self.blocks_of(flat);
         let program = &self.plan.program;
-        let detail = match (outcome.stop, x.iter().position(|value| !value.is_finite())) {
+        Ok(match (stop, x.iter().position(|value| !value.is_finite())) {
             (Stop::BadStart, Some(index)) => {
                 let column = (0..program.columns.len())
                     .find(|&column| program.state_range(column).contains(&index))
@@ -241,7 +259,6 @@ impl ProblemModel<'_> {
                 describe_flat(&self.progress.summary.flat_blocks)
             }
             _ => self.mismatch.take().unwrap_or_default(),
-        };
-        Ok((outcome, detail))
+        })
     }
 }
