@@ -61,7 +61,8 @@ def spread(path: str) -> Result:
         return problem, add_part(problem, path, part, cameras)
 
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=NUM_PARTS, **settings) as cluster, Client(cluster) as client:
+    cluster = LocalCluster(n_workers=NUM_PARTS, **settings)
+    with cluster, Client(cluster, direct_to_workers=True) as client:
         start, cameras = perf_counter(), np.load(path)["cameras"]
         summary, _ = pz.solve_distributed(build, range(NUM_PARTS), shared=[cameras], client=client)
         seconds, workers = perf_counter() - start, client.run(peak_megabytes).values()

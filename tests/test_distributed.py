@@ -159,6 +159,26 @@ def test_an_array_that_no_part_uses_is_refused(client):
         solve_spread(client, lambda part, sensors, _: builder()(part, sensors, scale.copy()))
 
 
+def test_a_part_that_uses_no_shared_block_is_warned_of(client):
+    def build(part, sensors, scale):
+        return builder()(part, *(each.copy() if part == 1 else each for each in (sensors, scale)))
+
+    with pytest.warns(pz.PiazziWarning, match="part 1 uses no shared block"):
+        solve_spread(client, build, max_num_iterations=0)
+
+
+def test_a_failed_build_leaves_no_task_on_the_cluster(client):
+    def build(part, sensors, scale):
+        return builder()([0, 1][part], sensors, scale)
+
+    before = set(client.cluster.scheduler.tasks)
+    with pytest.raises(IndexError) as kept_with_its_frames:
+        solve_spread(client, build)
+    while set(client.cluster.scheduler.tasks) - before:  # The timeout of the test ends a leak.
+        time.sleep(0.05)
+    assert "out of range" in str(kept_with_its_frames.value)
+
+
 def test_a_part_that_cannot_start_is_named(client):
     def build(part, sensors, scale):
         problem, points = builder()(part, sensors, scale)
@@ -197,7 +217,8 @@ def test_a_global_fit_of_a_dask_array_is_that_of_its_values(client, random, loss
     ys[:2, :3] = np.nan
     options = {"p0": [1, 1, 0], "shared": ["rate"], "bounds": ([0, 0, 0.19], 9), "loss": loss}
     expected = pz.fit_batch(decay, t, ys, **options)
-    found = pz.fit_batch(decay, t, da.from_array(ys, chunks=(2, 3, 10)), **options).compute()
+    chunked = da.from_array(ys, chunks=((2, 0, 3), 3, 10))
+    found = pz.fit_batch(decay, t, chunked, **options).compute()
     for field in "parameters", "covariance", "cost", "status", "at_bound", "degrees_of_freedom":
         assert_allclose(getattr(found, field), getattr(expected, field), 1e-6, 1e-12, err_msg=field)
 

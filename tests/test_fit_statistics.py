@@ -260,3 +260,18 @@ def test_a_loss_far_narrower_than_the_noise_claims_no_false_precision(loss, rand
     ys = 1 + 2 * T + random.normal(size=(500, len(T)))
     fits = pz.fit_batch(lambda t, a, b: a + b * t, T, ys, [1, 2], loss=loss)
     assert np.mean(np.abs(fits["b"] - 2) < 2 * fits.standard_errors[:, 1]) > 0.8
+
+
+def test_a_shared_error_is_right_when_each_curve_has_a_free_direction(random):
+    ys = decay(T, random.uniform(1, 3, (2000, 1)), 1.3, 0) + random.normal(0, 0.05, (2000, 40))
+
+    def product(t, a, k, b):
+        return a * b * np.exp(-k * t)
+
+    options = {"shared": ["k"], "sigma": 0.05, "absolute_sigma": True}
+    fits = pz.fit_batch(product, T, ys, p0=[2, 1.2, 0.5], **options)
+    # The information on k is its column, less what each curve's amplitude can take of it.
+    shape = np.exp(-fits["k"][0] * T)
+    columns = (fits["a"] * fits["b"])[:, None] * T * shape
+    columns -= np.outer(columns @ shape, shape) / (shape @ shape)
+    assert_allclose(fits.standard_errors[:, 1], 0.05 / np.linalg.norm(columns), rtol=1e-3)

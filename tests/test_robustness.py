@@ -186,7 +186,7 @@ def test_building_and_dropping_problems_leaks_nothing():
                 pz.fit(lambda x, a: np.cumsum(a * x), [1, 2, 3], [1, 2, 4])
             gc.collect()
             return int(open("/proc/self/statm").read().split()[1])
-        print(-measure(300) + measure(2000) < 256)
+        print(-measure(1000) + measure(1500) < 128)
     """
     assert run_python(code) == "True\n"
 

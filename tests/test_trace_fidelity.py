@@ -261,7 +261,7 @@ def test_state_that_the_function_does_not_read_causes_no_new_trace():
     cost = pz.autodiff(system.residual)
     for _ in range(3):
         system.frames.append(problem.add_residual_block(cost, None, [np.ones(1)]))
-    assert len({id(problem._native.term(block._ids)[0]) for block in system.frames}) == 1
+    assert len({id(problem._native.term(block._ids)["binding"]) for block in system.frames}) == 1
 
 
 def test_paths_that_are_traced_later_see_the_state_of_the_adding():

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from . import _core
 from ._executor import count_workers, run_all
+from ._keywords import BatchKeywords
 from ._observer import progress_bar
-from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
+from ._options import SolverOptions, merge, native_options, refuse
 from ._problem import Problem, check_problem
+from ._records import ExportedProblem
 from ._summary import Summary, make_summary, name_flat_blocks
-from ._typing import Array
+from ._typing import Array, Unpack
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -22,22 +24,13 @@ RESIDUALS_PER_TASK = 200_000
 
 
 def batch_options(
-    options: SolverOptions | None, overrides: dict[str, Any], progress: bool
+    options: SolverOptions | None, overrides: Mapping[str, Any], progress: bool
 ) -> tuple[dict[str, Any], bool]:
     """The options for all members of a batch, and whether to show its progress."""
     given = merge(options, overrides)
     progress = given.pop("progress", False) or progress
-    per_problem = (
-        *BLOCK_OPTIONS,
-        "callbacks",
-        "minimizer_progress_to_stdout",
-        "trust_region_minimizer_iterations_to_dump",
-    )
-    refuse(
-        given,
-        lambda name: name not in per_problem,
-        "belongs to a single problem, so a batch cannot take it",
-    )
+    reason = "belongs to a single problem, so a batch cannot take it"
+    refuse(given, BatchKeywords.__optional_keys__, reason)
     return given, progress
 
 
@@ -46,7 +39,7 @@ def solve_batch(
     options: SolverOptions | None = None,
     executor: Executor | None = None,
     progress: bool = False,
-    **overrides: Any,
+    **overrides: Unpack[BatchKeywords],
 ) -> list[Summary]:
     """Solves independent problems in parallel, and returns their summaries in order.
 
@@ -67,7 +60,7 @@ def solve_batch(
     if len(set(map(id, members))) < len(members):
         raise ValueError("problems lists one problem twice, so its variable blocks would be shared")
     natives = [problem._native for problem in members]
-    _core.Problem.check_disjoint(natives)
+    _core.check_disjoint(natives)
 
     with progress_bar(progress, len(members), "problem") as bar:
         if executor is None:
@@ -91,10 +84,10 @@ def _outcomes(found: list[Any]) -> list[Outcome]:
 
 
 def _solve_exported(
-    exported: list[Any], options: dict[str, Any]
+    exported: list[ExportedProblem], options: dict[str, Any]
 ) -> list[tuple[Outcome, Array, list[Any]]]:
     """Each problem's outcome, its values and the positions of its flat blocks."""
-    natives = [_core.Problem.restore(parts) for parts in exported]
+    natives = [_core.Problem.restore(problem) for problem in exported]
     found = _core.solve_batch(natives, options, None)
     flat = [each.flat_slots() if isinstance(each, _core.Summary) else [] for each in found]
     return list(zip(_outcomes(found), [native.values() for native in natives], flat))

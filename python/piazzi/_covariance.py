@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -12,16 +12,9 @@ from . import _core
 from ._conversion import check_names
 from ._enums import CovarianceAlgorithmType
 from ._errors import UnconstrainedBlock
+from ._keywords import CovarianceKeywords
 from ._problem import Problem, check_problem
-from ._typing import Array, Block
-
-_OPTIONS = (
-    "algorithm_type",
-    "min_reciprocal_condition_number",
-    "null_space_rank",
-    "apply_loss_function",
-    "num_threads",
-)
+from ._typing import Array, Block, Unpack
 
 
 class Covariance:
@@ -45,12 +38,12 @@ class Covariance:
             `unconstrained`, and only asking for them raises.
     """
 
-    def __init__(self, problem: Problem, **options: Any) -> None:
-        check_names(options, _OPTIONS)
+    def __init__(self, problem: Problem, **options: Unpack[CovarianceKeywords]) -> None:
+        check_names(options, list(CovarianceKeywords.__annotations__))
         if options.get("num_threads", 1) is None:
             del options["num_threads"]
         self._problem = check_problem(problem)
-        self._native = _core.Covariance(problem._native, options)
+        self._native = _core.Covariance(problem._native, dict(options))
 
     @property
     def algorithm_type(self) -> CovarianceAlgorithmType:
@@ -105,10 +98,11 @@ class Covariance:
             raise ValueError(f'unconstrained must be "raise" or "inf", not {unconstrained!r}')
         selection = self._problem._select(table, "table")
         size = self._size(selection, tangent)
-        values, skipped = self._native.marginals(
+        found = self._native.marginals(
             self._problem._native, selection, tangent, unconstrained == "inf"
         )
-        known = values.reshape(len(selection) - len(skipped), size, size)
+        skipped = found["skipped"]
+        known = found["values"].reshape(len(selection) - len(skipped), size, size)
         return (
             np.insert(known, np.array(skipped) - np.arange(len(skipped)), np.inf, axis=0)
             if skipped

@@ -32,9 +32,9 @@ class TrustRegionStrategyType(Choice):
     """How a step within the trust region is found."""
 
     LEVENBERG_MARQUARDT = "LEVENBERG_MARQUARDT"
-    """By damping the Gauss-Newton step."""
+    """Damps the Gauss-Newton step."""
     DOGLEG = "DOGLEG"
-    """From the gradient and the Gauss-Newton step, so a rejected step needs no new
+    """Combines the gradient with the Gauss-Newton step, so a rejected step needs no new
     factorization."""
 
 
@@ -44,7 +44,8 @@ class DoglegType(Choice):
     TRADITIONAL_DOGLEG = "TRADITIONAL_DOGLEG"
     """Powell's path of two segments."""
     SUBSPACE_DOGLEG = "SUBSPACE_DOGLEG"
-    """The best step in the plane of the two (Byrd, Schnabel and Shultz, 1988)."""
+    """The best step in the plane of the gradient and the Gauss-Newton step (Byrd, Schnabel and
+    Shultz, 1988)."""
 
 
 class LineSearchDirectionType(Choice):
@@ -57,7 +58,7 @@ class LineSearchDirectionType(Choice):
     NONLINEAR_CONJUGATE_GRADIENT = "NONLINEAR_CONJUGATE_GRADIENT"
     """Nonlinear conjugate gradients."""
     STEEPEST_DESCENT = "STEEPEST_DESCENT"
-    """Down the gradient."""
+    """The negative gradient."""
 
 
 class LineSearchType(Choice):
@@ -85,29 +86,29 @@ class LineSearchInterpolationType(Choice):
     """How a line search picks its next trial."""
 
     CUBIC = "CUBIC"
-    """From two values and two slopes."""
+    """The minimum of the cubic through two values and two slopes."""
     QUADRATIC = "QUADRATIC"
-    """From two values and one slope."""
+    """The minimum of the parabola through two values and one slope."""
     BISECTION = "BISECTION"
-    """By halving."""
+    """The middle of the interval."""
 
 
 class LoggingType(Choice):
     """Whether iterations are logged."""
 
     PER_MINIMIZER_ITERATION = "PER_MINIMIZER_ITERATION"
-    """A line for each, at the debug level or on standard output."""
+    """A line for each iteration, at the debug level or on standard output."""
     SILENT = "SILENT"
-    """Not at all."""
+    """Nothing is logged."""
 
 
 class DumpFormatType(Choice):
     """Where linear problems are dumped."""
 
     TEXTFILE = "TEXTFILE"
-    """Into text files that NumPy and Octave load."""
+    """Text files that NumPy and Octave load."""
     CONSOLE = "CONSOLE"
-    """To standard error."""
+    """Text on standard error."""
 
 
 class LinearSolverType(Choice):
@@ -139,7 +140,7 @@ class PreconditionerType(Choice):
     JACOBI = "JACOBI"
     """The block diagonal of the normal equations."""
     IDENTITY = "IDENTITY"
-    """None."""
+    """No preconditioner."""
     SCHUR_JACOBI = "SCHUR_JACOBI"
     """The block diagonal of the Schur complement."""
     SCHUR_POWER_SERIES_EXPANSION = "SCHUR_POWER_SERIES_EXPANSION"
@@ -167,14 +168,14 @@ class SparseLinearAlgebraLibraryType(Choice):
     PIAZZI = "PIAZZI"
     """Piazzi's own, which works on blocks and on all threads."""
     FAER = "FAER"
-    """That of the crate faer, on one thread."""
+    """The factorization of the crate faer, on one thread."""
 
 
 class LinearSolverOrderingType(Choice):
     """The fill-reducing ordering of a sparse factorization."""
 
     AUTO = "AUTO"
-    """Whichever of the others predicts less work. Nested dissection is tried only where the
+    """Whichever of AMD and NESDIS predicts less work. Nested dissection is tried only where the
     factorization is costly enough to repay it."""
     AMD = "AMD"
     """Approximate minimum degree."""
@@ -186,11 +187,12 @@ class TerminationType(Choice):
     """How a solve ended."""
 
     FAILURE = "FAILURE"
-    """It could not go on. The parameters hold the start or the best iterate."""
+    """The solve could not go on. The parameters hold the start or the best iterate."""
     CONVERGENCE = "CONVERGENCE"
-    """It is at a minimum: solving again would gain nothing."""
+    """The parameters are at a minimum: solving again would gain nothing."""
     NO_CONVERGENCE = "NO_CONVERGENCE"
-    """It ran out of iterations or time, stalled or is on a plateau. The best iterate is kept."""
+    """The solve ran out of iterations or time, stalled or is on a plateau. The parameters hold the
+    best iterate."""
     USER_SUCCESS = "USER_SUCCESS"
     """A callback said that the solution is good enough."""
     USER_FAILURE = "USER_FAILURE"
@@ -236,7 +238,7 @@ class CallbackReturnType(Choice):
     """What an iteration callback tells the solver."""
 
     SOLVER_CONTINUE = "SOLVER_CONTINUE"
-    """Go on."""
+    """Go on with the next iteration."""
     SOLVER_ABORT = "SOLVER_ABORT"
     """Stop with `USER_FAILURE`. The parameters go back to the start, unless
     `update_state_every_iteration` is set."""

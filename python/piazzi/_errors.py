@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ._records import MovingBlock
 from ._typing import Array
 
 
@@ -39,11 +40,11 @@ class UnconstrainedBlock:
     """A parameter block that can move without changing the residuals."""
 
     name: str
-    """What messages call it."""
+    """What error messages call the block."""
     array: Array
     """The block, or the table that it is a row of."""
     row: int | None
-    """Its row, if `array` is a table."""
+    """The block's row, if `array` is a table."""
     coordinates: tuple[int, ...]
     """The tangent coordinates that move."""
 
@@ -64,16 +65,14 @@ class RankDeficientError(PiazziError):
         self.blocks = tuple(blocks)
 
 
-_NativeBlocks = Sequence[tuple[str, tuple[Array, int | None], list[int]]]
-
-
-def unconstrained_blocks(blocks: _NativeBlocks) -> tuple[UnconstrainedBlock, ...]:
+def unconstrained_blocks(blocks: Sequence[MovingBlock]) -> tuple[UnconstrainedBlock, ...]:
     return tuple(
-        UnconstrainedBlock(name, *source, tuple(moving)) for name, source, moving in blocks
+        UnconstrainedBlock(block["name"], block["array"], block["row"], tuple(block["coordinates"]))
+        for block in blocks
     )
 
 
-def rank_deficient(message: str, size: int, blocks: _NativeBlocks) -> RankDeficientError:
+def rank_deficient(message: str, size: int, blocks: Sequence[MovingBlock]) -> RankDeficientError:
     """Builds the error for the native module."""
     return RankDeficientError(message, size, unconstrained_blocks(blocks))
 

@@ -27,7 +27,7 @@ class _Handle:
         """Replaces the data, given as when adding. The next solve reuses all structural work."""
         if not len(self._ids):
             return
-        (shapes, kinds, num_blocks) = self._problem.term(self._ids)[0].layout
+        shapes, kinds, num_blocks = self._problem.term(self._ids)["binding"].layout
         if isinstance(data, np.ndarray) and len(shapes) == num_blocks + 1:
             data = [data]
         if len(data) != len(shapes) - num_blocks:
@@ -55,7 +55,7 @@ class _Handle:
         self._problem.set_data(self._ids, data, self._is_bulk)
 
     def _calls_back(self) -> bool:
-        return self._problem.term(self._ids)[0].native.function is None
+        return self._problem.term(self._ids)["binding"].native.function is None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Handle) and self._ids == other._ids

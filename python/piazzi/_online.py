@@ -67,8 +67,8 @@ class Smoother:
             RankDeficientError: If the measurements do not determine a block.
         """
         selection = self._problem._select(table, "table")
-        described = self._problem._native.describe(selection) if tangent else []
-        sizes = {size for _, size, _ in described} or {selection.size}
+        described = self._problem._native.describe(selection)
+        sizes = set(described["tangent_size"]) if tangent and len(selection) else {selection.size}
         if len(sizes) > 1:
             raise ValueError(
                 f"the rows have tangent sizes {sorted(sizes)}; ask for each kind with (table, "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,10 @@ from . import _core
 from . import _enums as enums
 from ._conversion import check_names, unknown
 from ._handles import ResidualBlock, ResidualBlocks, ids_of
+from ._keywords import SolveKeywords
 from ._ordering import ParameterBlockOrdering
 from ._summary import IterationSummary
+from ._typing import Unpack
 
 
 @dataclass(init=False, repr=False, kw_only=True)
@@ -24,13 +26,14 @@ class SolverOptions:
     """
 
     minimizer_type: enums.MinimizerType | str = enums.MinimizerType.TRUST_REGION
-    """Trust region or line search."""
+    """Whether to use a trust-region method or a line search."""
     max_num_iterations: int = 50
-    """The most iterations."""
+    """The solve stops after this many iterations, rejected steps included."""
     max_solver_time_in_seconds: float = 1e9
-    """The most time, checked after each iteration."""
+    """The solve stops after the first iteration that ends later than this."""
     num_threads: int | None = None
-    """The most threads. The default is the number of cores; small problems use fewer."""
+    """The largest number of threads to use. The default is the number of cores; small problems use
+    fewer."""
     function_tolerance: float = 1e-6
     """Converged when a step changes the cost by at most this fraction."""
     gradient_tolerance: float = 1e-10
@@ -43,34 +46,40 @@ class SolverOptions:
     trust_region_strategy_type: enums.TrustRegionStrategyType | str = (
         enums.TrustRegionStrategyType.LEVENBERG_MARQUARDT
     )
-    """Levenberg-Marquardt or dogleg."""
+    """Whether a trust-region step is found by Levenberg-Marquardt or by dogleg."""
     dogleg_type: enums.DoglegType | str = enums.DoglegType.TRADITIONAL_DOGLEG
     """The variant of dogleg."""
     use_nonmonotonic_steps: bool = False
     """Whether the cost may rise for a while. The best iterate is returned."""
     max_consecutive_nonmonotonic_steps: int = 5
-    """For how many steps."""
+    """With `use_nonmonotonic_steps`, for how many steps in a row the cost may stay above its lowest
+    value."""
     initial_trust_region_radius: float = 1e4
-    """The first radius, which for Levenberg-Marquardt is the reciprocal damping."""
+    """The first radius of the trust region. For Levenberg-Marquardt it is the reciprocal of the
+    damping."""
     max_trust_region_radius: float = 1e32
-    """The largest radius. Growth stops at 1e16, which is Ceres's default, unless that holds a
-    well-predicted step back."""
+    """The largest radius of the trust region. That of Levenberg-Marquardt passes 1e14, where the
+    damping is as small as rounding errors, only while the damping still holds a step back."""
     min_trust_region_radius: float = 1e-32
-    """The radius below which the solve ends."""
+    """The solve ends when the trust region's radius falls below this."""
     min_relative_decrease: float = 1e-3
-    """The share of its predicted decrease that a step must achieve."""
+    """A step is accepted if it achieves this fraction of the decrease that the linearization
+    predicts."""
     min_lm_diagonal: float = 1e-6
-    """The floor on a scaled column's squared norm in the damping."""
+    """The lower limit on each entry of the diagonal of the scaled `JᵀJ`, where that serves as
+    damping."""
     max_lm_diagonal: float = 1e32
-    """The cap on a scaled column's squared norm in the damping."""
+    """The upper limit on each entry of the diagonal of the scaled `JᵀJ`, where that serves as
+    damping."""
     max_num_consecutive_invalid_steps: int = 5
-    """How often in a row the linear solver may fail before the solve does."""
+    """The solve fails if the linear solver fails more often than this in a row."""
     use_inner_iterations: bool = False
     """Whether each step is improved by minimizing over sets of blocks in turn."""
     inner_iteration_tolerance: float = 1e-3
-    """Inner iterations stop for good once they gain less than this fraction."""
+    """Inner iterations are switched off once they lower the cost by less than this fraction."""
     inner_iteration_ordering: ParameterBlockOrdering | None = None
-    """Their sets, none with two blocks of one residual block. The default is automatic."""
+    """The sets of blocks that inner iterations minimize over in turn. No residual block may use two
+    blocks of one set. The default is to choose them automatically."""
     linear_solver_type: enums.LinearSolverType | str = enums.LinearSolverType.AUTO
     """The linear solver. The default is `AUTO`."""
     linear_solver_ordering: ParameterBlockOrdering | None = None
@@ -85,94 +94,103 @@ class SolverOptions:
     )
     """Whose factorization `SPARSE_NORMAL_CHOLESKY` and `SPARSE_SCHUR` use."""
     dynamic_sparsity: bool = False
-    """Whether sparse Cholesky looks at which entries are zero in each Jacobian."""
+    """Whether sparse Cholesky finds the nonzero entries of each Jacobian anew, and leaves out the
+    rest."""
     use_mixed_precision_solves: bool = False
     """Whether Cholesky solvers factorize in single precision."""
     max_num_refinement_iterations: int = 0
-    """The steps of iterative refinement after a Cholesky solve."""
+    """The number of steps of iterative refinement after each Cholesky solve."""
     preconditioner_type: enums.PreconditionerType | str = enums.PreconditionerType.JACOBI
-    """The preconditioner of an iterative solver."""
+    """The preconditioner of an iterative linear solver."""
     visibility_clustering_type: enums.VisibilityClusteringType | str = (
         enums.VisibilityClusteringType.CANONICAL_VIEWS
     )
-    """The clustering of the cluster preconditioners."""
+    """How the preconditioners `CLUSTER_JACOBI` and `CLUSTER_TRIDIAGONAL` group cameras."""
     residual_blocks_for_subset_preconditioner: Sequence[ResidualBlock | ResidualBlocks] = ()
-    """The rows of the subset preconditioner."""
+    """The residual blocks whose normal equations are the `SUBSET` preconditioner."""
     use_explicit_schur_complement: bool = False
-    """Whether `ITERATIVE_SCHUR` forms its matrix, which needs `SCHUR_JACOBI`."""
+    """Whether `ITERATIVE_SCHUR` forms the Schur complement as a matrix. This needs the
+    preconditioner `SCHUR_JACOBI`."""
     min_linear_solver_iterations: int = 0
-    """The fewest iterations of an iterative solver."""
+    """An iterative linear solver takes at least this many iterations for a step."""
     max_linear_solver_iterations: int = 500
-    """The most iterations of an iterative solver."""
+    """An iterative linear solver takes at most this many iterations for a step."""
     eta: float = 0.1
-    """The accuracy of an iterative solver."""
+    """An iterative linear solver stops at the iteration `i` that lowers its quadratic model by less
+    than `eta / i` of the model's value."""
     max_num_spse_iterations: int = 5
-    """The terms of the power series after the first."""
+    """The number of terms after the first in the power series for the inverse of the Schur
+    complement."""
     use_spse_initialization: bool = False
-    """Whether `ITERATIVE_SCHUR` starts from the power series."""
+    """Whether `ITERATIVE_SCHUR` starts from the solution that the power series gives."""
     spse_tolerance: float = 0.1
-    """The relative size of a term at which that start is good enough."""
+    """With `use_spse_initialization`, the series ends at a term that is this small relative to the
+    first."""
     line_search_direction_type: enums.LineSearchDirectionType | str = (
         enums.LineSearchDirectionType.LBFGS
     )
-    """The direction of a line search."""
+    """How a line search chooses its direction."""
     line_search_type: enums.LineSearchType | str = enums.LineSearchType.WOLFE
-    """The conditions on its step."""
+    """The conditions that the step of a line search must meet."""
     nonlinear_conjugate_gradient_type: enums.NonlinearConjugateGradientType | str = (
         enums.NonlinearConjugateGradientType.FLETCHER_REEVES
     )
     """The formula of nonlinear conjugate gradients."""
     max_lbfgs_rank: int = 20
-    """The steps that L-BFGS remembers."""
+    """The number of past steps that L-BFGS remembers."""
     use_approximate_eigenvalue_bfgs_scaling: bool = False
-    """Whether the first inverse Hessian is scaled by `yᵀs / yᵀy`."""
+    """Whether BFGS and L-BFGS scale their first inverse Hessian by `yᵀs / yᵀy`, for a step `s` that
+    changed the gradient by `y`."""
     line_search_interpolation_type: enums.LineSearchInterpolationType | str = (
         enums.LineSearchInterpolationType.CUBIC
     )
-    """How the next trial step is picked."""
+    """How a line search picks its next trial step."""
     min_line_search_step_size: float = 1e-9
-    """The shortest step in the max norm, relative to the parameters if those are below 1."""
+    """A line search gives up on steps shorter than this in the max norm. For parameters below 1 it
+    is relative to them."""
     line_search_sufficient_function_decrease: float = 1e-4
-    """The constant of the Armijo condition."""
+    """The constant `c₁` of a line search's Armijo condition, `f(t) ≤ f(0) + c₁ t f'(0)`."""
     line_search_sufficient_curvature_decrease: float = 0.9
-    """The constant of the curvature condition."""
+    """The constant `c₂` of a line search's curvature condition, `|f'(t)| ≤ c₂ |f'(0)|`."""
     max_line_search_step_contraction: float = 1e-3
     """Backtracking keeps at least this fraction of a step."""
     min_line_search_step_contraction: float = 0.6
     """Backtracking keeps at most this fraction of a step."""
     max_line_search_step_expansion: float = 10.0
-    """The most that a step grows while a minimum is bracketed."""
+    """The largest factor by which a line search lengthens its step while it brackets a minimum."""
     max_num_line_search_step_size_iterations: int = 20
-    """The most trials in one line search."""
+    """One line search tries at most this many steps."""
     max_num_line_search_direction_restarts: int = 5
-    """How often in a row of iterations the direction may be reset to the gradient."""
+    """The solve stops if the line search has to fall back on the gradient's direction in more
+    iterations than this in a row."""
     logging_type: enums.LoggingType | str = enums.LoggingType.PER_MINIMIZER_ITERATION
     """Whether iterations are logged."""
     minimizer_progress_to_stdout: bool = False
-    """Whether they are printed, rather than sent to the logger `piazzi`."""
+    """Whether the log of iterations is printed, rather than sent to the logger `piazzi`."""
     update_state_every_iteration: bool = False
     """Whether the arrays hold the best iterate whenever the callbacks run."""
     check_gradients: bool = False
     """Whether every Jacobian is compared with finite differences."""
     gradient_check_relative_precision: float = 1e-8
-    """The relative error at which that fails the solve."""
+    """With `check_gradients`, the relative error in a Jacobian at which the solve fails."""
     gradient_check_numeric_derivative_relative_step_size: float = 1e-6
-    """The relative step of those differences."""
+    """With `check_gradients`, the relative step of the finite differences."""
     trust_region_minimizer_iterations_to_dump: Sequence[int] = ()
-    """The iterations whose linear problem is dumped."""
+    """The iterations whose linear least-squares problem is written out."""
     trust_region_problem_dump_directory: str | os.PathLike[str] | None = None
-    """Where to. The default is the system's temporary directory."""
+    """The directory that linear problems are written to. The default is the system's temporary
+    directory."""
     trust_region_problem_dump_format_type: enums.DumpFormatType | str = (
         enums.DumpFormatType.TEXTFILE
     )
-    """In which form."""
+    """Whether linear problems are written to files or to the console."""
     callbacks: list[Callable[[IterationSummary], Any]] = field(default_factory=list)
     """Called in order at the start and after each iteration. Each returns a `CallbackReturnType`,
     or `None` to go on."""
     progress: bool = False
     """Whether to show a progress bar."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Unpack[SolveKeywords]) -> None:
         check_names(options, NAMES)
         self.callbacks = []
         for name, value in options.items():
@@ -230,7 +248,7 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
-def merge(options: SolverOptions | None, overrides: dict[str, Any]) -> dict[str, Any]:
+def merge(options: SolverOptions | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """The options that were set, with `overrides` on top."""
     if options is not None and not isinstance(options, SolverOptions):
         raise TypeError(
@@ -252,8 +270,8 @@ def native_options(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def refuse(given: dict[str, Any], allowed: Callable[[str], bool], reason: str) -> None:
+def refuse(given: dict[str, Any], allowed: Container[str], reason: str) -> None:
     """Raises for an option that was changed although it cannot apply."""
     for name, value in given.items():
-        if not allowed(name) and value not in (getattr(SolverOptions, name, []), []):
+        if name not in allowed and value not in (getattr(SolverOptions, name, []), []):
             raise ValueError(f"{name} {reason}")

@@ -13,10 +13,12 @@ from ._batch import RESIDUALS_PER_TASK, batch_options
 from ._display import html_table
 from ._enums import StopReason, TerminationType
 from ._executor import count_workers, run_all
+from ._keywords import BatchKeywords
 from ._observer import progress_bar
 from ._options import SolverOptions, native_options
 from ._problem import Problem, check_problem
-from ._typing import AnyArray, Array, Block
+from ._records import ExportedProblem, ExportedTerm
+from ._typing import AnyArray, Array, Block, Unpack
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -82,7 +84,7 @@ def solve_parts(
     options: SolverOptions | None = None,
     executor: Executor | None = None,
     progress: bool = False,
-    **overrides: Any,
+    **overrides: Unpack[BatchKeywords],
 ) -> Parts:
     """Solves each independent part of a problem as if alone, and updates the arrays in place.
 
@@ -132,47 +134,63 @@ def _with_members(fields: Fields) -> Fields:
     return fields
 
 
-def _solve_exported(exported: Any, options: dict[str, Any]) -> tuple[Fields, Array]:
+def _solve_exported(exported: ExportedProblem, options: dict[str, Any]) -> tuple[Fields, Array]:
     native = _core.Problem.restore(exported)
     fields = _with_members(native.solve_parts(options, None))
     del fields["partition"]
     return fields, native.values()
 
 
-def _split(exported: Any, task_of: AnyArray, count: int) -> Iterator[tuple[AnyArray, Any]]:
+def _split(
+    exported: ExportedProblem, task_of: AnyArray, count: int
+) -> Iterator[tuple[AnyArray, ExportedProblem]]:
     """For each of `count` tasks, the positions of its values and its piece of an exported problem.
 
     `task_of` gives each parameter block's task, or -1 if it is in no part.
     """
-    blocks, vectors, terms = exported
-    sizes = np.array([block[0] for block in blocks])
+    sizes = np.array(exported["sizes"])
     starts = np.cumsum(sizes) - sizes
-    rows_by_task: list[list[tuple[int, AnyArray]]] = [[] for _ in range(count)]
-    for number, (binding, _, positions, _) in enumerate(terms):
-        tasks = task_of[positions].reshape(-1, binding.layout.num_blocks).max(axis=1)
+    rows_by_task: list[list[tuple[ExportedTerm, AnyArray]]] = [[] for _ in range(count)]
+    for term in exported["terms"]:
+        num_blocks = term["binding"].layout.num_blocks
+        tasks = task_of[term["positions"]].reshape(-1, num_blocks).max(axis=1)
         if count == 1:
             # A vectorized cost needs all its rows, also those in no part.
             tasks[:] = 0
         order = np.argsort(tasks, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(tasks[order])) + 1):
             if tasks[rows[0]] >= 0:
-                rows_by_task[tasks[rows[0]]].append((number, rows))
+                rows_by_task[tasks[rows[0]]].append((term, rows))
 
     for chosen in rows_by_task:
-        pieces = []
-        for number, rows in chosen:
-            binding, loss, positions, data = terms[number]
-            positions = positions.reshape(-1, binding.layout.num_blocks)
-            data = data.reshape(len(positions), -1)
-            pieces.append((binding, loss, positions[rows].ravel(), data[rows].ravel()))
-        used = np.unique(np.concatenate([piece[2] for piece in pieces]))
+        terms = [_rows_of(term, rows) for term, rows in chosen]
+        used = np.unique(np.concatenate([term["positions"] for term in terms]))
+        for term in terms:
+            term["positions"] = np.searchsorted(used, term["positions"]).astype(np.uintp)
         own_starts = np.cumsum(sizes[used]) - sizes[used]
-        values = np.repeat(starts[used] - own_starts, sizes[used]) + np.arange(sizes[used].sum())
-        own_terms = [
-            (binding, loss, np.searchsorted(used, positions).astype(np.uintp), data)
-            for binding, loss, positions, data in pieces
-        ]
-        yield values, ([blocks[k] for k in used], [vector[values] for vector in vectors], own_terms)
+        places = np.repeat(starts[used] - own_starts, sizes[used]) + np.arange(sizes[used].sum())
+        piece = ExportedProblem(
+            sizes=sizes[used].tolist(),
+            is_constant=[exported["is_constant"][k] for k in used],
+            manifolds=[exported["manifolds"][k] for k in used],
+            values=exported["values"][places],
+            lower=exported["lower"][places],
+            upper=exported["upper"][places],
+            terms=terms,
+        )
+        yield places, piece
+
+
+def _rows_of(term: ExportedTerm, rows: AnyArray) -> ExportedTerm:
+    """The term with only some of its residual blocks."""
+    positions = term["positions"].reshape(-1, term["binding"].layout.num_blocks)
+    data = term["data"].reshape(len(positions), -1)
+    return ExportedTerm(
+        binding=term["binding"],
+        loss=term["loss"],
+        positions=positions[rows].ravel(),
+        data=data[rows].ravel(),
+    )
 
 
 def _solve_elsewhere(
@@ -187,12 +205,13 @@ def _solve_elsewhere(
     exported = native.export()
     count = max(4 * num_workers, problem.num_residuals // RESIDUALS_PER_TASK)
     count = min(count, len(partition))
-    if any(binding.cost and binding.cost._is_vectorized for binding, *_ in exported[2]):
+    costs = (term["binding"].cost for term in exported["terms"])
+    if any(cost and cost._is_vectorized for cost in costs):
         count = 1
     task_of = native.parts_of_all(partition) * count // len(partition)
     task_of = np.maximum(task_of, -1)
 
-    values = exported[1][0].copy()
+    values = exported["values"].copy()
     results: dict[int, Fields] = {}
     tasks = (
         ((task, places), (piece, options))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ._display import html_table
 from ._handles import ResidualBlock, ResidualBlocks, ids_of, single_id
 from ._losses import LossFunction
 from ._manifolds import Manifold, check_manifold
+from ._records import CompressedRows
 from ._temporaries import TEMPORARY, count_references, warn_of_temporary_tables
 from ._typing import Array, Block, Function
 
@@ -163,9 +164,7 @@ class Problem:
         found = self._native.marginal_prior(selections, first_estimate_jacobians)
         prior = None
         if found is not None:
-            neighbours = [
-                array if row is None else array[row] for array, row in found.pop("sources")
-            ]
+            neighbours = found.pop("neighbours")
             prior = self.add_residual_block(MarginalPrior(**found), None, neighbours)
         for selection in selections:
             self._native.retire_parameters(selection)
@@ -178,10 +177,10 @@ class Problem:
     def _select(self, block: Block, name: str = "block") -> _core.Selection:
         return self._native.select(block, name)
 
-    def _describe(self, block: Block, field: int) -> Any:
+    def _describe(self, block: Block, field: Literal["is_constant", "tangent_size"]) -> Any:
         selection = self._select(block)
-        answers = [description[field] for description in self._native.describe(selection)]
-        return answers[0] if selection.is_single else answers if field == 2 else np.array(answers)
+        answers = self._native.describe(selection)[field]
+        return answers[0] if selection.is_single else np.array(answers)
 
     def set_parameter_block_constant(self, block: Block) -> None:
         """Holds blocks at their current values."""
@@ -193,7 +192,7 @@ class Problem:
 
     def is_parameter_block_constant(self, block: Block) -> Any:
         """Whether a block is held constant, or has a manifold with no tangent directions."""
-        return self._describe(block, 0)
+        return self._describe(block, "is_constant")
 
     def set_manifold(self, block: Block, manifold: Manifold | None) -> None:
         """Makes blocks move on `manifold`, or freely if `None`."""
@@ -201,7 +200,9 @@ class Problem:
 
     def get_manifold(self, block: Block) -> Any:
         """A block's manifold, or `None`."""
-        return self._describe(block, 2)
+        selection = self._select(block)
+        manifolds = self._native.describe(selection)["manifold"]
+        return manifolds[0] if selection.is_single else manifolds
 
     def has_manifold(self, block: Block) -> Any:
         """Whether a block has a manifold."""
@@ -218,7 +219,7 @@ class Problem:
 
     def parameter_block_tangent_size(self, block: Block) -> Any:
         """The dimension of a block's tangent space."""
-        return self._describe(block, 1)
+        return self._describe(block, "tangent_size")
 
     def set_bounds(self, block: Block, lower: Any = None, upper: Any = None) -> None:
         """Sets all bounds of blocks, broadcasting each side. `None` or infinity means no bound.
@@ -271,22 +272,22 @@ class Problem:
     @property
     def num_parameter_blocks(self) -> int:
         """The number of parameter blocks. The first use of a table adds all its rows."""
-        return self._native.counts()[0]
+        return self._native.counts()["parameter_blocks"]
 
     @property
     def num_parameters(self) -> int:
         """The number of values in all parameter blocks."""
-        return self._native.counts()[1]
+        return self._native.counts()["parameters"]
 
     @property
     def num_residual_blocks(self) -> int:
         """The number of residual blocks."""
-        return self._native.counts()[2]
+        return self._native.counts()["residual_blocks"]
 
     @property
     def num_residuals(self) -> int:
         """The number of residuals in all residual blocks."""
-        return self._native.counts()[3]
+        return self._native.counts()["residuals"]
 
     @property
     def num_residual_groups(self) -> int:
@@ -294,20 +295,15 @@ class Problem:
 
         Blocks share a group if their costs differ at most in constants. Few large groups are fast.
         """
-        return self._native.counts()[4]
-
-    def _blocks(self, of: _core.Ids | None) -> list[Array]:
-        return [
-            array if row is None else array[row] for array, row in self._native.parameter_blocks(of)
-        ]
+        return self._native.counts()["residual_groups"]
 
     def get_parameter_blocks(self) -> list[Array]:
         """All parameter blocks, in the order of adding."""
-        return self._blocks(None)
+        return self._native.parameter_blocks(None)
 
     def get_parameter_blocks_for_residual_block(self, residual_block: ResidualBlock) -> list[Array]:
         """The parameter blocks of a residual block."""
-        return self._blocks(single_id(residual_block, "residual_block"))
+        return self._native.parameter_blocks(single_id(residual_block, "residual_block"))
 
     def get_residual_blocks(self) -> list[ResidualBlock]:
         """All residual blocks, in the order of adding."""
@@ -322,16 +318,15 @@ class Problem:
 
     def get_cost_function_for_residual_block(self, residual_block: ResidualBlock) -> Cost:
         """The cost of a residual block."""
-        cost: Cost = self._native.term(single_id(residual_block, "residual_block"))[0].cost
+        cost: Cost = self._native.term(single_id(residual_block, "residual_block"))["binding"].cost
         return cost
 
     def get_loss_function_for_residual_block(
         self, residual_block: ResidualBlock
     ) -> LossFunction | None:
         """The loss of a residual block."""
-        loss: LossFunction | None = self._native.term(single_id(residual_block, "residual_block"))[
-            1
-        ]
+        term = self._native.term(single_id(residual_block, "residual_block"))
+        loss: LossFunction | None = term["loss"]
         return loss
 
     def evaluate(
@@ -363,14 +358,13 @@ class Problem:
         rows = None if residual_blocks is None else ids_of(residual_blocks, "residual_blocks")
         if num_threads is not None and num_threads < 1:
             raise ValueError(f"num_threads must be at least 1, not {num_threads}")
-        cost, residuals, gradient, jacobian = self._native.evaluate(
-            (columns, rows), apply_loss_function, derivatives, num_threads
+        found = self._native.evaluate(columns, rows, apply_loss_function, derivatives, num_threads)
+        return Evaluation(
+            cost=found["cost"],
+            residuals=found["residuals"],
+            gradient=found["gradient"],
+            jacobian=None if found["jacobian"] is None else _sparse_matrix(found["jacobian"]),
         )
-        if jacobian is not None:
-            from scipy.sparse import csr_array
-
-            jacobian = csr_array(jacobian[0], shape=jacobian[1])
-        return Evaluation(cost=cost, residuals=residuals, gradient=gradient, jacobian=jacobian)
 
     def _select_all(self, blocks: Block | Sequence[Block], name: str) -> list[_core.Selection]:
         is_rows = (
@@ -392,21 +386,19 @@ class Problem:
     def evaluate_residual_block_assuming_parameters_unchanged(
         self, residual_block: ResidualBlock, *, apply_loss_function: bool = True
     ) -> ResidualBlockEvaluation:
-        """The same, but tells the evaluation callback that the point is the same as last time."""
+        """As `evaluate_residual_block`, but tells the evaluation callback that nothing moved."""
         return self._evaluate_block(residual_block, apply_loss_function, False)
 
     def _evaluate_block(
         self, handle: ResidualBlock, apply_loss: bool, is_new: bool
     ) -> ResidualBlockEvaluation:
-        cost, residuals, cells = self._native.evaluate_block(
-            single_id(handle, "residual_block"), apply_loss, is_new
-        )
+        found = self._native.evaluate_block(single_id(handle, "residual_block"), apply_loss, is_new)
+        residuals = np.array(found["residuals"])
         jacobians = [
-            None if cell is None else np.array(cell).reshape(len(residuals), -1) for cell in cells
+            None if cell is None else np.array(cell).reshape(len(residuals), -1)
+            for cell in found["jacobians"]
         ]
-        return ResidualBlockEvaluation(
-            cost=cost, residuals=np.array(residuals), jacobians=jacobians
-        )
+        return ResidualBlockEvaluation(cost=found["cost"], residuals=residuals, jacobians=jacobians)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -415,16 +407,27 @@ class Problem:
         )
 
     def __repr__(self) -> str:
-        blocks, parameters, terms, residuals, _ = self._native.counts()
         return (
-            f"<Problem: {parameters} parameters in {blocks} blocks, {residuals} residuals in "
-            f"{terms} blocks>"
+            f"<Problem: {self.num_parameters} parameters in {self.num_parameter_blocks} blocks, "
+            f"{self.num_residuals} residuals in {self.num_residual_blocks} blocks>"
         )
 
     def _repr_html_(self) -> str:
-        blocks, parameters, terms, residuals, _ = self._native.counts()
-        rows = [("Parameters", blocks, parameters), ("Residuals", terms, residuals)]
+        rows = [
+            ("Parameters", self.num_parameter_blocks, self.num_parameters),
+            ("Residuals", self.num_residual_blocks, self.num_residuals),
+        ]
         return html_table("Problem", rows, ("", "Blocks", "Values"))
+
+
+def _sparse_matrix(rows: CompressedRows) -> Any:
+    from scipy.sparse import csr_array
+
+    # Some of SciPy's solvers take only 32-bit indices.
+    largest = max(len(rows["data"]), *rows["shape"])
+    kind = np.int32 if largest <= np.iinfo(np.int32).max else np.int64
+    arrays = (rows["data"], rows["indices"].astype(kind), rows["indptr"].astype(kind))
+    return csr_array(arrays, shape=rows["shape"])
 
 
 def check_problem(problem: Any, name: str = "problem") -> Problem:

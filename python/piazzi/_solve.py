@@ -12,15 +12,18 @@ from ._conversion import float_array
 from ._costs.callbacks import analytic
 from ._costs.plain import as_cost
 from ._handles import ids_of
+from ._keywords import MinimizeKeywords, SolveKeywords
 from ._manifolds import Manifold, check_manifold
 from ._observer import observing
 from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
 from ._problem import Problem, check_problem
 from ._summary import Summary, make_summary
-from ._typing import AnyArray, Array, Function
+from ._typing import AnyArray, Array, Function, Unpack
 
 
-def solve(problem: Problem, options: SolverOptions | None = None, **overrides: Any) -> Summary:
+def solve(
+    problem: Problem, options: SolverOptions | None = None, **overrides: Unpack[SolveKeywords]
+) -> Summary:
     """Minimizes a problem from its arrays' current values, and updates them in place.
 
     Any option of `SolverOptions` can be given as a keyword. The GIL is released meanwhile, and the
@@ -83,7 +86,7 @@ def solve_robust(
     *,
     threshold: float | None = None,
     trusted: Any = (),
-    **overrides: Any,
+    **overrides: Unpack[SolveKeywords],
 ) -> RobustSummary:
     """Finds the outliers among the residual blocks, and minimizes the cost of the others.
 
@@ -121,29 +124,12 @@ class MinimizeResult:
     """The iterations, the times and the reason for stopping."""
 
 
-_GENERAL = (
-    "max_num_iterations",
-    "max_solver_time_in_seconds",
-    "function_tolerance",
-    "gradient_tolerance",
-    "parameter_tolerance",
-    "nonlinear_conjugate_gradient_type",
-    "logging_type",
-    "minimizer_progress_to_stdout",
-    "update_state_every_iteration",
-    "check_gradients",
-    "callbacks",
-    "progress",
-    "num_threads",
-)
-
-
 def minimize(
     f: Function,
     x0: Any,
     gradient: Function | Literal[True] | None = None,
     manifold: Manifold | None = None,
-    **options: Any,
+    **options: Unpack[MinimizeKeywords],
 ) -> MinimizeResult:
     """Minimizes a smooth scalar function by line search: Ceres's `GradientProblem`.
 
@@ -160,12 +146,7 @@ def minimize(
         raise ValueError(
             "minimizer_type must be LINE_SEARCH for a function that is no sum of squares"
         )
-    applies = ("line_search", "bfgs", "gradient_check")
-    refuse(
-        given,
-        lambda name: name in _GENERAL or any(part in name for part in applies),
-        "does not apply to pz.minimize",
-    )
+    refuse(given, MinimizeKeywords.__optional_keys__, "does not apply to pz.minimize")
     start = np.atleast_1d(float_array(x0, "x0"))
     if start.ndim != 1:
         raise ValueError(f"x0 has shape {start.shape}, but must be a vector")
@@ -181,9 +162,9 @@ def minimize(
         raise ValueError(f"f must return one number, not {binding.native.num_residuals}")
     space = check_manifold(manifold)
     with observing(given, state=state) as observer:
-        x, native = _core.minimize(
+        found = _core.minimize(
             binding.native, start, space._native if space else None, native_options(given), observer
         )
-    summary = make_summary(native)
+    summary = make_summary(found["summary"])
     success = summary.termination_type in ("CONVERGENCE", "USER_SUCCESS")
-    return MinimizeResult(x=x, cost=summary.final_cost, success=success, summary=summary)
+    return MinimizeResult(x=found["x"], cost=summary.final_cost, success=success, summary=summary)

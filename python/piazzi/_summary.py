@@ -31,11 +31,11 @@ class IterationSummary:
     gradient_max_norm: float
     """The largest entry of the gradient, projected onto the bounds."""
     gradient_norm: float
-    """The Euclidean norm of that gradient."""
+    """The Euclidean norm of the gradient, projected onto the bounds."""
     step_norm: float
     """The Euclidean norm of the change in the parameters."""
     relative_decrease: float
-    """The actual decrease over the predicted one."""
+    """The actual decrease of the cost, divided by the decrease that the linearization predicted."""
     trust_region_radius: float
     """The radius for the next step."""
     eta: float
@@ -53,7 +53,7 @@ class IterationSummary:
     iteration_time_in_seconds: float
     """The time of this iteration."""
     step_solver_time_in_seconds: float
-    """The part of it spent in the linear solver."""
+    """The time that this iteration spent in the linear solver."""
     cumulative_time_in_seconds: float
     """The time since the solve was called."""
 
@@ -67,13 +67,13 @@ class Summary:
     """
 
     minimizer_type: enums.MinimizerType
-    """The family of method."""
+    """Whether a trust-region method or a line search was used."""
     termination_type: enums.TerminationType
-    """How it ended."""
+    """Whether the solve converged, stopped early or failed."""
     stop_reason: enums.StopReason = enums.StopReason.NOTHING_TO_OPTIMIZE
-    """Why it ended."""
+    """The test, limit or failure that ended the solve."""
     message: str
-    """The same in words, with details. The wording may change."""
+    """Why the solve ended, in words and with figures. The wording may change between releases."""
     flat_blocks: tuple[UnconstrainedBlock, ...] = field(default=(), compare=False)
     """The blocks in which a direction has lost its effect on the cost: on a plateau, or because a
     parameter runs off to infinity. Their values are not to be trusted."""
@@ -82,59 +82,60 @@ class Summary:
     final_cost: float
     """The cost at the values now in the arrays."""
     fixed_cost: float
-    """The part of both that no variable affects."""
+    """The cost of the residual blocks that have only constant parameters. The initial and the final
+    cost include it."""
     iterations: list[IterationSummary]
-    """The start and each iteration."""
+    """A record of the start, and one of each iteration."""
     num_successful_steps: int
-    """The accepted steps."""
+    """The number of accepted steps."""
     num_unsuccessful_steps: int
-    """The rejected and invalid steps."""
+    """The number of rejected and invalid steps."""
     num_inner_iteration_steps: int
     """How often inner iterations ran."""
     num_line_search_steps: int
-    """The trial steps of all line searches."""
+    """The number of trial steps in all line searches."""
     preprocessor_time_in_seconds: float
-    """The time to check and plan."""
+    """The time spent checking the problem and planning the solve."""
     minimizer_time_in_seconds: float
-    """The time to iterate."""
+    """The time spent iterating."""
     postprocessor_time_in_seconds: float
-    """The time to write back."""
+    """The time spent writing the solution back."""
     total_time_in_seconds: float
-    """All the time."""
+    """The time of the whole solve."""
     linear_solver_time_in_seconds: float
     """The time in the linear solver."""
     num_linear_solves: int
-    """The linear systems solved, apart from those of inner iterations."""
+    """The number of linear systems solved, apart from those of inner iterations."""
     residual_evaluation_time_in_seconds: float
-    """The time to evaluate residuals alone."""
+    """The time spent evaluating residuals without Jacobians."""
     num_residual_evaluations: int
-    """The evaluations of residuals alone."""
+    """How often the residuals were evaluated without Jacobians."""
     jacobian_evaluation_time_in_seconds: float
-    """The time to evaluate residuals with their Jacobians."""
+    """The time spent evaluating residuals with their Jacobians."""
     num_jacobian_evaluations: int
-    """The evaluations of residuals with their Jacobians."""
+    """How often the residuals were evaluated with their Jacobians."""
     inner_iteration_time_in_seconds: float
     """The time in inner iterations."""
     num_parameter_blocks: int
-    """The parameter blocks."""
+    """The number of parameter blocks."""
     num_parameters: int
-    """Their values."""
+    """The number of values in all parameter blocks."""
     num_effective_parameters: int
-    """Their tangent dimensions."""
+    """The sum of the tangent sizes of all parameter blocks."""
     num_residual_blocks: int
-    """The residual blocks."""
+    """The number of residual blocks."""
     num_residuals: int
-    """Their residuals."""
+    """The number of residuals in all residual blocks."""
     num_parameter_blocks_reduced: int
-    """The parameter blocks of the reduced problem."""
+    """The number of parameter blocks that are variable and used."""
     num_parameters_reduced: int
-    """Their values."""
+    """The number of values in the parameter blocks that are variable and used."""
     num_effective_parameters_reduced: int
-    """Their tangent dimensions."""
+    """The sum of the tangent sizes of the parameter blocks that are variable and used."""
     num_residual_blocks_reduced: int
-    """The residual blocks of the reduced problem."""
+    """The number of residual blocks that have a variable parameter block."""
     num_residuals_reduced: int
-    """Their residuals."""
+    """The number of residuals in the residual blocks that have a variable parameter block."""
     num_parts: int = 1
     """The connected components of the reduced problem. If there are many, `solve_parts` gives each
     its own trust region and status."""
@@ -143,9 +144,9 @@ class Summary:
     plan_was_reused: bool
     """Whether the plan of an earlier solve was used, with no ordering, analysis or compilation."""
     num_threads_given: int
-    """The threads allowed."""
+    """The number of threads that the options allowed."""
     num_threads_used: int
-    """The threads used, which are fewer for a small problem or a small machine."""
+    """The number of threads used, which is lower for a small problem or a small machine."""
     linear_solver_type_given: enums.LinearSolverType
     """The linear solver asked for."""
     linear_solver_type_used: enums.LinearSolverType | None
@@ -160,41 +161,41 @@ class Summary:
     """For a Schur solver, the sizes of the residual, eliminated and other blocks, as in `"2,3,9"`,
     with `d` for one that varies."""
     schur_structure_used: str
-    """The same: the kernels adapt to any sizes."""
+    """Equal to `schur_structure_given`, since the kernels adapt to any block sizes."""
     inner_iterations_given: bool
     """Whether inner iterations were asked for."""
     inner_iterations_used: bool
-    """Whether they applied, which takes two variable blocks."""
+    """Whether inner iterations ran. They need at least two variable blocks."""
     inner_iteration_ordering_given: list[int]
-    """The sizes of their groups as given."""
+    """The sizes of the sets of blocks that were given for inner iterations."""
     inner_iteration_ordering_used: list[int]
-    """The sizes of their groups as used."""
+    """The sizes of the sets of blocks that inner iterations used."""
     preconditioner_type_given: enums.PreconditionerType
     """The preconditioner asked for."""
     preconditioner_type_used: enums.PreconditionerType | None
     """The preconditioner used, if the linear solver was iterative."""
     visibility_clustering_type: enums.VisibilityClusteringType
-    """The option of this name."""
+    """The value that the option `visibility_clustering_type` had."""
     trust_region_strategy_type: enums.TrustRegionStrategyType
-    """The option of this name."""
+    """The value that the option `trust_region_strategy_type` had."""
     dogleg_type: enums.DoglegType
-    """The option of this name."""
+    """The value that the option `dogleg_type` had."""
     line_search_direction_type: enums.LineSearchDirectionType
-    """The option of this name."""
+    """The value that the option `line_search_direction_type` had."""
     line_search_type: enums.LineSearchType
-    """The option of this name."""
+    """The value that the option `line_search_type` had."""
     line_search_interpolation_type: enums.LineSearchInterpolationType
-    """The option of this name."""
+    """The value that the option `line_search_interpolation_type` had."""
     nonlinear_conjugate_gradient_type: enums.NonlinearConjugateGradientType
-    """The option of this name."""
+    """The value that the option `nonlinear_conjugate_gradient_type` had."""
     max_lbfgs_rank: int
-    """The option of this name."""
+    """The value that the option `max_lbfgs_rank` had."""
     _reports: tuple[str, str] = field(compare=False)
 
     @property
     def is_solution_usable(self) -> bool:
         """Whether the parameters are numerically sane: the solve converged, ran out of iterations
-        or time, or was ended by a content callback."""
+        or time, or was ended by `SOLVER_TERMINATE_SUCCESSFULLY`."""
         return self.termination_type not in ("FAILURE", "USER_FAILURE")
 
     def brief_report(self) -> str:

@@ -27,11 +27,11 @@ class GradientCheckResults:
     jacobians: list[Array]
     """The cost's own derivatives in ambient space, one for each parameter block."""
     local_jacobians: list[Array]
-    """The same in tangent space."""
+    """The cost's own Jacobians, in tangent space."""
     numeric_jacobians: list[Array]
     """The finite differences in ambient space."""
     local_numeric_jacobians: list[Array]
-    """The same in tangent space."""
+    """The numeric Jacobians, in tangent space."""
     maximum_relative_error: float
     """The largest relative difference of an entry."""
     error_log: str

@@ -6,6 +6,7 @@ import collections
 import contextlib
 import pickle
 import sys
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -67,14 +68,18 @@ class Cluster:
         self._turns: list[bytes] = []
         self._is_lasting, self._num_turns = True, 0
         self._last_messages: list[Any] = []
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.bytes_received = self.bytes_sent = self.num_rebuilt = 0
 
     def __enter__(self) -> Cluster:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         # A cluster that is closing has nothing left to clean.
         with contextlib.suppress(OSError, RuntimeError):
+            if kind is not None:
+                # The exception's traceback would keep these tasks alive.
+                self._client.cancel(list(self._futures))
             self._client.run(worker.close, self._solve, on_error="ignore")
 
     def reply(self, replies: Sequence[Any], is_lasting: bool = True) -> None:
@@ -122,7 +127,9 @@ class Cluster:
 
     def _submit(self, address: str | None, function: Any, *arguments: Any) -> Any:
         place = {"workers": [address], "allow_other_workers": True} if address else {}
-        return self._client.submit(function, self._solve, *arguments, pure=False, **place)
+        future = self._client.submit(function, self._solve, *arguments, pure=False, **place)
+        self._futures.add(future)
+        return future
 
     def _start(self, indices: Iterable[int]) -> dict[int, Any]:
         """Builds parts on the workers that have the fewest, or where their data are."""
@@ -155,8 +162,7 @@ class Cluster:
         if count > _MAX_LOSSES:
             raise PiazziError(
                 f"part {worst} has lost its worker {count} times at the same step; it may need "
-                "more "
-                "memory than a worker has"
+                "more memory than a worker has"
             )
         self.num_rebuilt += len(indices)
         for index, message in self._start(indices).items():
@@ -189,4 +195,4 @@ def _fingerprint(message: Any) -> tuple[float, float]:
     """What shows whether a part that is built again is the one that was lost."""
     if not isinstance(message, np.ndarray):
         return 0.0, 0.0
-    return float(message.size), float(np.abs(message).sum())
+    return float(message.size), float(np.linalg.norm(message))

@@ -27,7 +27,10 @@ class SharedCovariance:
         variables, start = set(self._variables), 0
         for array in shared:
             described = problem._native.describe(problem._select(array))
-            for row, (is_constant, size, manifold) in zip(np.atleast_2d(array), described):
+            for k, row in enumerate(np.atleast_2d(array)):
+                is_constant = described["is_constant"][k]
+                size = described["tangent_size"][k]
+                manifold = described["manifold"][k]
                 marginal = np.full((size, size), 0.0 if is_constant else np.nan)
                 if len(self._marginals) in variables:
                     marginal = found["marginals"][start : start + size**2].reshape(size, size)

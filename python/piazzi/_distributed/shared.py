@@ -26,6 +26,8 @@ class Settings(NamedTuple):
     manifold_numbers: AnyArray
     manifolds: bytes
     """The pickled list that those numbers refer to. Its first entry is `None`."""
+    has_residuals: bool
+    """Whether the part has any residual block, of these rows or of others."""
 
 
 def read_settings(problem: Problem, array: Array) -> Settings:
@@ -33,16 +35,24 @@ def read_settings(problem: Problem, array: Array) -> Settings:
 
     selection = problem._select(array)
     described = problem._native.describe(selection)
-    distinct = {id(each): each for each in [None, *(manifold for _, _, manifold in described)]}
+    distinct = {id(each): each for each in [None, *described["manifold"]]}
     number_of = {key: number for number, key in enumerate(distinct)}
-    numbers = np.array([number_of[id(manifold)] for _, _, manifold in described], int)
+    numbers = np.array([number_of[id(manifold)] for manifold in described["manifold"]], int)
     is_used = np.array(_core.are_used(problem._native, selection), bool)
-    is_constant = np.array([constant for constant, _, _ in described], bool)
+    is_constant = np.array(described["is_constant"], bool)
     sides = problem._native.bounds(selection)
-    bounds = np.stack([side.reshape(len(described), -1) for side in sides], axis=1)
+    bounds = np.stack([side.reshape(len(selection), -1) for side in sides], axis=1)
     rows = np.flatnonzero(is_used | is_constant | (numbers > 0) | np.isfinite(bounds).any((1, 2)))
     manifolds = cloudpickle.dumps(list(distinct.values()))
-    return Settings(rows, is_used[rows], is_constant[rows], bounds[rows], numbers[rows], manifolds)
+    return Settings(
+        rows,
+        is_used[rows],
+        is_constant[rows],
+        bounds[rows],
+        numbers[rows],
+        manifolds,
+        problem.num_residuals > 0,
+    )
 
 
 def _are_alike(a: Manifold | None, b: Manifold | None, x: Array) -> bool:
@@ -88,8 +98,7 @@ def apply_agreed(problem: Problem, array: Array, name: str, parts: Sequence[Sett
     if not any(part.is_used.any() for part in parts):
         raise ValueError(
             f"no part uses {name}; build must use the copy that it gets as an argument, and not "
-            "the "
-            "array of the client"
+            "the array of the client"
         )
 
     def rows(mask: AnyArray) -> Any:

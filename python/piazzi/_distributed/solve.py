@@ -11,14 +11,15 @@ import numpy as np
 
 from .. import _core
 from .._errors import warn
+from .._keywords import SolveKeywords
 from .._observer import observing
-from .._options import SolverOptions, merge, native_options, refuse
+from .._options import NAMES, SolverOptions, merge, native_options, refuse
 from .._problem import Problem
 from .._summary import ROUTINE_SHARE, Summary, filled, make_summary
-from .._typing import Array
+from .._typing import Array, Unpack
 from .cluster import Cluster, check_client
 from .covariance import SharedCovariance
-from .shared import apply_agreed, read_settings
+from .shared import Settings, apply_agreed, read_settings
 from .worker import Exchange, Program
 
 _NEEDS_THE_WHOLE = (
@@ -46,7 +47,7 @@ class DistributedSummary(Summary):
     """How a distributed solve went. Its `flat_blocks` are the shared ones."""
 
     covariance: SharedCovariance | None
-    """That of the shared blocks, if it was asked for and exists."""
+    """The covariance of the shared blocks, if it was asked for and exists."""
     num_flat_private_blocks: int
     """How many private blocks have lost their effect on the cost."""
     num_rebuilt_parts: int
@@ -89,17 +90,29 @@ def _prepare(
     def program(exchange: Exchange) -> tuple[_Report, Any]:
         exchange([read_settings(problem, copy) for copy in copies])
         selections = [problem._select(copy) for copy in copies]
-        native, obstacle = _core.solve_as_part(
-            problem._native, selections, options, covariance, exchange
-        )
-        flat = [name for name, _, _ in native.flat_blocks() or [] if "shared[" not in name]
-        return _Report(obstacle, len(flat)), kept[0] if len(kept) == 1 else tuple(kept) or None
+        found = _core.solve_as_part(problem._native, selections, options, covariance, exchange)
+        flat = found["summary"].flat_blocks() or []
+        num_private = sum("shared[" not in block["name"] for block in flat)
+        return _Report(found["obstacle"], num_private), kept[0] if len(kept) == 1 else tuple(
+            kept
+        ) or None
 
     return program
 
 
+def _warn_of_loose_parts(settings: Sequence[Sequence[Settings]]) -> None:
+    """A part that uses no shared block has probably made a copy of its own by mistake."""
+    for index, own in enumerate(settings):
+        if any(each.has_residuals for each in own) and not any(each.is_used.any() for each in own):
+            warn(
+                f"part {index} uses no shared block, so it has no effect on them; build must use "
+                "the copies that it gets as arguments"
+            )
+            return
+
+
 def _check_options(given: dict[str, Any]) -> None:
-    refuse(given, lambda name: name not in _NEEDS_THE_WHOLE, "does not apply to solve_distributed")
+    refuse(given, NAMES - set(_NEEDS_THE_WHOLE), "does not apply to solve_distributed")
     for name, choices in _CHOICES.items():
         if given.get(name, choices[0]) not in choices:
             raise ValueError(
@@ -117,7 +130,7 @@ def solve_distributed(
     client: Any = None,
     covariance: bool = False,
     options: SolverOptions | None = None,
-    **overrides: Any,
+    **overrides: Unpack[SolveKeywords],
 ) -> tuple[DistributedSummary, list[Any]]:
     """Minimizes the sum of many problems that have some blocks in common, on a Dask cluster.
 
@@ -164,6 +177,7 @@ def solve_distributed(
         settings = cluster.gather()
         for k, array in enumerate(arrays):
             apply_agreed(whole, array, f"shared[{k}]", [own[k] for own in settings])
+        _warn_of_loose_parts(settings)
         cluster.reply([None])
         with observing(given) as observer:
             found = _core.coordinate(

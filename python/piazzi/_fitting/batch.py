@@ -13,9 +13,10 @@ import numpy as np
 from .._conversion import real_array
 from .._distributed.cluster import current_client
 from .._errors import PiazziError, TraceError
+from .._keywords import FitBatchKeywords
 from .._losses import LossFunction
 from .._options import native_options
-from .._typing import Function, Shape
+from .._typing import Function, Shape, Unpack
 from . import data
 from .arguments import positions, read_parameters
 from .chunks import Arrays, Forms, Job, run_in_chunks
@@ -46,7 +47,7 @@ def fit_batch(
     sample_ndim: int | None = None,
     executor: Executor | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[FitBatchKeywords],
 ) -> Fits:
     """Fits `model(x, a, b, ...)` to each curve along the last axis of `ys`, on all threads.
 
@@ -72,7 +73,7 @@ def fit_batch(
 
     The other arguments are those of `fit`.
     """
-    given = native_options(solver_options(options))
+    given = native_options(solver_options(options, FitBatchKeywords.__optional_keys__))
     if hasattr(ys, "dims"):
         dims, leading = ys.dims, ys.dims[: -(sample_ndim or 1)]
         x = data.by_dimension(x, ys, dims, "x")

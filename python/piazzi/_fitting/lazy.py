@@ -15,7 +15,10 @@ from .chunks import Arrays, Forms
 
 def align_chunks(inputs: Arrays) -> Arrays:
     """The inputs as Dask arrays with the chunks of `y`, which comes first. No curve is cut."""
-    y = inputs["y"].rechunk({-1: -1})
+    y = inputs["y"]
+    # Slicing leaves empty chunks behind.
+    sizes = [tuple(filter(None, own)) or (0,) for own in y.chunks[:-1]]
+    y = y.rechunk((*sizes, -1))
 
     def chunked(array: Any) -> Any:
         chunks = [own if len_ > 1 else (1,) for own, len_ in zip(y.chunks[:-1], array.shape)]

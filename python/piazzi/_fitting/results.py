@@ -30,7 +30,7 @@ class FitStatus(enum.IntEnum):
     RANK_DEFICIENT = 1
     """At a minimum, but the data do not determine some parameters. Their errors are infinite."""
     NO_CONVERGENCE = 2
-    """It ran out of iterations or time, or stalled. The parameters are the best so far."""
+    """The fit ran out of iterations or time, or stalled. The parameters are the best so far."""
     INVALID_DATA = 3
     """The curve's samples, sigmas, start or bounds are unusable. Its results are NaN."""
     FAILURE = 4
@@ -110,7 +110,7 @@ class _Fitted:
     parameters: Array
     """The parameters, along the last axis. `result["a"]` gives one by name."""
     covariance: Array
-    """Their covariance: zero for fixed parameters and infinite for undetermined ones."""
+    """The covariance of the parameters: zero for fixed ones and infinite for undetermined ones."""
     at_bound: AnyArray = field(default_factory=lambda: np.zeros(0, np.int8))
     """-1 for a parameter on its lower bound, 1 on its upper, and else 0. The covariance knows
     nothing of bounds, so prefer `confidence_intervals` there."""
@@ -155,9 +155,9 @@ class Fit(_Fitted):
     counts they are the deviance residuals, for correlated errors the whitened ones, and for errors
     in `x` the signed distances from the curve."""
     status: FitStatus
-    """How it ended."""
+    """Whether the fit converged, and if not, what went wrong."""
     message: str
-    """Why it ended."""
+    """Why the fit ended, in words."""
     num_iterations: int
     """The number of iterations."""
     degrees_of_freedom: int
@@ -278,7 +278,7 @@ class Fits(_Fitted):
     """
 
     cost: Array
-    """The costs."""
+    """The final cost of each fit."""
     status: AnyArray
     """Each fit's `FitStatus`, as integers."""
     num_iterations: AnyArray
@@ -286,7 +286,7 @@ class Fits(_Fitted):
     degrees_of_freedom: AnyArray
     """The samples used less the free parameters that are not shared."""
     method: Literal["traced", "callback"]
-    """As for `Fit`."""
+    """How the model was run and differentiated, as in `Fit.method`."""
     _source: BatchSource | None = field(default=None)
 
     @cached_property
@@ -313,7 +313,7 @@ class Fits(_Fitted):
         return converged
 
     def compute(self, **options: Any) -> Fits:
-        """The same with NumPy arrays, fitting each chunk once. `options` go to `dask.compute`."""
+        """These results as NumPy arrays. Each chunk is fitted once. `options` go to Dask."""
         if isinstance(self.cost, np.ndarray):
             return self
         import dask

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,30 +12,6 @@ from .._options import merge, refuse
 from .._typing import Array
 
 NOTHING = np.empty(0)
-
-SOLVER_OPTIONS = frozenset(
-    {
-        "max_num_iterations",
-        "max_solver_time_in_seconds",
-        "num_threads",
-        "function_tolerance",
-        "gradient_tolerance",
-        "parameter_tolerance",
-        "jacobi_scaling",
-        "trust_region_strategy_type",
-        "dogleg_type",
-        "use_nonmonotonic_steps",
-        "max_consecutive_nonmonotonic_steps",
-        "initial_trust_region_radius",
-        "max_trust_region_radius",
-        "min_trust_region_radius",
-        "min_relative_decrease",
-        "min_lm_diagonal",
-        "max_lm_diagonal",
-        "max_num_consecutive_invalid_steps",
-        "linear_solver_type",
-    }
-)
 
 
 class Settings(NamedTuple):
@@ -63,13 +40,9 @@ class Inputs(NamedTuple):
     upper: Array = NOTHING
 
 
-def solver_options(options: dict[str, Any], *also: str) -> dict[str, Any]:
+def solver_options(options: Mapping[str, Any], allowed: Container[str]) -> dict[str, Any]:
     given = merge(None, options)
-    refuse(
-        given,
-        lambda name: name in SOLVER_OPTIONS or name in also,
-        "does not apply to this fit; build a pz.Problem for it",
-    )
+    refuse(given, allowed, "does not apply to this fit; build a pz.Problem for it")
     return given
 
 

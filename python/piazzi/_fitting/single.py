@@ -11,10 +11,11 @@ import numpy as np
 from .. import _core
 from .._conversion import filled, float_array
 from .._errors import TraceError
+from .._keywords import FitKeywords
 from .._losses import LossFunction
 from .._observer import observing
 from .._options import native_options
-from .._typing import Array, Function, Shape
+from .._typing import Array, Function, Shape, Unpack
 from . import data
 from .arguments import read_parameters
 from .model import (
@@ -27,8 +28,6 @@ from .model import (
 )
 from .results import Fit, FitStatus, Source
 from .settings import NOTHING, Inputs, Settings, read_nan_policy, read_statistic, solver_options
-
-_REPORTING = "callbacks", "progress", "logging_type", "minimizer_progress_to_stdout"
 
 
 def fit(
@@ -47,7 +46,7 @@ def fit(
     covariance: Any = None,
     sigma_x: Any = None,
     jacobian: Function | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Fit:
     """Fits `model(x, a, b, ...)` to `y`.
 
@@ -85,7 +84,7 @@ def fit(
             The defaults are tighter than for a problem: `function_tolerance` 1e-12,
             `gradient_tolerance` 1e-12, `parameter_tolerance` 1e-10, `max_num_iterations` 5000.
     """
-    given = solver_options(options, *_REPORTING) if options else {}
+    given = solver_options(options, FitKeywords.__optional_keys__) if options else {}
     names, start, lower, upper, held = read_parameters(model, p0, bounds, fixed)
     if start.ndim != 1:
         raise ValueError(

@@ -25,7 +25,7 @@ class BundleAdjustment:
     cameras: Array
     """`(cameras, 9)`: angle-axis, translation, focal length and two radial terms."""
     points: Array
-    """`(points, 3)`."""
+    """The positions of the points, with shape `(points, 3)`."""
     camera_index: NDArray[np.intp]
     """The camera of each observation."""
     point_index: NDArray[np.intp]

@@ -23,13 +23,13 @@ class Camera:
     """The intrinsics that some images share."""
 
     id: int
-    """Its id in the files."""
+    """The number by which the files refer to it."""
     model: str
     """A name in `piazzi.cameras.MODELS`."""
     width: int
     """The width of its images in pixels."""
     height: int
-    """Their height."""
+    """The height of the camera's images, in pixels."""
     parameters: Array
     """The parameters of the model."""
 
@@ -39,15 +39,16 @@ class Image:
     """A picture by one camera of one frame."""
 
     id: int
-    """Its id in the files."""
+    """The number by which the files refer to it."""
     name: str
     """The name of its file."""
     camera: int
-    """Its place in `cameras`."""
+    """The position of the image's camera in `Reconstruction.cameras`."""
     frame: int
-    """Its row of `poses`."""
+    """The image's row of `Reconstruction.poses`."""
     sensor: int | None
-    """Its row of `sensor_poses`, unless its camera is the reference of its rig."""
+    """The image's row of `Reconstruction.sensor_poses`, unless its camera is the reference of its
+    rig."""
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -66,7 +67,7 @@ class Reconstruction:
     sensor_poses: Array
     """`(sensors, 7)`: the `SE3` that takes points from a rig to each sensor but its reference."""
     points: Array
-    """`(points, 3)`."""
+    """The positions of the points, with shape `(points, 3)`."""
     images: tuple[Image, ...]
     """The images."""
     frame_ids: NDArray[np.uint64]

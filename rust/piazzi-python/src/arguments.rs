@@ -84,7 +84,8 @@ impl<'py> Reference<'py> {
         }
         let rows = flat(&index)?;
         if let Some(position) = rows.iter().position(|&row| row as usize >= geometry.rows) {
-            let (name, row) = (name(), rows[position]);
+            let name = name();
+            let row = rows[position];
             return Err(BlockIndexError::new_err(format!(
                 "{name}: the index {row} at position {position} is out of range for a table of {} rows",
                 geometry.rows
@@ -122,8 +123,9 @@ impl<'py> Reference<'py> {
         fresh: &mut Vec<ParameterBlockId>,
         name: &dyn Fn() -> String,
     ) -> PyResult<Resolved<'_>> {
-        let (array, is_single, all) =
-            ((&self.array, self.geometry), self.len().is_none(), 0..self.geometry.rows);
+        let array = (&self.array, self.geometry);
+        let is_single = self.len().is_none();
+        let all = 0..self.geometry.rows;
         let ids = match self.rows()? {
             Some(rows) if registry.knows_table(&self.geometry) => {
                 registry.add(problem, array, rows.iter().copied(), fresh, name)?

@@ -4,7 +4,8 @@ use crate::arrays::Vector;
 use crate::errors::detached;
 use crate::options::covariance_options;
 use crate::parameters::Selection;
-use crate::problem::{Problem, State};
+use crate::problem::Problem;
+use crate::state::State;
 use numpy::IntoPyArray;
 use piazzi::{Error, ParameterBlockId, RankDeficiency, Space};
 use pyo3::prelude::*;
@@ -12,6 +13,13 @@ use pyo3::types::PyDict;
 
 #[pyclass(frozen, module = "piazzi._core")]
 pub struct Covariance(piazzi::Covariance);
+
+#[derive(IntoPyObject)]
+struct Marginals<'py> {
+    values: Vector<'py>,
+    /// The positions of the blocks that were left out.
+    skipped: Vec<usize>,
+}
 
 /// A `RankDeficientError` with the user's names and arrays.
 fn rank_error<'py>(
@@ -59,7 +67,9 @@ impl Covariance {
 impl Covariance {
     #[new]
     fn new(problem: &Problem, given: &Bound<PyDict>) -> PyResult<Self> {
-        let (py, options, mut state) = (given.py(), covariance_options(given)?, problem.state()?);
+        let py = given.py();
+        let options = covariance_options(given)?;
+        let mut state = problem.state()?;
         state.load(py)?;
         let problem = &state.problem;
         detached(py, || piazzi::Covariance::new(problem, &options))
@@ -119,7 +129,7 @@ impl Covariance {
         self.answer(py, problem, |covariance| covariance.matrix(&ids, space(tangent)))
     }
 
-    /// The marginals, and the positions of the unconstrained blocks if those are to be left out.
+    /// With `skip`, the unconstrained blocks are left out.
     fn marginals<'py>(
         &self,
         py: Python<'py>,
@@ -127,7 +137,7 @@ impl Covariance {
         blocks: &Selection,
         tangent: bool,
         skip: bool,
-    ) -> PyResult<(Vector<'py>, Vec<usize>)> {
+    ) -> PyResult<Marginals<'py>> {
         let loose = skip
             .then(|| self.0.unconstrained())
             .flatten()
@@ -137,9 +147,8 @@ impl Covariance {
         let known: Vec<_> = blocks.ids.iter().copied().filter(|id| !is_loose(id)).collect();
         let skipped =
             (0..blocks.ids.len()).filter(|&position| is_loose(&blocks.ids[position])).collect();
-        Ok((
-            self.answer(py, problem, |covariance| covariance.marginals(&known, space(tangent)))?,
-            skipped,
-        ))
+        let values =
+            self.answer(py, problem, |covariance| covariance.marginals(&known, space(tangent)))?;
+        Ok(Marginals { values, skipped })
     }
 }

@@ -5,8 +5,9 @@ use crate::errors::{attached, detached};
 use crate::interpreter::{call, call_method};
 use crate::options::solver_options;
 use crate::parameters::Selection;
-use crate::problem::{Problem, State, lock};
-use crate::solve::Watch;
+use crate::problem::Problem;
+use crate::state::{State, lock};
+use crate::watch::Watch;
 use numpy::IntoPyArray;
 use piazzi::__private::{Coordinated, CoordinatorLink, PartLink};
 use piazzi::{FitOptions, IterationSummary, Parameters, SolverOptions};
@@ -50,7 +51,13 @@ pub fn are_used(problem: &Problem, blocks: &Selection) -> PyResult<Vec<bool>> {
     Ok(problem.state()?.problem.are_used(&blocks.ids))
 }
 
-/// Returns the part's summary, and why it cannot start if so.
+#[derive(IntoPyObject)]
+pub struct SolvedPart {
+    summary: crate::summary::Summary,
+    /// Why it could not be evaluated at the start.
+    obstacle: Option<String>,
+}
+
 #[pyfunction]
 pub fn solve_as_part(
     problem: &Problem,
@@ -58,7 +65,7 @@ pub fn solve_as_part(
     given: &Bound<PyDict>,
     with_covariance: bool,
     exchange: Py<PyAny>,
-) -> PyResult<(crate::summary::Summary, Option<String>)> {
+) -> PyResult<SolvedPart> {
     let py = given.py();
     let options = solver_options(SolverOptions::default(), given)?;
     let shared: Vec<_> = shared.iter().flat_map(|selection| selection.ids.clone()).collect();
@@ -74,7 +81,7 @@ pub fn solve_as_part(
         Ok(summary)
     });
     let summary = state.conclude(py, outcome)?;
-    Ok((summary, obstacle.map(|text| state.registry().reword(text))))
+    Ok(SolvedPart { summary, obstacle: obstacle.map(|text| state.registry().reword(text)) })
 }
 
 /// Returns the fields of `Coordinated`, and those of its covariance. With `is_fit`, options have a fit's defaults.

@@ -7,8 +7,8 @@ use crate::errors::{OrRaise, attached, detached, to_python};
 use crate::function::Function;
 use crate::interpreter::call;
 use crate::options::solver_options;
-use crate::residuals::native_loss;
-use crate::solve::Watch;
+use crate::terms::native_loss;
+use crate::watch::Watch;
 use numpy::{IntoPyArray, PyArray1, PyUntypedArrayMethods};
 use piazzi::{
     Batch, BatchCostFunction, CostShape, CurveModel, Curves, FitOptions, FitStatus, MinimizerType,

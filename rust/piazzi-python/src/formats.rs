@@ -82,7 +82,8 @@ pub fn write_dataset<'py>(
     fields: &Bound<'py, PyAny>,
     path: Option<PathBuf>,
 ) -> PyResult<Bound<'py, PyBytes>> {
-    let (py, mut text) = (fields.py(), Vec::new());
+    let py = fields.py();
+    let mut text = Vec::new();
     if fields.contains("cameras")? {
         let scene = scene(fields)?;
         detached(py, || path.map_or_else(|| scene.write(&mut text), |path| scene.save(path)))

@@ -44,7 +44,8 @@ impl Function {
         inputs: Array,
         with_jacobians: bool,
     ) -> PyResult<(Vector<'py>, Vector<'py>)> {
-        let (inputs, width) = (flat(&inputs)?.to_vec(), self.0.num_inputs());
+        let inputs = flat(&inputs)?.to_vec();
+        let width = self.0.num_inputs();
         let mut outputs = vec![0.0; inputs.len() / width.max(1) * self.0.num_outputs()];
         let mut jacobians = vec![0.0; if with_jacobians { outputs.len() * width } else { 0 }];
         let mut run = || match with_jacobians {

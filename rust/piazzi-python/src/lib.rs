@@ -3,16 +3,19 @@
 
 mod arguments;
 mod arrays;
+mod batch;
 mod callbacks;
 mod colmap;
 mod cost;
 mod covariance;
 mod distributed;
 mod errors;
+mod evaluate;
 mod fit;
 mod formats;
 mod function;
 mod geometry;
+mod ids;
 mod interpreter;
 mod loss;
 mod manifold;
@@ -25,9 +28,12 @@ mod recording;
 mod registry;
 mod residuals;
 mod solve;
+mod state;
 mod summary;
+mod terms;
 mod trace;
 mod transport;
+mod watch;
 
 use pyo3::prelude::*;
 
@@ -36,6 +42,7 @@ use pyo3::prelude::*;
 mod _core {
     #[pymodule_export]
     use crate::{
+        batch::{check_disjoint, solve_batch},
         colmap::Reconstruction,
         cost::Cost,
         covariance::Covariance,
@@ -44,16 +51,16 @@ mod _core {
         formats::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         function::Function,
         geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},
+        ids::Ids,
         loss::Loss,
         manifold::Manifold,
         online::{Smoother, prior_cost},
-        options::validate_options,
+        options::{default_options, validate_options},
         parameters::Selection,
         parts::Partition,
         problem::Problem,
         recording::{Recording, call_paths},
-        residuals::Ids,
-        solve::{minimize, solve_batch},
+        solve::minimize,
         summary::Summary,
         trace::{Expr, Table, binary, select, unary},
     };

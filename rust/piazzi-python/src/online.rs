@@ -5,9 +5,10 @@ use crate::cost::Cost;
 use crate::covariance::{raise, space};
 use crate::errors::{OrRaise, PiazziError, detached};
 use crate::parameters::{Selection, native_manifold};
-use crate::problem::{Problem, State, lock};
-use crate::solve::Watch;
+use crate::problem::Problem;
+use crate::state::{State, lock};
 use crate::summary::fields;
+use crate::watch::Watch;
 use numpy::{IntoPyArray, PyArray1};
 use piazzi::__private::{Origin, Prior};
 use piazzi::{MarginalizeOptions, ParameterBlockId, SmootherOptions};
@@ -16,7 +17,7 @@ use pyo3::types::PyDict;
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 impl State {
-    /// The `root`, `offset`, `points`, `manifolds` and `sources` of the prior that would replace some blocks.
+    /// The `root`, `offset`, `points`, `manifolds` and `neighbours` of the prior that would replace some blocks.
     pub fn marginal_prior<'py>(
         &mut self,
         py: Python<'py>,
@@ -58,8 +59,7 @@ impl State {
             "manifolds",
             neighbours.iter().map(|id| self.manifolds.get(id)).collect::<Vec<_>>(),
         )?;
-        let sources = neighbours.iter().map(|&id| self.registry().source(py, id));
-        fields.set_item("sources", sources.collect::<PyResult<Vec<_>>>()?)?;
+        fields.set_item("neighbours", self.views(py, neighbours)?)?;
         Ok(Some(fields))
     }
 }

@@ -1,27 +1,49 @@
 //! Options, from dictionaries of those that the user set.
 
 use crate::errors::OrRaise;
+use crate::ids::Ids;
+use piazzi::__private::{Choice, OptionField};
 use piazzi::{CovarianceOptions, NumericDiffOptions, SolverOptions};
 use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-/// Sets the fields of `$target` from `$given`: the first list by value, the second by name.
+/// Sets an option of a plain type from Python.
+fn set<T: for<'a, 'py> FromPyObject<'a, 'py, Error: Into<PyErr>>>(
+    target: &mut T,
+    name: &str,
+    value: &Bound<PyAny>,
+) -> PyResult<()> {
+    let py = value.py();
+    let explain = |error: PyErr| match error.is_instance_of::<PyOverflowError>(py) {
+        true => PyValueError::new_err(format!(
+            "{name} must be at least 0 and of ordinary size, not {value}"
+        )),
+        false => PyTypeError::new_err(format!("{name} cannot be {value:?}: {}", error.value(py))),
+    };
+    *target = value.extract::<T>().map_err(|error| explain(error.into()))?;
+    Ok(())
+}
+
+/// Sets an enumeration from the name of its member.
+fn choose(target: &mut dyn Choice, name: &str, value: &Bound<PyAny>) -> PyResult<()> {
+    let mut member = String::new();
+    set(&mut member, name, value)?;
+    target.choose(&member).map_err(|error| PyValueError::new_err(format!("{name}: {error}")))
+}
+
+fn unknown(name: &str) -> PyErr {
+    PyTypeError::new_err(format!("unknown option {name}"))
+}
+
+/// Sets the fields of `$target` from `$given`: the first list by value, and the last field by name.
 macro_rules! assign {
-    ($target:ident from $given:ident; $($plain:ident),*; $($named:ident),*) => {
+    ($target:ident from $given:ident; $($plain:ident),*; $named:ident) => {
         for (key, value) in $given.iter() {
-            let name: &str = key.extract()?;
-            let wrong = |error: PyErr| match error.is_instance_of::<PyOverflowError>($given.py()) {
-                true => PyValueError::new_err(format!("{name} must be at least 0 and of ordinary size, not {value}")),
-                false => PyTypeError::new_err(format!("{name} cannot be {value:?}: {}", error.value($given.py()))),
-            };
-            match name {
-                $(stringify!($plain) => $target.$plain = value.extract().map_err(wrong)?,)*
-                $(stringify!($named) => {
-                    let parsed = value.extract::<&str>().map_err(wrong)?.parse();
-                    $target.$named = parsed.map_err(|error| PyValueError::new_err(format!("{name}: {error}")))?;
-                })*
-                _ => return Err(PyTypeError::new_err(format!("unknown option {name}"))),
+            match key.extract::<&str>()? {
+                $(name @ stringify!($plain) => set(&mut $target.$plain, name, &value)?,)*
+                name @ stringify!($named) => choose(&mut $target.$named, name, &value)?,
+                name => return Err(unknown(name)),
             }
         }
     };
@@ -32,37 +54,40 @@ pub fn solver_options(
     mut options: SolverOptions,
     given: &Bound<PyDict>,
 ) -> PyResult<SolverOptions> {
-    assign!(options from given;
-        max_num_iterations, max_solver_time_in_seconds, num_threads, function_tolerance,
-        gradient_tolerance, parameter_tolerance, jacobi_scaling, use_nonmonotonic_steps,
-        max_consecutive_nonmonotonic_steps, initial_trust_region_radius,
-        max_trust_region_radius, min_trust_region_radius, min_relative_decrease,
-        min_lm_diagonal, max_lm_diagonal, max_num_consecutive_invalid_steps,
-        use_inner_iterations, inner_iteration_tolerance, dynamic_sparsity,
-        use_mixed_precision_solves, max_num_refinement_iterations,
-        use_explicit_schur_complement, min_linear_solver_iterations,
-        max_linear_solver_iterations, eta, max_num_spse_iterations, use_spse_initialization,
-        spse_tolerance, max_lbfgs_rank, use_approximate_eigenvalue_bfgs_scaling,
-        min_line_search_step_size, line_search_sufficient_function_decrease,
-        line_search_sufficient_curvature_decrease, max_line_search_step_contraction,
-        min_line_search_step_contraction, max_line_search_step_expansion,
-        max_num_line_search_step_size_iterations, max_num_line_search_direction_restarts,
-        minimizer_progress_to_stdout, update_state_every_iteration, check_gradients,
-        gradient_check_relative_precision, gradient_check_numeric_derivative_relative_step_size,
-        trust_region_minimizer_iterations_to_dump, trust_region_problem_dump_directory;
-        minimizer_type, trust_region_strategy_type, dogleg_type, linear_solver_type,
-        linear_solver_ordering_type, sparse_linear_algebra_library_type, preconditioner_type, visibility_clustering_type,
-        line_search_direction_type, line_search_type, nonlinear_conjugate_gradient_type,
-        line_search_interpolation_type, logging_type, trust_region_problem_dump_format_type);
+    for (key, value) in given.iter() {
+        let name: &str = key.extract()?;
+        match options.field(name) {
+            Some(OptionField::Flag(target)) => set(target, name, &value),
+            Some(OptionField::Count(target)) => set(target, name, &value),
+            Some(OptionField::Number(target)) => set(target, name, &value),
+            Some(OptionField::Counts(target)) => set(target, name, &value),
+            Some(OptionField::Path(target)) => set(target, name, &value),
+            Some(OptionField::Choice(target)) => choose(target, name, &value),
+            Some(OptionField::Blocks) | None => Err(unknown(name)),
+        }?;
+    }
     Ok(options)
+}
+
+/// The crate's default of each option, or `None` if that is no plain value.
+#[pyfunction]
+pub fn default_options(py: Python) -> PyResult<Bound<PyDict>> {
+    let defaults = PyDict::new(py);
+    for &name in SolverOptions::NAMES {
+        match SolverOptions::default().field(name) {
+            Some(OptionField::Flag(value)) => defaults.set_item(name, *value),
+            Some(OptionField::Count(value)) => defaults.set_item(name, *value),
+            Some(OptionField::Number(value)) => defaults.set_item(name, *value),
+            Some(OptionField::Choice(value)) => defaults.set_item(name, value.to_string()),
+            _ => defaults.set_item(name, py.None()),
+        }?;
+    }
+    Ok(defaults)
 }
 
 /// Checks what can be checked without a problem.
 #[pyfunction]
-pub fn validate_options(
-    given: &Bound<PyDict>,
-    subset: Vec<PyRef<crate::residuals::Ids>>,
-) -> PyResult<()> {
+pub fn validate_options(given: &Bound<PyDict>, subset: Vec<PyRef<Ids>>) -> PyResult<()> {
     let mut options = solver_options(SolverOptions::default(), given)?;
     options.residual_blocks_for_subset_preconditioner =
         subset.iter().flat_map(|ids| ids.0.iter()).collect();

@@ -3,8 +3,8 @@
 use crate::arguments::Reference;
 use crate::errors::OrRaise;
 use crate::manifold::Manifold;
-use crate::problem::State;
 use crate::registry::root_array;
+use crate::state::{Retired, State};
 use piazzi::ParameterBlockId;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -25,20 +25,6 @@ pub struct Selection {
 impl Selection {
     fn __len__(&self) -> usize {
         self.ids.len()
-    }
-}
-
-/// What a marginalized block had.
-pub struct Retired {
-    /// The array that owns its memory. Once that is gone, the address may be another array's.
-    owner: Py<PyWeakrefReference>,
-    pub manifold: Option<Py<PyAny>>,
-    bounds: Option<(Vec<f64>, Vec<f64>)>,
-}
-
-impl Retired {
-    fn is_alive(&self, py: Python) -> bool {
-        self.owner.bind(py).upgrade().is_some()
     }
 }
 
@@ -92,7 +78,8 @@ impl State {
 
     pub fn select(&self, block: &Bound<PyAny>, name: &str) -> PyResult<Selection> {
         let reference = Reference::new(block, &|| name.into())?;
-        let (found, is_single) = (reference.find(&self.registry())?, reference.len().is_none());
+        let found = reference.find(&self.registry())?;
+        let is_single = reference.len().is_none();
         if let Some(position) = found.iter().position(Option::is_none) {
             let which =
                 if is_single { name.into() } else { format!("{name} at position {position}") };
@@ -113,10 +100,11 @@ impl State {
         manifold: Option<&Bound<PyAny>>,
         name: Option<&str>,
     ) -> PyResult<()> {
-        let (reference, native) =
-            (Reference::new(block, &|| "values".into())?, native_manifold(manifold)?);
+        let label = || name.unwrap_or("values").into();
+        let reference = Reference::new(block, &label)?;
+        let native = native_manifold(manifold)?;
         let ids = self.atomically(|registry, problem, fresh| {
-            let ids = reference.add(registry, problem, fresh, &|| "values".into())?.into_ids();
+            let ids = reference.add(registry, problem, fresh, &label)?.into_ids();
             ids.iter()
                 .filter(|_| native.is_some())
                 .try_for_each(|&id| problem.set_manifold(id, native.clone()))
@@ -167,7 +155,8 @@ impl State {
 
     /// The lower and the upper bounds of one block after another.
     pub fn bounds(&self, ids: &[ParameterBlockId]) -> piazzi::Result<(Vec<f64>, Vec<f64>)> {
-        let (mut lower, mut upper) = (Vec::new(), Vec::new());
+        let mut lower = Vec::new();
+        let mut upper = Vec::new();
         for &id in ids {
             for index in 0..self.problem.parameter_block_size(id)? {
                 lower.push(self.problem.parameter_lower_bound(id, index)?);

@@ -2,8 +2,8 @@
 
 use crate::errors::detached;
 use crate::options::solver_options;
-use crate::problem::State;
-use crate::solve::Watch;
+use crate::state::State;
+use crate::watch::Watch;
 use numpy::{Element, PyArray1};
 use piazzi::{ParameterBlockId, PartSummary, SolverOptions};
 use pyo3::prelude::*;

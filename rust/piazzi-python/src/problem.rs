@@ -1,74 +1,26 @@
-//! The problem: the crate's, the arrays behind it, and the lock that gives it one user at a time.
+//! The problem as Python sees it, with the lock that gives it one user at a time.
 
 use crate::arguments::{Data, Reference};
 use crate::arrays::{Array, Vector, flat};
 use crate::callbacks::Weak;
-use crate::errors::{OrRaise, PiazziError, attached, detached, to_python_with};
+use crate::errors::{OrRaise, PiazziError, attached};
+use crate::evaluate::Evaluation;
+use crate::ids::Ids;
 use crate::interpreter::call_method;
-use crate::parameters::{Retired, Selection};
+use crate::parameters::Selection;
 use crate::parts::Partition;
 use crate::registry::Registry;
-use crate::residuals::{Ids, Terms};
 use crate::solve::Ordering;
+use crate::state::{State, lock};
 use crate::summary::Summary;
+use crate::terms::Term;
+use crate::transport::Exported;
 use numpy::IntoPyArray;
-use piazzi::{EvaluateOptions, EvaluationCallback, ParameterBlockId, Parameters};
+use piazzi::{EvaluateOptions, EvaluationCallback, Parameters};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyTuple};
+use pyo3::types::PyDict;
 use pyo3::{PyTraverseError, PyVisit};
-use rustc_hash::FxHashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
-
-#[derive(Default)]
-pub struct State {
-    pub problem: piazzi::Problem,
-    /// Shared with the evaluation callback. Locked only with the GIL, and never across Python code.
-    pub registry: Arc<Mutex<Registry>>,
-    pub terms: Terms,
-    pub manifolds: FxHashMap<ParameterBlockId, Py<PyAny>>,
-    /// What marginalized blocks get back when they are used again, by [`Registry::cell_of`].
-    pub retired: FxHashMap<(usize, usize), Retired>,
-    pub has_callback: bool,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl State {
-    pub fn registry(&self) -> MutexGuard<'_, Registry> {
-        lock(&self.registry)
-    }
-
-    /// The exception for an error, naming blocks as the user knows them.
-    pub fn raise(&self, error: piazzi::Error) -> PyErr {
-        to_python_with(error, |message| self.registry().reword(message))
-    }
-
-    /// Takes the current values from the arrays.
-    pub fn load(&mut self, py: Python) -> PyResult<()> {
-        lock(&self.registry).load(py, &mut self.problem, None)
-    }
-
-    /// Runs `change`, and if it fails removes the parameter blocks that it lists as fresh.
-    pub fn atomically<T>(
-        &mut self,
-        change: impl FnOnce(
-            &mut Registry,
-            &mut piazzi::Problem,
-            &mut Vec<ParameterBlockId>,
-        ) -> PyResult<T>,
-    ) -> PyResult<T> {
-        let mut fresh = Vec::new();
-        let result = change(&mut lock(&self.registry), &mut self.problem, &mut fresh);
-        if result.is_err() {
-            self.remove_parameters(&fresh)?;
-        } else if !self.retired.is_empty() {
-            self.revive(&fresh)?;
-        }
-        result
-    }
-}
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 
 /// Writes the point into the arrays, and then tells the user's callback.
 struct Announcer {
@@ -95,13 +47,27 @@ impl EvaluationCallback for Announcer {
 pub struct Problem {
     state: Mutex<State>,
     /// A copy of the counts, which stays readable during a solve.
-    counts: Mutex<[usize; 5]>,
+    counts: Mutex<Counts>,
 }
 
-type Description = (bool, usize, Option<Py<PyAny>>);
-type Term<'py> = (Bound<'py, PyAny>, Option<Bound<'py, PyAny>>);
 type Subset<'py, T> = Option<Vec<PyRef<'py, T>>>;
-type Source<'py> = (Bound<'py, PyAny>, Option<u32>);
+
+#[derive(Clone, Copy, Default, IntoPyObject)]
+struct Counts {
+    parameter_blocks: usize,
+    parameters: usize,
+    residual_blocks: usize,
+    residuals: usize,
+    residual_groups: usize,
+}
+
+/// An entry for each of some parameter blocks.
+#[derive(Default, IntoPyObject)]
+struct Description {
+    is_constant: Vec<bool>,
+    tangent_size: Vec<usize>,
+    manifold: Vec<Option<Py<PyAny>>>,
+}
 
 impl Problem {
     pub fn of(state: State) -> Self {
@@ -121,24 +87,16 @@ impl Problem {
 
     fn edit<T>(&self, change: impl FnOnce(&mut State) -> PyResult<T>) -> PyResult<T> {
         let mut state = self.state()?;
-        let (result, p) = (change(&mut state), &state.problem);
-        *lock(&self.counts) = [
-            p.num_parameter_blocks(),
-            p.num_parameters(),
-            p.num_residual_blocks(),
-            p.num_residuals(),
-            p.num_residual_groups(),
-        ];
+        let result = change(&mut state);
+        let problem = &state.problem;
+        *lock(&self.counts) = Counts {
+            parameter_blocks: problem.num_parameter_blocks(),
+            parameters: problem.num_parameters(),
+            residual_blocks: problem.num_residual_blocks(),
+            residuals: problem.num_residuals(),
+            residual_groups: problem.num_residual_groups(),
+        };
         result
-    }
-
-    fn sources<'py>(
-        py: Python<'py>,
-        state: &State,
-        ids: Vec<ParameterBlockId>,
-    ) -> PyResult<Vec<Source<'py>>> {
-        let registry = state.registry();
-        ids.into_iter().map(|id| registry.source(py, id)).collect()
     }
 }
 
@@ -169,7 +127,7 @@ impl Problem {
         drop(self.state().map(|mut state| std::mem::take(&mut *state)));
     }
 
-    fn counts(&self) -> [usize; 5] {
+    fn counts(&self) -> Counts {
         *lock(&self.counts)
     }
 
@@ -226,17 +184,15 @@ impl Problem {
         self.state()?.set_manifold(&blocks.ids, manifold)
     }
 
-    /// For each block: whether it is constant, its tangent size, and its manifold.
-    fn describe(&self, py: Python, blocks: &Selection) -> PyResult<Vec<Description>> {
+    fn describe(&self, py: Python, blocks: &Selection) -> PyResult<Description> {
         let State { problem, manifolds, .. } = &*self.state()?;
-        let describe = |&id| {
-            Ok((
-                problem.is_parameter_block_constant(id)?,
-                problem.parameter_block_tangent_size(id)?,
-                manifolds.get(&id).map(|m| m.clone_ref(py)),
-            ))
-        };
-        blocks.ids.iter().map(describe).collect::<piazzi::Result<_>>().or_raise()
+        let mut found = Description::default();
+        for &id in &blocks.ids {
+            found.is_constant.push(problem.is_parameter_block_constant(id).or_raise()?);
+            found.tangent_size.push(problem.parameter_block_tangent_size(id).or_raise()?);
+            found.manifold.push(manifolds.get(&id).map(|manifold| manifold.clone_ref(py)));
+        }
+        Ok(found)
     }
 
     fn bounds<'py>(
@@ -255,21 +211,20 @@ impl Problem {
             .map_err(|error| state.raise(error))
     }
 
-    /// The sources of all parameter blocks, or of one residual block's.
+    /// The arrays of all parameter blocks, or of one residual block's.
     fn parameter_blocks<'py>(
         &self,
         py: Python<'py>,
         of: Option<&Ids>,
-    ) -> PyResult<Vec<Source<'py>>> {
+    ) -> PyResult<Vec<Bound<'py, PyAny>>> {
         let state = self.state()?;
-        match of {
-            Some(ids) => Self::sources(
-                py,
-                &state,
-                state.problem.parameter_blocks_for_residual_block(ids.first()?).or_raise()?,
-            ),
-            None => Self::sources(py, &state, state.problem.parameter_blocks()),
-        }
+        let ids = match of {
+            Some(ids) => {
+                state.problem.parameter_blocks_for_residual_block(ids.first()?).or_raise()?
+            }
+            None => state.problem.parameter_blocks(),
+        };
+        state.views(py, &ids)
     }
 
     fn add_residuals<'py>(
@@ -319,41 +274,26 @@ impl Problem {
     fn term<'py>(&self, py: Python<'py>, ids: &Ids) -> PyResult<Option<Term<'py>>> {
         let state = self.state()?;
         state.problem.cost_function_for_residual_block(ids.first()?).or_raise()?;
-        Ok(state.terms.of(py, ids.first()?).map(|(_, binding, loss)| (binding, loss)))
+        Ok(state.terms.of(py, ids.first()?))
     }
 
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
-        blocks: (Subset<Selection>, Subset<Ids>),
+        columns: Subset<Selection>,
+        rows: Subset<Ids>,
         apply_loss_function: bool,
         derivatives: bool,
         num_threads: Option<usize>,
-    ) -> PyResult<Bound<'py, PyTuple>> {
-        let (mut state, mut options) = (self.state()?, EvaluateOptions::default());
+    ) -> PyResult<Evaluation<'py>> {
+        let mut options = EvaluateOptions::default();
         options.parameter_blocks =
-            blocks.0.map(|all| all.iter().flat_map(|blocks| blocks.ids.clone()).collect());
-        options.residual_blocks =
-            blocks.1.map(|all| all.iter().flat_map(|ids| ids.0.iter()).collect());
-        (options.apply_loss_function, options.derivatives) = (apply_loss_function, derivatives);
+            columns.map(|all| all.iter().flat_map(|blocks| blocks.ids.clone()).collect());
+        options.residual_blocks = rows.map(|all| all.iter().flat_map(|ids| ids.0.iter()).collect());
+        options.apply_loss_function = apply_loss_function;
+        options.derivatives = derivatives;
         options.num_threads = num_threads.unwrap_or(options.num_threads);
-        state.load(py)?;
-        let problem = &state.problem;
-        let found =
-            detached(py, || problem.evaluate(&options)).map_err(|error| state.raise(error))?;
-        let signed = |list: Vec<usize>| {
-            list.into_iter().map(|entry| entry as i64).collect::<Vec<_>>().into_pyarray(py)
-        };
-        let jacobian = found.jacobian.map(|m| {
-            ((m.values.into_pyarray(py), signed(m.cols), signed(m.rows)), (m.num_rows, m.num_cols))
-        });
-        (
-            found.cost,
-            found.residuals.into_pyarray(py),
-            found.gradient.map(|gradient| gradient.into_pyarray(py)),
-            jacobian,
-        )
-            .into_pyobject(py)
+        self.state()?.evaluate(py, &options)
     }
 
     fn evaluate_block<'py>(
@@ -362,24 +302,8 @@ impl Problem {
         ids: &Ids,
         apply_loss_function: bool,
         is_new: bool,
-    ) -> PyResult<Bound<'py, PyTuple>> {
-        let (id, mut guard) = (ids.first()?, self.state()?);
-        let state = &mut *guard;
-        // The callback sees, and writes back, all blocks.
-        let own = state.problem.parameter_blocks_for_residual_block(id).or_raise()?;
-        lock(&state.registry).load(
-            py,
-            &mut state.problem,
-            (!state.has_callback).then_some(&own),
-        )?;
-        let found = match is_new {
-            true => state.problem.evaluate_residual_block(id, apply_loss_function),
-            false => state
-                .problem
-                .evaluate_residual_block_assuming_parameters_unchanged(id, apply_loss_function),
-        };
-        let found = found.map_err(|error| state.raise(error))?;
-        (found.cost, found.residuals, found.jacobians).into_pyobject(py)
+    ) -> PyResult<Bound<'py, PyDict>> {
+        self.state()?.evaluate_block(py, ids.first()?, apply_loss_function, is_new)
     }
 
     fn solve(
@@ -456,12 +380,6 @@ impl Problem {
         Ok(partition.numbers(py, self.state()?.problem.parameter_blocks().into_iter().map(Some)))
     }
 
-    /// Refuses problems that share memory which one of them would write.
-    #[staticmethod]
-    fn check_disjoint(problems: Vec<PyRef<Self>>) -> PyResult<()> {
-        crate::solve::check_disjoint(&problems)
-    }
-
     /// Names the blocks at these positions in the order of adding, as `Summary.flat_blocks` does.
     fn blocks_at<'py>(
         &self,
@@ -476,12 +394,12 @@ impl Problem {
             .unconstrained(py, &positions.into_iter().filter_map(block).collect::<Vec<_>>())
     }
 
-    fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+    fn export<'py>(&self, py: Python<'py>) -> PyResult<Exported<'py>> {
         self.state()?.export(py)
     }
 
     #[staticmethod]
-    fn restore(exported: &Bound<PyTuple>) -> PyResult<Self> {
+    fn restore(exported: Exported) -> PyResult<Self> {
         State::restore(exported).map(Self::of)
     }
 

@@ -103,8 +103,8 @@ impl Geometry {
     }
 
     fn cells(&self, row: usize) -> impl Iterator<Item = usize> + use<> {
-        let (start, stride) =
-            (self.address.wrapping_add_signed(row as isize * self.row_stride), self.stride);
+        let start = self.address.wrapping_add_signed(row as isize * self.row_stride);
+        let stride = self.stride;
         (0..self.size as isize).map(move |k| start.wrapping_add_signed(k * stride))
     }
 }
@@ -137,6 +137,15 @@ pub fn root_array<'py>(array: &Bound<'py, PyUntypedArray>) -> Bound<'py, PyUntyp
 fn root_of(array: &Bound<PyUntypedArray>) -> (usize, usize) {
     let root = root_array(array);
     (inspect(&root).0, root.len())
+}
+
+/// The fields of the Python class of this name.
+#[derive(IntoPyObject)]
+struct UnconstrainedBlock<'py> {
+    name: String,
+    array: Bound<'py, PyAny>,
+    row: Option<u32>,
+    coordinates: Vec<usize>,
 }
 
 #[derive(Clone, Copy)]
@@ -175,14 +184,20 @@ fn split(address: usize) -> (usize, usize) {
 }
 
 impl Registry {
-    /// The name, the array with its row, and the coordinates of each block that is still there.
+    /// An [`UnconstrainedBlock`] for each block that is still there.
     pub fn unconstrained<'py>(
         &self,
         py: Python<'py>,
         blocks: &[(ParameterBlockId, Vec<usize>)],
     ) -> PyResult<Bound<'py, PyAny>> {
         let block = |(id, coordinates): &(ParameterBlockId, Vec<usize>)| {
-            Some((self.describe(id.index()), self.source(py, *id).ok()?, coordinates.clone()))
+            let (array, row) = self.source(py, *id).ok()?;
+            Some(UnconstrainedBlock {
+                name: self.describe(id.index()),
+                array,
+                row,
+                coordinates: coordinates.clone(),
+            })
         };
         blocks.iter().filter_map(block).collect::<Vec<_>>().into_pyobject(py)
     }
@@ -410,7 +425,8 @@ impl Registry {
         ids: Option<&[ParameterBlockId]>,
         mut visit: impl FnMut(ParameterBlockId, &Geometry, usize) -> piazzi::Result<()>,
     ) -> PyResult<()> {
-        let (mut checked, mut failure) = (FREE, None);
+        let mut checked = FREE;
+        let mut failure = None;
         let chosen = ids.unwrap_or_default().iter().map(|id| &self.places[id.index()]);
         for place in chosen.chain(if ids.is_none() { &self.places[..] } else { &[] }).flatten() {
             let owner = self.owner(place);

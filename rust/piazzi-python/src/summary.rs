@@ -7,7 +7,8 @@ use pyo3::types::PyDict;
 /// A dictionary of fields: the first list by value, the second by name, the third by name or `None`.
 macro_rules! fields {
     ($py:expr, $source:expr; $($plain:ident),* $(; $($named:ident),*; $($optional:ident),*)?) => {{
-        let (py, source) = ($py, &$source);
+        let py = $py;
+        let source = &$source;
         let fields = pyo3::types::PyDict::new(py);
         $(fields.set_item(pyo3::intern!(py, stringify!($plain)), &source.$plain)?;)*
         $(

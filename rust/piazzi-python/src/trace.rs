@@ -264,7 +264,8 @@ macro_rules! operation {
         #[pymethods]
         impl $class {
             fn __call__(&self, $($argument: &Bound<PyAny>),+) -> PyResult<Expr> {
-                let ($op, $($argument),+) = (self.0, $(Expr::of($argument)?),+);
+                let $op = self.0;
+                $(let $argument = Expr::of($argument)?;)+
                 $body
             }
 
@@ -288,7 +289,8 @@ operation!(binary, BinaryOperation, Binary, |op, a, b| Expr::apply(op, a, b));
 
 #[pyfunction]
 pub fn select(condition: &Bound<PyAny>, yes: &Bound<PyAny>, no: &Bound<PyAny>) -> PyResult<Expr> {
-    let (yes, no) = (Expr::of(yes)?, Expr::of(no)?);
+    let yes = Expr::of(yes)?;
+    let no = Expr::of(no)?;
     Expr::checked(Expr::of(condition)?.value.select(yes.value, no.value), yes.kind.max(no.kind))
 }
 

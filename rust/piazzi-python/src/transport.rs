@@ -1,21 +1,39 @@
 //! A problem as picklable parts, to be solved by another process of the same version.
 
-use crate::arrays::{Array, flat};
+use crate::arrays::Vector;
 use crate::errors::{OrRaise, PiazziError};
 use crate::parameters::native_manifold;
-use crate::problem::State;
-use crate::residuals::{native_cost, native_loss};
-use numpy::IntoPyArray;
+use crate::state::State;
+use crate::terms::{Term, native_cost, native_loss};
+use numpy::{IntoPyArray, PyArrayMethods};
 use piazzi::Blocks;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
 use rustc_hash::FxHashMap;
 
-type Object<'py> = Bound<'py, PyAny>;
-/// The size of a parameter block, whether it is constant, and its manifold.
-type Block<'py> = (usize, bool, Option<Object<'py>>);
-/// A binding, a loss, the position of each residual block's parameter blocks, and their data.
-type Term<'py> = (Object<'py>, Option<Object<'py>>, Array<'py, usize>, Array<'py>);
+#[derive(IntoPyObject, FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Exported<'py> {
+    /// An entry for each parameter block.
+    sizes: Vec<usize>,
+    is_constant: Vec<bool>,
+    manifolds: Vec<Option<Bound<'py, PyAny>>>,
+    /// An entry for each of their values.
+    values: Vector<'py>,
+    lower: Vector<'py>,
+    upper: Vector<'py>,
+    terms: Vec<ExportedTerm<'py>>,
+}
+
+/// Consecutive residual blocks with one binding and one loss.
+#[derive(IntoPyObject, FromPyObject)]
+#[pyo3(from_item_all)]
+struct ExportedTerm<'py> {
+    binding: Bound<'py, PyAny>,
+    loss: Option<Bound<'py, PyAny>>,
+    /// For one residual block after another: the positions of its parameter blocks, and its data.
+    positions: Vector<'py, usize>,
+    data: Vector<'py>,
+}
 
 impl State {
     /// The values of all blocks, in the order of adding.
@@ -43,56 +61,52 @@ impl State {
         self.registry().store(py, self.problem.parameters())
     }
 
-    pub fn export<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+    pub fn export<'py>(&mut self, py: Python<'py>) -> PyResult<Exported<'py>> {
         self.load(py)?;
-        let (problem, ids) = (&self.problem, self.problem.parameter_blocks());
-        let block = |&id| {
-            Ok((
-                problem.parameter_block_size(id)?,
-                problem.is_parameter_block_constant(id)?,
-                self.manifolds.get(&id).map(|m| m.bind(py).clone()),
-            ))
-        };
-        let blocks: Vec<Block> = ids.iter().map(block).collect::<piazzi::Result<_>>().or_raise()?;
-        let positions: FxHashMap<_, usize> = ids.iter().copied().zip(0..).collect();
-        let (mut terms, mut last) = (Vec::<(_, _, Vec<usize>, Vec<f64>)>::new(), None);
-        for id in problem.residual_blocks() {
-            let Some((first, binding, loss)) = self.terms.of(py, id) else { continue };
-            if last.replace(first) != Some(first) {
-                terms.push((binding, loss, Vec::new(), Vec::new()));
+        let problem = &self.problem;
+        let ids = problem.parameter_blocks();
+        let position_of: FxHashMap<_, usize> = ids.iter().copied().zip(0..).collect();
+        let mut terms = Vec::new();
+        let first_of = |id| self.terms.of(py, id).map(|term| term.first);
+        for members in problem.residual_blocks().chunk_by(|&a, &b| first_of(a) == first_of(b)) {
+            let Some(Term { binding, loss, .. }) = self.terms.of(py, members[0]) else { continue };
+            let mut positions = Vec::new();
+            let mut data = Vec::new();
+            for &id in members {
+                let blocks = problem.parameter_blocks_for_residual_block(id).or_raise()?;
+                positions.extend(blocks.iter().map(|block| position_of[block]));
+                problem.append_data(id, &mut data).or_raise()?;
             }
-            if let Some((_, _, blocks, data)) = terms.last_mut() {
-                blocks.extend(
-                    problem
-                        .parameter_blocks_for_residual_block(id)
-                        .or_raise()?
-                        .iter()
-                        .map(|block| positions[block]),
-                );
-                problem.append_data(id, data).or_raise()?;
-            }
+            terms.push(ExportedTerm {
+                binding,
+                loss,
+                positions: positions.into_pyarray(py),
+                data: data.into_pyarray(py),
+            });
         }
-        let terms: Vec<_> = terms
-            .into_iter()
-            .map(|(binding, loss, blocks, data)| {
-                (binding, loss, blocks.into_pyarray(py), data.into_pyarray(py))
-            })
-            .collect();
         let (lower, upper) = self.bounds(&ids).or_raise()?;
-        (
-            blocks,
-            [self.values().or_raise()?, lower, upper].map(|numbers| numbers.into_pyarray(py)),
+        let sizes = ids.iter().map(|&id| problem.parameter_block_size(id));
+        let is_constant = ids.iter().map(|&id| problem.is_parameter_block_constant(id));
+        let manifold = |id| self.manifolds.get(id).map(|manifold| manifold.bind(py).clone());
+        Ok(Exported {
+            sizes: sizes.collect::<piazzi::Result<_>>().or_raise()?,
+            is_constant: is_constant.collect::<piazzi::Result<_>>().or_raise()?,
+            manifolds: ids.iter().map(manifold).collect(),
+            values: self.values().or_raise()?.into_pyarray(py),
+            lower: lower.into_pyarray(py),
+            upper: upper.into_pyarray(py),
             terms,
-        )
-            .into_pyobject(py)
+        })
     }
 
     /// A problem with no arrays behind it. The caller keeps `exported` alive while it is used.
-    pub fn restore(exported: &Bound<PyTuple>) -> PyResult<Self> {
-        let (blocks, [values, lower, upper], terms): (Vec<Block>, [Array; 3], Vec<Term>) =
-            exported.extract()?;
-        let (mut state, mut values, mut ids) = (Self::default(), flat(&values)?, Vec::new());
-        for (size, is_constant, manifold) in blocks {
+    pub fn restore(exported: Exported) -> PyResult<Self> {
+        let mut state = Self::default();
+        let mut ids = Vec::new();
+        let values = exported.values.to_vec()?;
+        let mut values = &values[..];
+        let blocks = exported.sizes.iter().zip(exported.is_constant).zip(&exported.manifolds);
+        for ((&size, is_constant), manifold) in blocks {
             let id = state
                 .problem
                 .add_parameter_block(values.split_off(..size).unwrap_or_default())
@@ -103,17 +117,19 @@ impl State {
             }
             ids.push(id);
         }
-        state.set_bounds(&ids, flat(&lower)?, flat(&upper)?).or_raise()?;
-        for (binding, loss, positions, data) in terms {
-            let (cost, positions) = (native_cost(&binding)?, flat(&positions)?);
+        state.set_bounds(&ids, &exported.lower.to_vec()?, &exported.upper.to_vec()?).or_raise()?;
+        for ExportedTerm { binding, loss, positions, data } in exported.terms {
+            let cost = native_cost(&binding)?;
+            let positions = positions.to_vec()?;
             let arity = cost.shape().parameter_block_sizes.len();
             let columns: Vec<Vec<usize>> = (0..arity)
                 .map(|k| positions.iter().skip(k).step_by(arity).copied().collect())
                 .collect();
             let blocks: Vec<_> = columns.iter().map(|index| Blocks::Indexed(&ids, index)).collect();
+            let loss = native_loss(loss.as_ref())?;
             state
                 .problem
-                .add_residual_blocks(&cost, native_loss(loss.as_ref())?, &blocks, flat(&data)?)
+                .add_residual_blocks(&cost, loss, &blocks, data.readonly().as_slice()?)
                 .or_raise()?;
         }
         Ok(state)

@@ -1,5 +1,11 @@
 //! Enumerations that options choose from, which print and parse as Ceres spells them.
 
+/// One of them, whichever it is.
+pub trait Choice: std::fmt::Display {
+    /// Becomes the variant of this name.
+    fn choose(&mut self, name: &str) -> crate::error::Result<()>;
+}
+
 /// Defines such an enumeration. The first variant is the default.
 macro_rules! choice {
     ($(#[$doc:meta])* $name:ident { $(#[$first_doc:meta])* $first:ident = $first_text:literal, $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
@@ -16,6 +22,12 @@ macro_rules! choice {
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.pad(match self { Self::$first => $first_text, $(Self::$variant => $text,)* })
+            }
+        }
+
+        impl $crate::choice::Choice for $name {
+            fn choose(&mut self, name: &str) -> $crate::error::Result<()> {
+                name.parse().map(|chosen| *self = chosen)
             }
         }
 

@@ -97,10 +97,12 @@ pub use problem::{
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::choice::Choice;
     pub use crate::distributed::{CoordinatorLink, PartLink};
     pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
     pub use crate::fitting::fit_batch_as_part;
     pub use crate::linear::SharedCovariance;
+    pub use crate::minimize::OptionField;
     pub use crate::model::{DataField, Origin, Prior};
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;

@@ -1,18 +1,18 @@
 //! Runs the trust-region minimizer on many small parts at once, on one thread.
 //!
 //! A *lane* is a coroutine that solves one part after another. It pauses whenever its minimizer wants an
-//! evaluation. Once all lanes have paused, one [`Round`] evaluates all their rows, and they are resumed.
+//! evaluation. Once all lanes have paused, one [round](crate::program::Round) evaluates all their rows, and they are resumed.
 //! So each part takes exactly the steps that it would take alone, and the tape still runs full.
 
+use super::context::{Context, Exchange, LaneRequest};
 use super::part_model::{PartMemory, PartModel};
-use super::parts::{Job, Share, ends_all};
 use super::results::PartSummary;
-use crate::error::{Error, Result};
+use super::share::{PartsJob, Share, ends_all};
+use crate::error::Result;
 use crate::expr::LANES;
-use crate::linear::LinearOptions;
 use crate::minimize::{Stop, TrustRegion};
 use crate::problem::Problem;
-use crate::program::{Bounds, Evaluator, Layout, PartRows, Program, Round, Slice, Space};
+use crate::program::{Layout, PartRows, Program, StateSpace};
 use crate::runtime::suspend::resume;
 use crate::runtime::threads::Team;
 use std::cell::{Cell, RefCell};
@@ -22,43 +22,6 @@ use std::cell::{Cell, RefCell};
 const ROWS_PER_ROUND: usize = 8 * LANES;
 /// A vectorized cost is called for all parts anyway, so all get a lane, up to about 500 MB of them.
 const MAX_LANES: usize = 1 << 16;
-
-/// What a lane asks of the next round, and its answer.
-#[derive(Default)]
-pub(super) struct Request {
-    pub part: usize,
-    pub with_jacobian: bool,
-    pub slice: Slice,
-    pub error: Option<Error>,
-}
-
-/// What the lanes and the rounds pass to each other.
-#[derive(Default)]
-pub(super) struct Exchange {
-    /// The program's. Each part holds its start, the last point that it asked for, or its result.
-    pub state: Vec<f64>,
-    pub plus_jacobians: Vec<f64>,
-    /// By lane: the requests that are waiting or answered.
-    pub requests: Vec<Option<Request>>,
-    pub round: Round,
-}
-
-/// What all lanes of a share read.
-pub(super) struct Context<'a> {
-    pub job: Job<'a>,
-    pub linear: LinearOptions,
-    pub evaluator: Evaluator<'a>,
-    pub rows: PartRows,
-    pub bounds: Option<Bounds>,
-    /// Whether every evaluation includes the Jacobian, because that costs less than another round.
-    pub always_linearizes: bool,
-    /// Set once the time is up.
-    pub stop: Cell<Option<Stop>>,
-    pub exchange: RefCell<&'a mut Exchange>,
-    share: RefCell<&'a mut Share>,
-    next_part: Cell<usize>,
-    num_finished: Cell<usize>,
-}
 
 #[derive(Default)]
 struct Lane {
@@ -78,7 +41,7 @@ pub(super) struct LaneMemory {
 
 /// Solves the parts of `share`, which are the columns of `layout`.
 pub(super) fn solve_in_lanes(
-    job: Job,
+    job: PartsJob,
     problem: &Problem,
     layout: Layout,
     share: &mut Share,
@@ -161,7 +124,7 @@ impl Lane {
 }
 
 impl<'a> Context<'a> {
-    fn take_part(&self) -> Option<(usize, Space<'a>)> {
+    fn take_part(&self) -> Option<(usize, StateSpace<'a>)> {
         let part = self.next_part.replace(self.next_part.get() + 1);
         let starts = &self.share.borrow().column_starts;
         let end = *starts.get(part + 1)?;
@@ -203,7 +166,7 @@ impl<'a> Context<'a> {
             .for_each(|request| request.slice = round.book(&self.rows, request.part));
         for with_jacobian in [false, true] {
             let plus_jacobians = with_jacobian.then_some(&plus_jacobians[..]);
-            let is_alike = |request: &Request| request.with_jacobian == with_jacobian;
+            let is_alike = |request: &LaneRequest| request.with_jacobian == with_jacobian;
             let alike = requests.iter().flatten().filter(|request| is_alike(request));
             let all = alike.map(|request| (request.part, &request.slice));
             match round.evaluate(self.evaluator, &self.rows, all, state, plus_jacobians) {

@@ -1,10 +1,12 @@
 //! Many independent solves at once: of whole problems, or of the parts of one.
 
+mod context;
 mod lanes;
 mod part_model;
 mod part_system;
 mod parts;
 mod results;
+mod share;
 mod solve;
 
 pub use parts::{solve_parts, solve_parts_with_callback};

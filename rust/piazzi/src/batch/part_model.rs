@@ -1,18 +1,18 @@
 //! One part of a problem as a model for the trust-region minimizer, evaluated by its lane's rounds.
 
-use super::lanes::{Context, Request};
+use super::context::{Context, LaneRequest};
 use super::part_system::{Linearized, PartJacobian, PartSolver};
 use crate::error::Result;
 use crate::linear::Solved;
 use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem};
-use crate::program::{Bounds, Space};
+use crate::program::{Bounds, StateSpace};
 use crate::runtime::simd::all_finite;
 use crate::runtime::suspend::pause;
 use crate::runtime::threads::Team;
 
 /// A part at one point.
 #[derive(Default)]
-struct Evaluation {
+struct PartEvaluation {
     /// The point, or nothing unless the Jacobian is known there.
     x: Vec<f64>,
     cost: f64,
@@ -25,8 +25,8 @@ struct Evaluation {
 pub(super) struct PartMemory {
     /// The point that the model refers to, and the last other one. So neither accepting a candidate nor
     /// coming back from it takes another evaluation.
-    current: Evaluation,
-    other: Evaluation,
+    current: PartEvaluation,
+    other: PartEvaluation,
     solver: PartSolver,
 }
 
@@ -34,7 +34,7 @@ pub(super) struct PartModel<'a, 'b> {
     context: &'a Context<'b>,
     lane: usize,
     part: usize,
-    space: Space<'b>,
+    space: StateSpace<'b>,
     bounds: Option<&'a Bounds>,
     memory: &'a mut PartMemory,
     /// NaN until the start has been evaluated.
@@ -46,7 +46,7 @@ impl<'a, 'b> PartModel<'a, 'b> {
         context: &'a Context<'b>,
         lane: usize,
         part: usize,
-        space: Space<'b>,
+        space: StateSpace<'b>,
         memory: &'a mut PartMemory,
     ) -> Result<Self> {
         memory.current.x.clear();
@@ -75,16 +75,16 @@ impl<'a, 'b> PartModel<'a, 'b> {
         }
         exchange.state[self.space.state.clone()].copy_from_slice(x);
         exchange.requests[self.lane] =
-            Some(Request { part: self.part, with_jacobian, ..Request::default() });
+            Some(LaneRequest { part: self.part, with_jacobian, ..LaneRequest::default() });
         Ok(())
     }
 
     fn collect(&mut self, x: &[f64]) -> Result<()> {
         let mut exchange = self.context.exchange.borrow_mut();
-        let Request { with_jacobian, slice, error, .. } =
+        let LaneRequest { with_jacobian, slice, error, .. } =
             exchange.requests[self.lane].take().unwrap_or_default();
         error.map_or(Ok(()), Err)?;
-        let Evaluation { x: point, cost, linearized, .. } = &mut self.memory.other;
+        let PartEvaluation { x: point, cost, linearized, .. } = &mut self.memory.other;
         let values = if with_jacobian { &exchange.round.values[slice.values] } else { &[] };
         linearized.set(&exchange.round.residuals[slice.residuals], values);
         let values = with_jacobian.then_some(&mut linearized.values[..]);

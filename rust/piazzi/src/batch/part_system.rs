@@ -1,13 +1,13 @@
 //! The linear algebra of one part: dense for a small one, and any sparse solver for a large one.
 
-use super::lanes::Context;
+use super::context::Context;
 use crate::error::Result;
 use crate::linear::{
     DenseRows, Gram, Jacobian, LinearOptions, LinearSolver, LinearSolverType, Row, Solved,
     Structure, StructureBuilder, System, Triangle, create_solver,
 };
 use crate::minimize::Subproblem;
-use crate::program::{PartRows, Program, Space};
+use crate::program::{PartRows, Program, StateSpace};
 use crate::runtime::threads::Team;
 
 /// Up to this many unknowns a dense factorization costs less than planning a sparse one.
@@ -22,12 +22,12 @@ pub(super) struct PartJacobian<'a> {
     program: &'a Program,
     rows: &'a PartRows,
     part: usize,
-    space: &'a Space<'a>,
+    space: &'a StateSpace<'a>,
 }
 
 impl<'a> PartJacobian<'a> {
     #[inline]
-    pub fn new(context: &'a Context, part: usize, space: &'a Space) -> Self {
+    pub fn new(context: &'a Context, part: usize, space: &'a StateSpace) -> Self {
         Self { program: context.evaluator.program, rows: &context.rows, part, space }
     }
 

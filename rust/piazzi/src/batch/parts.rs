@@ -7,7 +7,8 @@
 use super::lanes::{LaneMemory, solve_in_lanes};
 use super::part_system::MAX_DENSE_UNKNOWNS;
 use super::results::{PartSummary, Parts};
-use crate::error::{Error, Result, require};
+use super::share::{PartsJob, Share};
+use crate::error::{Result, require};
 use crate::linear::{LinearSolverType, PreconditionerType};
 use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, SolverOptions};
 use crate::model::Schedule;
@@ -20,60 +21,6 @@ use std::time::Instant;
 /// The Jacobian entries of a share. Its data then stay in the second-level cache, and it has enough parts
 /// that few lanes idle while its slowest ones finish.
 const ENTRIES_PER_SHARE: usize = 1 << 17;
-
-/// Consecutive parts that one thread solves.
-#[derive(Default)]
-pub(super) struct Share {
-    /// Its columns are sorted by part.
-    layout: Layout,
-    first_part: usize,
-    /// The first column of each part, and the end.
-    pub column_starts: Vec<usize>,
-    is_for_lanes: bool,
-    /// The values of its columns, once it has been started.
-    pub state: Vec<f64>,
-    pub summaries: Vec<PartSummary>,
-    /// The first of its parts for which the user's code returned an error, and that error.
-    first_error: Option<(usize, Error)>,
-}
-
-impl Share {
-    pub fn num_parts(&self) -> usize {
-        self.column_starts.len() - 1
-    }
-
-    /// Notes how a part ended. An error that is not the part's alone is passed on.
-    pub fn conclude(&mut self, part: usize, result: Result<PartSummary>) -> Result<()> {
-        match result {
-            Ok(summary) => self.summaries[part] = summary,
-            Err(error) if ends_all(&error) => return Err(error),
-            Err(error) if self.first_error.as_ref().is_none_or(|(first, _)| part < *first) => {
-                self.first_error = Some((part, error));
-            }
-            Err(_) => {}
-        }
-        Ok(())
-    }
-}
-
-/// Whether an error is the call's, and not one part's.
-pub(super) fn ends_all(error: &Error) -> bool {
-    !matches!(error, Error::Callback(_) | Error::InvalidArgument(_) | Error::Trace(_))
-}
-
-/// What all shares have in common.
-#[derive(Clone, Copy)]
-pub(super) struct Job<'a> {
-    pub options: &'a SolverOptions,
-    pub dispatcher: &'a Dispatcher<'a>,
-    started: Instant,
-}
-
-impl Job<'_> {
-    pub fn seconds_left(&self) -> f64 {
-        (self.options.max_solver_time_in_seconds - self.started.elapsed().as_secs_f64()).max(0.0)
-    }
-}
 
 /// Solves each part of a problem as [`solve`](crate::solve) would solve it alone, on all threads.
 ///
@@ -116,7 +63,7 @@ pub fn solve_parts_with_callback(
 
     let report = |finished: usize| callback(finished, partition.num_parts());
     let dispatcher = Dispatcher::new(&report);
-    let job = Job { options, dispatcher: &dispatcher, started };
+    let job = PartsJob { options, dispatcher: &dispatcher, started };
     let team =
         Team::new(if problem.is_parallel() { options.num_threads.min(shares.len()) } else { 1 });
     dispatcher.share(&team, shares.iter_mut(), |shares| {
@@ -281,7 +228,7 @@ fn cut_into_shares(
 }
 
 /// Solves a share of one part, which `own` holds.
-fn solve_alone(job: Job, mut own: Problem, share: &mut Share) -> Result<()> {
+fn solve_alone(job: PartsJob, mut own: Problem, share: &mut Share) -> Result<()> {
     let options = SolverOptions {
         num_threads: 1,
         max_solver_time_in_seconds: job.seconds_left(),

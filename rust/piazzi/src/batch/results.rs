@@ -9,17 +9,18 @@ use crate::program::Partition;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PartSummary {
-    /// How it ended.
+    /// Whether the part converged, stopped early or failed.
     pub termination_type: TerminationType,
-    /// Why it ended.
+    /// The test, limit or failure that ended the part's solve.
     pub stop_reason: StopReason,
     /// Whether one of its parameters has lost its effect on the cost, as in [`Summary::flat_blocks`].
     pub is_flat: bool,
-    /// Its cost at the start, or NaN if that could not be evaluated.
+    /// The part's cost at the start, or NaN if that could not be evaluated.
     pub initial_cost: f64,
-    /// Its cost at the values that the problem now holds, or NaN if the user's code returned an error.
+    /// The part's cost at the values that the problem now holds, or NaN if the user's code returned
+    /// an error.
     pub final_cost: f64,
-    /// Its accepted and rejected steps.
+    /// The number of the part's accepted and rejected steps.
     pub num_iterations: usize,
 }
 
@@ -66,7 +67,7 @@ impl PartSummary {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Parts {
-    /// One for each part.
+    /// A summary for each part.
     pub summaries: Vec<PartSummary>,
     /// The first part for which a cost, loss or manifold returned an error, and that error. Such parts end
     /// with `USER_FAILURE` at their best iterate.

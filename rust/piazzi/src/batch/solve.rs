@@ -27,8 +27,8 @@ pub fn solve_batch_with_callback<'a>(
 ) -> Result<Vec<Result<Summary>>> {
     options.validate()?;
     let mut members: Vec<_> = problems.into_iter().map(|problem| (problem, None)).collect();
-    let (team, dispatcher) =
-        (Team::new(options.num_threads.min(members.len())), Dispatcher::new(&callback));
+    let team = Team::new(options.num_threads.min(members.len()));
+    let dispatcher = Dispatcher::new(&callback);
     let options =
         &SolverOptions { num_threads: options.num_threads / team.parts(), ..options.clone() };
     let (anywhere, here): (Vec<_>, Vec<_>) =

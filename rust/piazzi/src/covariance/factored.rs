@@ -29,7 +29,7 @@ pub(super) struct Factored {
 }
 
 /// What the factorizations share.
-pub(super) struct Request<'a> {
+pub(super) struct CovarianceRequest<'a> {
     pub team: &'a Team,
     pub jacobian: Jacobian<'a>,
     pub norms: &'a [f64],
@@ -44,7 +44,7 @@ fn solve_whole(sweep: Sweep, factor: &Factor<f64>, b: &mut [f64]) -> Result<()> 
     sweep.back_substitute(&right_side, &reduced, b)
 }
 
-impl Request<'_> {
+impl CovarianceRequest<'_> {
     pub fn factorize(
         &self,
         algorithm: CovarianceAlgorithmType,
@@ -68,8 +68,8 @@ impl Request<'_> {
         if smallest >= 10.0 * threshold {
             return Ok(Ok(factored));
         }
-        let null =
-            Request { threshold, ..*self }.null_space(&factored.factor, &factored.inverses)?;
+        let null = CovarianceRequest { threshold, ..*self }
+            .null_space(&factored.factor, &factored.inverses)?;
         Ok(if null.size > 0 { Err(null) } else { Ok(factored) })
     }
 
@@ -100,7 +100,8 @@ impl Request<'_> {
         wanted: f64,
         is_forced: bool,
     ) -> Result<Option<Result<Factored, NullSpace>>> {
-        let (team, structure) = (self.team, self.jacobian.structure);
+        let team = self.team;
+        let structure = self.jacobian.structure;
         let mut assembler = Assembler::new(team, structure, true, Keep::All)?;
         let mut factor = Factor::new(
             Symbolic::sparse(&assembler.matrix.pattern, &[], Default::default())?,

@@ -5,6 +5,8 @@ mod options;
 mod queries;
 mod rank;
 mod svd;
+#[cfg(test)]
+mod tests;
 
 pub use options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 pub use queries::Covariance;

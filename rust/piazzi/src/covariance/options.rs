@@ -33,7 +33,7 @@ pub enum Space {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CovarianceOptions {
-    /// The algorithm.
+    /// How `(JᵀJ)⁻¹` is computed.
     pub algorithm_type: CovarianceAlgorithmType,
     /// A direction is unconstrained if its eigenvalue of `JᵀJ` is below this. The columns of `J` are
     /// first scaled to unit norm, so units play no part. The default is 1e-22. It stands for 1e-14
@@ -74,7 +74,8 @@ impl CovarianceOptions {
     /// Checks the options, and returns the algorithm that they lead to.
     pub(super) fn algorithm(&self) -> Result<CovarianceAlgorithmType> {
         use CovarianceAlgorithmType::*;
-        let (limit, rank) = (self.min_reciprocal_condition_number, self.null_space_rank);
+        let limit = self.min_reciprocal_condition_number;
+        let rank = self.null_space_rank;
         require!(
             limit > 0.0 && limit < 1.0,
             "min_reciprocal_condition_number must be between 0 and 1, not {limit}"

@@ -1,6 +1,6 @@
 //! The public face of a covariance: computing it, and asking it for blocks.
 
-use super::factored::{Factored, Request};
+use super::factored::{CovarianceRequest, Factored};
 use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
@@ -30,14 +30,14 @@ enum Status {
 }
 
 #[derive(Clone, Copy)]
-struct Block {
+struct KnownBlock {
     id: ParameterBlockId,
     status: Status,
     ambient_size: usize,
     tangent_size: usize,
 }
 
-impl Block {
+impl KnownBlock {
     fn size(&self, space: Space) -> usize {
         if space == Space::Tangent { self.tangent_size } else { self.ambient_size }
     }
@@ -65,7 +65,7 @@ pub struct Covariance {
     program: Program,
     linearization: Linearization,
     /// By parameter slot.
-    blocks: Vec<Option<Block>>,
+    blocks: Vec<Option<KnownBlock>>,
     route: Route,
     /// The null directions that lie within single blocks.
     loose: NullSpace,
@@ -80,8 +80,10 @@ impl Covariance {
     /// that are each loose on their own, like a point seen once: those are listed by
     /// [`Covariance::unconstrained`], and only asking for them is an error.
     pub fn new(problem: &Problem, options: &CovarianceOptions) -> Result<Self> {
-        let (algorithm, team) = (options.algorithm()?, problem.team(options.num_threads));
-        let (parameters, residuals) = (&problem.parameters, &problem.residuals);
+        let algorithm = options.algorithm()?;
+        let team = problem.team(options.num_threads);
+        let parameters = &problem.parameters;
+        let residuals = &problem.residuals;
         let (mut layout, _) = Layout::reduced(parameters, residuals);
         let independent = layout.independent_set(residuals, &layout.variables(parameters));
         if layout.favours_elimination(&independent) {
@@ -95,8 +97,8 @@ impl Covariance {
             team: &team,
             apply_loss: options.apply_loss_function,
         };
-        let (state, mut linearization) =
-            (program.read_state(parameters), Linearization::new(&program, true)?);
+        let state = program.read_state(parameters);
+        let mut linearization = Linearization::new(&program, true)?;
         let [mut pins, mut norms] = [(); 2].map(|()| vec![0.0; program.structure.num_columns()]);
         problem.announce_evaluation(true, true)?;
         if evaluator.linearize(&state, &mut linearization, &mut pins, &mut norms)?.is_nan() {
@@ -112,7 +114,7 @@ impl Covariance {
                 if block.is_constant() { Status::Constant } else { Status::Unused },
                 Status::Column,
             );
-            blocks[slot as usize] = Some(Block {
+            blocks[slot as usize] = Some(KnownBlock {
                 id: parameters.id(slot),
                 status,
                 ambient_size: block.size as usize,
@@ -160,7 +162,8 @@ impl Covariance {
         let coarse = threshold.max(NORMAL_RESOLUTION);
         self.loose = pin_local(team, jacobian, norms, coarse, &mut self.pins)?;
         let loose = self.describe(&self.loose).blocks;
-        let request = Request { team, jacobian, norms, pins: &self.pins, threshold: coarse };
+        let request =
+            CovarianceRequest { team, jacobian, norms, pins: &self.pins, threshold: coarse };
         let found = match request.factorize(algorithm)? {
             Err(null) => Err(null.join(&self.loose)),
             Ok(_) if 2 * loose.len() >= self.program.columns.len() => Err(self.loose.clone()),
@@ -177,7 +180,8 @@ impl Covariance {
             _ if is_open
                 && !found.as_ref().map_or_else(|null| null.is_exact, |_| self.loose.is_exact) =>
             {
-                let request = Request { pins: &vec![0.0; norms.len()], threshold, ..request };
+                let request =
+                    CovarianceRequest { pins: &vec![0.0; norms.len()], threshold, ..request };
                 request.resolve()?.map(|factored| Route::Factored(Box::new(factored)))
             }
             _ => None,
@@ -200,7 +204,7 @@ impl Covariance {
             Err(null) => return Ok(Err(null)),
         };
         for (id, _) in loose {
-            if let Some(Block { status: status @ Status::Column(_), .. }) =
+            if let Some(KnownBlock { status: status @ Status::Column(_), .. }) =
                 &mut self.blocks[id.index()]
             {
                 *status = Status::Loose(self.program.column_of(id.index).unwrap_or_default());
@@ -210,7 +214,8 @@ impl Covariance {
     }
 
     fn describe(&self, null: &NullSpace) -> RankDeficiency {
-        let (mut columns, mut blocks) = (&null.columns[..], Vec::new());
+        let mut columns = &null.columns[..];
+        let mut blocks = Vec::new();
         for (column, &slot) in self.program.columns.iter().enumerate() {
             let range = self.program.structure.column_range(column);
             let own = columns
@@ -242,8 +247,11 @@ impl Covariance {
         self.deficiency(self.blocks.iter().flatten())
     }
 
-    fn deficiency<'a>(&self, blocks: impl Iterator<Item = &'a Block>) -> Option<RankDeficiency> {
-        let mut blocks: Vec<&Block> = blocks
+    fn deficiency<'a>(
+        &self,
+        blocks: impl Iterator<Item = &'a KnownBlock>,
+    ) -> Option<RankDeficiency> {
+        let mut blocks: Vec<&KnownBlock> = blocks
             .filter(|block| matches!(block.status, Status::Unused | Status::Loose(_)))
             .collect();
         blocks.sort_by_key(|block| block.id);
@@ -269,7 +277,7 @@ impl Covariance {
         (!found.blocks.is_empty()).then_some(found)
     }
 
-    fn find(&self, id: ParameterBlockId) -> Result<Block> {
+    fn find(&self, id: ParameterBlockId) -> Result<KnownBlock> {
         let block = self.blocks.get(id.index()).copied().flatten().filter(|block| block.id == id);
         block.ok_or_else(|| {
             invalid!("{id} was not in the problem when this covariance was computed")
@@ -277,8 +285,8 @@ impl Covariance {
     }
 
     /// Looks the blocks up, and checks that each has a covariance.
-    fn resolve(&self, ids: &[ParameterBlockId]) -> Result<Vec<Block>> {
-        let blocks: Vec<Block> = ids.iter().map(|&id| self.find(id)).collect::<Result<_>>()?;
+    fn resolve(&self, ids: &[ParameterBlockId]) -> Result<Vec<KnownBlock>> {
+        let blocks: Vec<KnownBlock> = ids.iter().map(|&id| self.find(id)).collect::<Result<_>>()?;
         self.deficiency(blocks.iter())
             .map_or(Ok(blocks), |found| Err(Error::RankDeficient(Box::new(found))))
     }
@@ -318,11 +326,12 @@ impl Covariance {
     /// Each block's own covariance, one after another. All blocks of a problem together cost a small
     /// multiple of one factorization.
     pub fn marginals(&self, blocks: &[ParameterBlockId], space: Space) -> Result<Vec<f64>> {
-        let (blocks, team, structure) =
-            (self.resolve(blocks)?, Team::new(self.threads), &self.program.structure);
+        let blocks = self.resolve(blocks)?;
+        let team = Team::new(self.threads);
+        let structure = &self.program.structure;
         let lengths = || blocks.iter().map(|block| block.tangent_size.pow(2));
         let mut tangent = zeroed_vec(lengths().sum(), "the marginals")?;
-        let column = |(block, target): (&Block, _)| {
+        let column = |(block, target): (&KnownBlock, _)| {
             if let Status::Column(column) = block.status { Some((column, target)) } else { None }
         };
         let mut targets: Vec<(usize, &mut [f64])> =
@@ -341,17 +350,16 @@ impl Covariance {
         match &self.route {
             Route::Dense(matrix) => fill(&mut targets, 0, &|i, j| matrix[(i, j)]),
             Route::Factored(factored) => {
-                let (selected, eliminated) =
-                    (factored.selected(&team)?, factored.inverses.num_blocks());
+                let selected = factored.selected(&team)?;
+                let eliminated = factored.inverses.num_blocks();
                 let reduced = targets
                     .iter()
                     .any(|(column, _)| *column < eliminated)
                     .then(|| factored.reduced(&team))
                     .transpose()?;
-                let (first, shares) = (
-                    structure.column_start(eliminated),
-                    even_ranges(targets.len(), (targets.len() / 256).clamp(1, 8 * team.parts())),
-                );
+                let first = structure.column_start(eliminated);
+                let shares =
+                    even_ranges(targets.len(), (targets.len() / 256).clamp(1, 8 * team.parts()));
                 team.try_map(
                     split_lengths(&mut targets, shares.map(|share| share.len())),
                     |targets| {
@@ -384,7 +392,14 @@ impl Covariance {
     }
 
     /// Appends the covariance of `a` and `b` in `space`, given that in tangent space: `Pₐ C P_bᵀ`.
-    fn push_in(&self, space: Space, a: &Block, b: &Block, tangent: &[f64], target: &mut Vec<f64>) {
+    fn push_in(
+        &self,
+        space: Space,
+        a: &KnownBlock,
+        b: &KnownBlock,
+        tangent: &[f64],
+        target: &mut Vec<f64>,
+    ) {
         let (Status::Column(row), Status::Column(column)) = (a.status, b.status) else {
             return target.resize(target.len() + a.size(space) * b.size(space), 0.0);
         };
@@ -399,7 +414,8 @@ impl Covariance {
         // Each round multiplies from the left and transposes.
         let mut matrix = tangent.to_vec();
         for (block, lift) in [a, b].into_iter().zip(lifts) {
-            let (height, width) = (block.size(space), matrix.len() / block.tangent_size);
+            let height = block.size(space);
+            let width = matrix.len() / block.tangent_size;
             let mut product = matrix.clone();
             if let Some(lift) = lift {
                 product.resize(height * width, 0.0);
@@ -412,9 +428,14 @@ impl Covariance {
     }
 
     /// The covariance of `rows` with `columns`, by a solve for each tangent coordinate of `rows`.
-    fn rectangle(&self, rows: &[Block], columns: &[Block], space: Space) -> Result<Vec<f64>> {
+    fn rectangle(
+        &self,
+        rows: &[KnownBlock],
+        columns: &[KnownBlock],
+        space: Space,
+    ) -> Result<Vec<f64>> {
         let structure = &self.program.structure;
-        let unknowns = |block: &Block| {
+        let unknowns = |block: &KnownBlock| {
             if let Status::Column(column) = block.status {
                 structure.column_range(column)
             } else {
@@ -438,7 +459,8 @@ impl Covariance {
                 }
                 Ok(x)
             };
-            let (solutions, mut start) = (unknowns(row).map(solve).collect::<Result<Vec<_>>>()?, 0);
+            let solutions = unknowns(row).map(solve).collect::<Result<Vec<_>>>()?;
+            let mut start = 0;
             for column in columns.iter().filter(|column| column.size(space) > 0) {
                 let (tangent, mut own): (Vec<f64>, _) = (
                     solutions.iter().flat_map(|x| &x[unknowns(column)]).copied().collect(),

@@ -69,12 +69,15 @@ pub(super) fn pin_local(
     assembler.assemble(team, jacobian, pins, pins)?;
     let mut blocks = BlockDiagonal::new(structure.widths(0))?;
     blocks.load(&assembler.matrix);
-    let (mut found, mut is_free) = (NullSpace::default(), Vec::new());
+    let mut found = NullSpace::default();
+    let mut is_free = Vec::new();
     // In each block a sum of its null vectors, unscaled, with weights that will not cancel.
     let mut directions = vec![0.0; norms.len()];
     for block in 0..structure.num_column_blocks() {
-        let (columns, a) = (structure.column_range(block), blocks.block_mut(block));
-        let (n, norms) = (columns.len(), &norms[columns.clone()]);
+        let columns = structure.column_range(block);
+        let a = blocks.block_mut(block);
+        let n = columns.len();
+        let norms = &norms[columns.clone()];
         a.chunks_mut(n).zip(norms).for_each(|(row, own)| {
             row.iter_mut().zip(norms).for_each(|(entry, other)| *entry /= own * other)
         });
@@ -132,8 +135,8 @@ fn largest_image(jacobian: Jacobian, directions: &[f64]) -> Result<f64> {
 }
 
 fn random_vector(len: usize, seed: usize) -> Result<Vec<f64>> {
-    let (mut vector, mut random) =
-        (zeroed_vec(len, "the search for a null space")?, fastrand::Rng::with_seed(seed as u64));
+    let mut vector = zeroed_vec(len, "the search for a null space")?;
+    let mut random = fastrand::Rng::with_seed(seed as u64);
     vector.fill_with(|| random.f64() - 0.5);
     Ok(vector)
 }
@@ -155,7 +158,8 @@ pub(super) fn smallest_eigenvalue(
     solve: impl Fn(&mut [f64]) -> Result<()>,
     norms: &[f64],
 ) -> Result<f64> {
-    let (mut vector, mut growth) = (random_vector(norms.len(), 0)?, 0.0);
+    let mut vector = random_vector(norms.len(), 0)?;
+    let mut growth = 0.0;
     for _ in 0..3 {
         let length = norm(&vector);
         vector.iter_mut().for_each(|entry| *entry /= length);
@@ -184,7 +188,8 @@ pub(super) fn find_null_space(
     let n = norms.len();
     let mut basis: Vec<Vec<f64>> = Vec::new();
     loop {
-        let (known, count) = (basis.len(), (4 * basis.len()).clamp(8, MAX_VECTORS).min(n));
+        let known = basis.len();
+        let count = (4 * basis.len()).clamp(8, MAX_VECTORS).min(n);
         basis
             .extend((known..count).map(|seed| random_vector(n, seed)).collect::<Result<Vec<_>>>()?);
         for k in (0..3).flat_map(|_| known..count) {
@@ -196,7 +201,8 @@ pub(super) fn find_null_space(
                 orthonormalize(&mut rest[0], earlier);
             }
         }
-        let (mut projected, mut product) = (DMatrix::zeros(count, count), vec![0.0; n]);
+        let mut projected = DMatrix::zeros(count, count);
+        let mut product = vec![0.0; n];
         for (k, vector) in basis.iter().enumerate() {
             let unscaled: Vec<f64> =
                 vector.iter().zip(norms).map(|(entry, norm)| entry / norm).collect();
@@ -216,7 +222,8 @@ pub(super) fn find_null_space(
             vector
         };
         // The projected matrix has the rounding of its largest entries, so ‖J v‖² has the last word.
-        let (mut null, mut is_exact) = (Vec::new(), false);
+        let mut null = Vec::new();
+        let mut is_exact = false;
         for vector in (0..count)
             .filter(|&k| eigen.eigenvalues[k] < threshold + PROJECTION_ROUNDING)
             .map(combine)

@@ -2,7 +2,7 @@
 
 use super::part::COVARIANCE_DAMPING;
 use super::protocol::{
-    Channel, CoordinatorLink, Description, Interruption, Step, Topic, out_of_step,
+    Channel, CoordinatorLink, Description, Interruption, SystemReply, Topic, out_of_step,
 };
 use crate::error::{Error, Result};
 use crate::linear::{
@@ -60,9 +60,9 @@ impl<'a> Roster<'a> {
         self.channel.with(|link| link.reply(vec![reply], true))
     }
 
-    fn reply_with_step(&self, step: Step, mut vectors: Vec<Vec<f64>>) -> Result<()> {
+    fn reply_with_step(&self, step: SystemReply, mut vectors: Vec<Vec<f64>>) -> Result<()> {
         vectors.iter_mut().for_each(|vector| vector.push(f64::from(step as u8)));
-        self.channel.with(|link| link.reply(vectors, !matches!(step, Step::Multiply)))
+        self.channel.with(|link| link.reply(vectors, !matches!(step, SystemReply::Multiply)))
     }
 }
 
@@ -189,7 +189,7 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
         self.decide_to_gather(false)?;
         let mut system = self.gather_patterns()?;
         let is_assembled = self.assemble(&mut system, &gradient, &vec![0.0; squares.len()])?;
-        self.roster.reply_with_step(Step::Failed, vec![Vec::new()])?;
+        self.roster.reply_with_step(SystemReply::Failed, vec![Vec::new()])?;
         if is_assembled {
             system.covariance(self.team, &squares, LEAST_CURVATURE)
         } else {
@@ -313,7 +313,7 @@ impl<M: Model> Model for Coordinator<'_, '_, M> {
         let mut system = self.system.take().ok_or_else(out_of_step)?;
         let mut reduced = vec![0.0; system.dimension()];
         let multiply = |vectors| {
-            self.roster.reply_with_step(Step::Multiply, vectors)?;
+            self.roster.reply_with_step(SystemReply::Multiply, vectors)?;
             self.roster.messages(Topic::System)
         };
         let solved = match self.assemble(&mut system, subproblem.gradient, subproblem.damping)? {
@@ -321,9 +321,9 @@ impl<M: Model> Model for Coordinator<'_, '_, M> {
             false => None,
         };
         let step = match solved {
-            None => Step::Failed,
-            Some(solved) if solved.is_balanced => Step::Exact,
-            Some(_) => Step::Approximate,
+            None => SystemReply::Failed,
+            Some(solved) if solved.is_balanced => SystemReply::Exact,
+            Some(_) => SystemReply::Approximate,
         };
         self.roster.reply_with_step(step, system.split(&reduced))?;
         x.copy_from_slice(&reduced[reduced.len() - x.len()..]);

@@ -1,8 +1,10 @@
 //! A part as a model of its private unknowns.
 
-use super::protocol::{Channel, Description, Interruption, PartLink, Step, Topic, out_of_step};
+use super::protocol::{
+    Channel, Description, Interruption, PartLink, SystemReply, Topic, out_of_step,
+};
 use crate::error::{Error, Result};
-use crate::linear::{Jacobian, PreconditionerType, Share, Solved, Structure};
+use crate::linear::{Jacobian, PreconditionerType, SchurShare, Solved, Structure};
 use crate::minimize::{
     Combination, IterationSummary, Model, Objective, Outcome, SolverOptions, Stop, Subproblem,
     TrustRegion,
@@ -31,7 +33,7 @@ pub(crate) struct Part<'a, M> {
     /// The number of private values, and of private tangent coordinates.
     state_len: usize,
     tangent_size: usize,
-    share: Option<Share>,
+    share: Option<SchurShare>,
     /// The local model's state at the last evaluation.
     x: Vec<f64>,
     /// Three of its tangent vectors.
@@ -109,7 +111,7 @@ impl<'a, M: LocalModel> Part<'a, M> {
         let structure = self.local.structure();
         self.share = None;
         if preconditioner.is_none() {
-            let share = match Share::new(self.team, structure, None) {
+            let share = match SchurShare::new(self.team, structure, None) {
                 Err(Error::TooLarge(_)) => None,
                 share => Some(share?),
             };
@@ -121,7 +123,7 @@ impl<'a, M: LocalModel> Part<'a, M> {
         let share = self
             .share
             .take()
-            .map_or_else(|| Share::new(self.team, structure, preconditioner), Ok)?;
+            .map_or_else(|| SchurShare::new(self.team, structure, preconditioner), Ok)?;
         let blocks = self.share.insert(share).blocks();
         self.exchange(Topic::Pattern, blocks).map(drop)
     }
@@ -248,14 +250,14 @@ impl<M: LocalModel> Model for Part<'_, M> {
             loop {
                 let mut vector = self.exchange(Topic::System, message)?;
                 let step = vector.pop().ok_or_else(out_of_step)? as u8;
-                if step == Step::Failed as u8 {
+                if step == SystemReply::Failed as u8 {
                     return Ok(None);
                 }
-                if step != Step::Multiply as u8 {
+                if step != SystemReply::Multiply as u8 {
                     sweep.back_substitute(&gradient, &vector, &mut solution)?;
                     return Ok(Some(Solved {
                         iterations: 1,
-                        is_balanced: step == Step::Exact as u8,
+                        is_balanced: step == SystemReply::Exact as u8,
                     }));
                 }
                 message = sweep.multiply(&vector)?;

@@ -33,7 +33,7 @@ pub(super) enum Topic {
     Vector,
     /// A number and the shared entries of some vectors, for the sum of the numbers.
     Evaluation,
-    /// Its share of the reduced system or a product with that, for a [`Step`].
+    /// Its share of the reduced system or a product with that, for a [`SystemReply`].
     System,
     Sum,
     Max,
@@ -45,7 +45,7 @@ pub(super) enum Topic {
 
 /// What the coordinator answers to a share of the system. Its code is the last number, after a vector.
 #[derive(Clone, Copy)]
-pub(super) enum Step {
+pub(super) enum SystemReply {
     Failed,
     Multiply,
     Exact,
@@ -152,5 +152,35 @@ impl<'a, L: ?Sized> Channel<'a, L> {
                 self.error.replace(Some(outcome.err().unwrap_or_else(out_of_step)));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_description_survives_its_message_and_a_cut_one_is_refused() {
+        let sent = Description {
+            is_bounded: true,
+            remaining: vec![3, 6],
+            shared: vec![4],
+            ..Default::default()
+        };
+        let message = sent.encode();
+        let received = Description::decode(&message).unwrap();
+        assert!(received.is_bounded && !received.is_exact);
+        assert_eq!((received.remaining, received.shared), (sent.remaining, sent.shared));
+        assert!(Description::decode(&message[..message.len() - 2]).is_none());
+    }
+
+    #[test]
+    fn an_error_in_a_reduction_comes_out_at_the_next_exchange() {
+        let mut link = ();
+        let channel = Channel::new(&mut link);
+        let mut values = [1.0];
+        channel.deliver(Err(Error::Interrupted("stop".into())), &mut values);
+        assert!(values[0].is_nan());
+        assert!(matches!(channel.with(|()| Ok(())), Err(Error::Interrupted(_))));
     }
 }

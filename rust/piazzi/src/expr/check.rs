@@ -30,7 +30,8 @@ impl Function {
         points: &[f64],
         results: &[Option<&[f64]>],
     ) -> Result<Option<(usize, Vec<f64>)>> {
-        let (width, height) = (self.num_inputs(), self.num_outputs());
+        let width = self.num_inputs();
+        let height = self.num_outputs();
         require!(points.len() == results.len() * width, "the function does not fit these inputs");
         let outputs = Machine::default().outputs_at(self.value_tape()?, points, results.len())?;
         for (place, result) in results.iter().enumerate() {
@@ -59,7 +60,8 @@ impl Function {
 
     /// For each output, a generous bound on how far another order of rounding could move it.
     fn rounding_bounds(&self, point: &[f64]) -> Result<Vec<f64>> {
-        let (trace, constants) = (&self.traced.trace, &self.traced.constants);
+        let trace = &self.traced.trace;
+        let constants = &self.traced.constants;
         let exact = trace.replay(&mut Numbers::exact(constants), point)?;
         // Another method may spread the rounding of the largest output over all, as a rotation does.
         let spread =
@@ -83,7 +85,8 @@ impl Function {
         num_variables: usize,
         points: &[f64],
     ) -> Result<Option<usize>> {
-        let (width, height) = (self.num_inputs(), self.num_outputs());
+        let width = self.num_inputs();
+        let height = self.num_outputs();
         require!(
             num_variables <= width && points.len().is_multiple_of(width),
             "the function does not fit these inputs"
@@ -148,13 +151,15 @@ impl Function {
         let tape = self.compile(&Variant::default().with_uniform(0..shared.len()))?;
         let registers = tape.input_registers(self.num_inputs());
         let mut machine = Machine::default();
-        let (lanes, mut worst) = (machine.prepare(&tape, len)?, [(0.0, None); 2]);
+        let lanes = machine.prepare(&tape, len)?;
+        let mut worst = [(0.0, None); 2];
         for first in (0..len).step_by(lanes) {
             let range = first..len.min(first + lanes);
             machine.load_columns(&registers, shared, columns, len, range.clone());
             machine.run(&tape, range.len())?;
             for (column, found) in range.zip(machine.register(tape.outputs()[0])) {
-                let (gap, size) = ((found - expected[column]).abs(), expected[column].abs());
+                let gap = (found - expected[column]).abs();
+                let size = expected[column].abs();
                 if gap <= 1e-14 * size
                     || !(found.is_finite() || size.is_finite())
                     || !columns[column..].iter().step_by(len).all(|value| value.is_finite())

@@ -57,7 +57,7 @@ impl Graph {
             rows.clone().filter(|&row| !is_reverse[row]).map(|row| outputs[row]).collect();
         let overflows = self.overflows();
         let tangents = self.forward(&forward_outputs, seeds, &overflows)?;
-        let mut sweep = Sweep::new(tangents.len(), seeds);
+        let mut sweep = DerivativeSweep::new(tangents.len(), seeds);
         let mut jacobian = vec![Self::ZERO; outputs.len() * columns];
         for (row, entries) in rows.zip(jacobian.chunks_mut(columns.max(1))) {
             if is_reverse[row] {
@@ -134,7 +134,7 @@ impl Graph {
     fn reverse(
         &mut self,
         output: NodeId,
-        sweep: &mut Sweep,
+        sweep: &mut DerivativeSweep,
         overflows: &[bool],
         row: &mut [NodeId],
     ) -> Result<()> {
@@ -178,13 +178,13 @@ impl Graph {
 }
 
 /// What reverse sweeps know of each node. Each sweep leaves it as it found it.
-struct Sweep<'a> {
+struct DerivativeSweep<'a> {
     seeds: Vec<&'a [(u32, NodeId)]>,
     adjoints: Vec<Option<NodeId>>,
     absorbs: Vec<bool>,
 }
 
-impl<'a> Sweep<'a> {
+impl<'a> DerivativeSweep<'a> {
     fn new(num_nodes: usize, seeds: &'a [(NodeId, Tangent)]) -> Self {
         let mut sweep = Self {
             seeds: vec![&[]; num_nodes],
@@ -205,7 +205,8 @@ fn merge(
     mut combine: impl FnMut(NodeId, NodeId) -> NodeId,
 ) -> Tangent {
     let mut merged = Tangent::with_capacity(left.len().max(right.len()));
-    let (mut left, mut right) = (left.iter().peekable(), right.iter().peekable());
+    let mut left = left.iter().peekable();
+    let mut right = right.iter().peekable();
     while let Some(column) =
         [left.peek(), right.peek()].into_iter().flatten().map(|entry| entry.0).min()
     {

@@ -23,6 +23,13 @@ pub struct Function {
     derivatives: OnceLock<Arc<JacobianTape>>,
 }
 
+impl Recording {
+    /// Ends the recording, and returns the function from its inputs to `outputs`.
+    pub fn finish(self, outputs: &[Expr]) -> Result<Function> {
+        self.into_trace(outputs).map(Function::new)
+    }
+}
+
 impl Function {
     pub(crate) fn new(traced: Traced) -> Self {
         Self {
@@ -89,7 +96,8 @@ impl Function {
             self.num_outputs() == 2 && shared <= self.num_inputs(),
             "the function must have two outputs"
         );
-        let (own, mut graph) = ((self.num_inputs() - shared) / 2, Graph::new());
+        let own = (self.num_inputs() - shared) / 2;
+        let mut graph = Graph::new();
         let (inputs, outputs) = self.import(&mut graph)?;
         // Give the second set the first one's values, and the first set new ones.
         let mut moved = inputs[..shared].to_vec();
@@ -197,7 +205,8 @@ mod tests {
         let Traced { trace, constants } = &function.traced;
         let plain = |x: &[f64]| trace.replay(&mut Numbers::exact(constants), x).unwrap()[0];
         // Enough copies for a full batch and a partial one.
-        let (mut values, mut jacobians) = (vec![0.0; 70], vec![0.0; 70 * n]);
+        let mut values = vec![0.0; 70];
+        let mut jacobians = vec![0.0; 70 * n];
         function.differentiate(n, &point.repeat(70), &mut values, &mut jacobians).unwrap();
         assert!((values[69] - plain(point)).abs() <= 1e-13 * plain(point).abs());
         for k in 0..n {

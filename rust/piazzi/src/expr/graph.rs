@@ -177,7 +177,8 @@ impl Graph {
     /// `op(a, b)` by the rules of real numbers, which drop the terms that are structurally zero.
     pub(super) fn algebraic(&mut self, op: Binary, a: NodeId, b: NodeId) -> NodeId {
         use Binary::*;
-        let (a, b) = (self.where_finite(a), self.where_finite(b));
+        let a = self.where_finite(a);
+        let b = self.where_finite(b);
         let node = match (op, self.value(a), self.value(b), self.negated(a)) {
             (Mul | Absorb, Some(0.0), ..) | (Mul | Absorb, _, Some(0.0), _) => Self::ZERO,
             (Absorb, Some(factor), ..) | (Absorb, _, Some(factor), _) if factor.is_finite() => {

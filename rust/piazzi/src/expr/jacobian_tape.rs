@@ -2,7 +2,7 @@
 
 use super::differentiate::Tangent;
 use super::graph::{Graph, NodeId};
-use super::limits::{self, Displace, Neighbourhood, Sample};
+use super::limits::{self, Displace, GuardSample, Neighbourhood};
 use super::machine::Machine;
 use super::tape::Tape;
 use super::trace::Node;
@@ -61,8 +61,8 @@ impl JacobianTape {
     }
 
     /// Names the parts of one point's outputs.
-    pub(super) fn split<'a>(&self, outputs: &'a [f64]) -> Sample<'a> {
-        Sample::new(outputs, self.num_values, self.num_columns)
+    pub(super) fn split<'a>(&self, outputs: &'a [f64]) -> GuardSample<'a> {
+        GuardSample::new(outputs, self.num_values, self.num_columns)
     }
 
     /// After a run of the tape, corrects the Jacobian in those of the `active` lanes that sit on a

@@ -40,14 +40,14 @@ pub(crate) type Displace<'a> = dyn FnMut(usize, &[f64], &mut [f64]) -> Result<()
 
 /// The outputs of a tape at one point.
 #[derive(Clone, Copy)]
-pub(super) struct Sample<'a> {
+pub(super) struct GuardSample<'a> {
     pub values: &'a [f64],
     pub jacobian: &'a [f64],
     /// The signature of the guards that it sits on.
     pub guards: f64,
 }
 
-impl<'a> Sample<'a> {
+impl<'a> GuardSample<'a> {
     pub fn new(outputs: &'a [f64], num_values: usize, num_columns: usize) -> Self {
         let (values, rest) = outputs.split_at(num_values);
         let (jacobian, guards) = rest.split_at(num_values * num_columns);
@@ -60,7 +60,7 @@ impl<'a> Sample<'a> {
 }
 
 /// A new value for an entry of a lane's row-major Jacobian.
-pub(super) struct Correction {
+pub(super) struct SlopeCorrection {
     pub lane: usize,
     pub entry: usize,
     pub slope: f64,
@@ -87,9 +87,9 @@ struct Pairs {
 }
 
 impl Pairs {
-    fn get(&self, place: usize) -> [Sample<'_>; 2] {
+    fn get(&self, place: usize) -> [GuardSample<'_>; 2] {
         [2 * place, 2 * place + 1].map(|row| {
-            Sample::new(
+            GuardSample::new(
                 &self.outputs[row * self.width..][..self.width],
                 self.num_values,
                 self.num_columns,
@@ -110,8 +110,8 @@ pub(super) fn direction(column: usize) -> f64 {
 }
 
 impl Neighbourhood<'_, '_> {
-    fn sample<'c>(&self, outputs: &'c [f64]) -> Sample<'c> {
-        Sample::new(outputs, self.num_values, self.num_columns)
+    fn sample<'c>(&self, outputs: &'c [f64]) -> GuardSample<'c> {
+        GuardSample::new(outputs, self.num_values, self.num_columns)
     }
 
     /// The samples at `x ± length d`.
@@ -140,7 +140,7 @@ impl Neighbourhood<'_, '_> {
 }
 
 /// What one rung says about one row.
-struct Estimate {
+struct LimitEstimate {
     /// The guards that its two sides still sit on.
     guards: [f64; 2],
     /// `(J₊ + J₋) / 2` and `|J₊ - J₋|` in the guards' columns.
@@ -152,10 +152,10 @@ struct Estimate {
     mismatch: f64,
 }
 
-impl Estimate {
+impl LimitEstimate {
     fn new(
-        centre: Sample,
-        [ahead, behind]: [Sample; 2],
+        centre: GuardSample,
+        [ahead, behind]: [GuardSample; 2],
         row: usize,
         columns: &[usize],
         length: f64,
@@ -191,9 +191,9 @@ impl Estimate {
 /// One row's way up the ladder.
 #[derive(Default)]
 struct Climb {
-    previous: Option<Estimate>,
+    previous: Option<LimitEstimate>,
     /// The estimate with the least relative error, if that is small enough, and the error.
-    best: Option<(Estimate, f64)>,
+    best: Option<(LimitEstimate, f64)>,
     /// Whether further rungs cannot improve on that, unless they leave another guard.
     is_settled: bool,
     is_done: bool,
@@ -201,7 +201,7 @@ struct Climb {
 
 impl Climb {
     /// Takes in the next rung, which tells the error of the one before.
-    fn advance(&mut self, next: Estimate, columns: &[usize], outside: [f64; 2]) {
+    fn advance(&mut self, next: LimitEstimate, columns: &[usize], outside: [f64; 2]) {
         if let Some(estimate) = self.previous.take() {
             let change = estimate.distance(next.mean.iter().copied(), columns);
             // The gap of a kink stays and that of a smooth function grows. One that shrinks is noise.
@@ -210,7 +210,7 @@ impl Climb {
             let error = (change + noise + estimate.mismatch) / estimate.size;
             let least = self.best.as_ref().map_or(MAX_ERROR, |(_, error)| *error);
             // Guards may nest. A slope that changes on leaving one more was that of its inside.
-            let supersedes = |(best, _): &(Estimate, f64)| {
+            let supersedes = |(best, _): &(LimitEstimate, f64)| {
                 let blur = least * best.size + error * estimate.size;
                 best.guards != estimate.guards
                     && estimate.distance(best.mean.iter().copied(), columns) > PAST_THE_BEST * blur
@@ -230,7 +230,7 @@ impl Climb {
     }
 
     /// The slopes that should replace those of `centre`, if any should.
-    fn verdict(&self, centre: Sample, row: usize, columns: &[usize]) -> Option<&[f64]> {
+    fn verdict(&self, centre: GuardSample, row: usize, columns: &[usize]) -> Option<&[f64]> {
         let (estimate, error) = self.best.as_ref()?;
         let is_between = |k: usize| {
             let deviation = (centre.slope(row, columns[k]) - estimate.mean[k]).abs();
@@ -243,7 +243,7 @@ impl Climb {
 /// A lane whose Jacobian is in doubt.
 struct Doubt<'a> {
     lane: usize,
-    centre: Sample<'a>,
+    centre: GuardSample<'a>,
     /// The guards that no step leaves, such as a check that a matrix is a rotation.
     outside: [f64; 2],
     rows: Vec<Climb>,
@@ -253,7 +253,7 @@ struct Doubt<'a> {
 pub(super) fn corrections(
     beside: &mut Neighbourhood,
     centres: &[(usize, Vec<f64>)],
-) -> Result<Vec<Correction>> {
+) -> Result<Vec<SlopeCorrection>> {
     let mut doubts = first_look(beside, centres)?;
     climb(beside, &mut doubts)?;
     let mut corrections = Vec::new();
@@ -262,7 +262,7 @@ pub(super) fn corrections(
         for (row, climb) in rows.iter().enumerate() {
             let entries = beside.columns.iter().map(|column| row * beside.num_columns + column);
             if let Some(slopes) = climb.verdict(centre, row, beside.columns) {
-                let correction = |(entry, &slope)| Correction { lane, entry, slope };
+                let correction = |(entry, &slope)| SlopeCorrection { lane, entry, slope };
                 corrections.extend(entries.zip(slopes).map(correction));
             } else if centre.values[row].is_finite() {
                 infinite.extend(entries.filter(|&entry| !centre.jacobian[entry].is_finite()));
@@ -294,7 +294,7 @@ fn first_look<'a>(
         let has_left = near.guards(place) == outside;
         let can_leave = !has_left || outside != [centre.guards; 2];
         let agrees = |row: usize| {
-            let estimate = Estimate::new(centre, near.get(place), row, columns, FIRST_LOOK);
+            let estimate = LimitEstimate::new(centre, near.get(place), row, columns, FIRST_LOOK);
             let own = columns.iter().map(|&column| centre.slope(row, column));
             estimate.distance(own, columns) <= AGREEMENT * estimate.size
         };
@@ -325,8 +325,13 @@ fn climb(beside: &mut Neighbourhood, doubts: &mut [Doubt]) -> Result<()> {
             let has_left = pairs.guards(place).iter().all(|&guards| guards != doubt.centre.guards);
             for (row, climb) in doubt.rows.iter_mut().enumerate() {
                 if has_left && !climb.is_done {
-                    let estimate =
-                        Estimate::new(doubt.centre, pairs.get(place), row, beside.columns, length);
+                    let estimate = LimitEstimate::new(
+                        doubt.centre,
+                        pairs.get(place),
+                        row,
+                        beside.columns,
+                        length,
+                    );
                     climb.advance(estimate, beside.columns, doubt.outside);
                 }
             }
@@ -341,7 +346,7 @@ fn replace_infinite_slopes(
     beside: &mut Neighbourhood,
     lane: usize,
     mut entries: Vec<usize>,
-    corrections: &mut Vec<Correction>,
+    corrections: &mut Vec<SlopeCorrection>,
 ) -> Result<()> {
     let num_columns = beside.num_columns;
     entries.sort_by_key(|entry| entry % num_columns);
@@ -360,7 +365,7 @@ fn replace_infinite_slopes(
                     .map(|side| side.jacobian[entry])
                     .filter(|slope| slope.is_finite())
                     .max_by(|a, b| a.abs().total_cmp(&b.abs()));
-                corrections.extend(steeper.map(|slope| Correction { lane, entry, slope }));
+                corrections.extend(steeper.map(|slope| SlopeCorrection { lane, entry, slope }));
                 steeper.is_none()
             });
         }

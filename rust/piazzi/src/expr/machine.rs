@@ -178,7 +178,9 @@ impl<const STRIPS: usize> File<STRIPS> {
 
     #[inline(always)]
     fn strip(self, [a, b, c]: [u32; 3], strip: usize, f: impl Fn(f64, f64, f64) -> f64) -> Strip {
-        let (a, b, c) = (self.load(a, strip), self.load(b, strip), self.load(c, strip));
+        let a = self.load(a, strip);
+        let b = self.load(b, strip);
+        let c = self.load(c, strip);
         let mut result = [0.0; 8];
         for lane in 0..8 {
             result[lane] = f(a[lane], b[lane], c[lane]);
@@ -188,7 +190,8 @@ impl<const STRIPS: usize> File<STRIPS> {
 
     #[inline(always)]
     fn map(self, instruction: &Instruction, f: impl Fn(f64, f64, f64) -> f64 + Copy) {
-        let (target, operands) = (instruction.target, instruction.operands);
+        let target = instruction.target;
+        let operands = instruction.operands;
         for strip in 0..STRIPS {
             self.store(target, strip, self.strip(operands, strip, f));
         }
@@ -211,10 +214,8 @@ impl<const STRIPS: usize> File<STRIPS> {
         let active = if instruction.uniform { 1 } else { active };
         let mut value = 0.0;
         for strip in 0..STRIPS {
-            let (a, b) = (
-                self.load(instruction.operands[0], strip),
-                self.load(instruction.operands[1], strip),
-            );
+            let a = self.load(instruction.operands[0], strip);
+            let b = self.load(instruction.operands[1], strip);
             let result = std::array::from_fn(|lane| {
                 if 8 * strip + lane < active {
                     value = f(a[lane], b[lane]);
@@ -388,8 +389,8 @@ impl<const STRIPS: usize> File<STRIPS> {
         let rows = call.function.num_outputs();
         let wants_jacobian = call.results.iter().any(|&(output, _)| output as usize >= rows);
         let entries = if wants_jacobian { rows * call.function.num_variables() } else { 0 };
-        let (mut outputs, mut jacobians) =
-            (vec![0.0; lanes.len() * rows], vec![0.0; lanes.len() * entries]);
+        let mut outputs = vec![0.0; lanes.len() * rows];
+        let mut jacobians = vec![0.0; lanes.len() * entries];
         if !lanes.is_empty() {
             call.function.evaluate(
                 lanes.len(),

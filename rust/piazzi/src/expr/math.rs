@@ -24,7 +24,10 @@ pub(super) const MAX_ANGLE: f64 = 1e6;
 /// `sign^k / (first + step k)!` for `k = 0..N`.
 const fn series<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N] {
     let mut terms = [0.0; N];
-    let (mut k, mut n, mut factorial, mut power) = (0, 0, 1.0, 1.0);
+    let mut k = 0;
+    let mut n = 0;
+    let mut factorial = 1.0;
+    let mut power = 1.0;
     while k < N {
         while n < first + step * k {
             n += 1;

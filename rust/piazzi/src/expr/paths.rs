@@ -128,7 +128,8 @@ impl External for Paths {
             let results = machine.outputs_at(tape, &rows, points.len())?;
             let mut departures = FxHashMap::<Fork, Vec<usize>>::default();
             for (&point, result) in points.iter().zip(results.chunks(tape.outputs().len())) {
-                let (decision, outcome) = (result[self.num_values], result[self.num_values + 1]);
+                let decision = result[self.num_values];
+                let outcome = result[self.num_values + 1];
                 if decision >= 0.0 {
                     // The outcomes that led here are settled, so each departure is a later one.
                     require!(

@@ -1,6 +1,5 @@
 //! Traced numbers, and the per-thread recording that their arithmetic appends to.
 
-use super::function::Function;
 use super::numbers::Numbers;
 use super::op::{Binary, Unary};
 use super::real::{Primitives, Real};
@@ -97,13 +96,11 @@ impl Recorder {
         }
     }
 
-    fn finish(mut self, outputs: &[Expr]) -> Result<Function> {
+    fn finish(mut self, outputs: &[Expr]) -> Result<Traced> {
         self.trace.outputs = outputs.iter().map(|&output| self.node(output)).collect();
         match self.failure {
             Some(failure) => Err(Error::Trace(failure)),
-            None => {
-                Ok(Function::new(Traced { trace: self.trace.shared(), constants: self.constants }))
-            }
+            None => Ok(Traced { trace: self.trace.shared(), constants: self.constants }),
         }
     }
 
@@ -198,7 +195,7 @@ impl Recording {
     }
 
     /// Ends the recording.
-    pub fn finish(self, outputs: &[Expr]) -> Result<Function> {
+    pub(super) fn into_trace(self, outputs: &[Expr]) -> Result<Traced> {
         self.take().expect("a recorder lives as long as its `Recording`").finish(outputs)
     }
 

@@ -69,7 +69,8 @@ impl Graph {
         let one = Self::ONE;
         // `offset + sign x²`
         let quadratic = |graph: &mut Self, offset: f64, sign: f64, x: NodeId| {
-            let (square, offset) = (graph.mul(x, x), graph.constant(offset));
+            let square = graph.mul(x, x);
+            let offset = graph.constant(offset);
             let term = graph.scale(square, sign);
             graph.add(term, offset)
         };
@@ -129,7 +130,8 @@ impl Graph {
     /// The rule for `y = op(a, b)`.
     fn binary_rule(&mut self, op: Binary, a: NodeId, b: NodeId, y: NodeId) -> Rule {
         use Binary::*;
-        let (one, minus_one) = (Self::ONE, self.constant(-1.0));
+        let one = Self::ONE;
+        let minus_one = self.constant(-1.0);
         let [by_a, by_b] = match op {
             Less | InSeries | LessEqual | Equal => return Rule::Chain(Vec::new()),
             Min => return Rule::Choice { condition: self.binary(LessEqual, a, b), yes: a, no: b },
@@ -145,14 +147,16 @@ impl Graph {
             }
             Pow => {
                 let lowered = self.sub(b, one);
-                let (power, log) = (self.binary(Pow, a, lowered), self.unary(Unary::Log, a));
+                let power = self.binary(Pow, a, lowered);
+                let log = self.unary(Unary::Log, a);
                 let by_a = self.algebraic(Absorb, b, power);
                 return Rule::Singular(vec![(a, by_a), (b, self.algebraic(Absorb, y, log))]);
             }
             Atan2 => {
                 let squares = [self.mul(a, a), self.mul(b, b)];
                 let sum = self.add(squares[0], squares[1]);
-                let (inverse, minus_a) = (self.recip(sum), self.neg(a));
+                let inverse = self.recip(sum);
+                let minus_a = self.neg(a);
                 [self.algebraic(Absorb, b, inverse), self.algebraic(Absorb, minus_a, inverse)]
             }
             Hypot => {

@@ -230,11 +230,13 @@ impl Compiler<'_> {
         let mut uniform = vec![false; graph.nodes.len()];
         let mut results = vec![Vec::new(); graph.calls.len()];
         for &id in order {
-            let (index, next) = (id as usize, tape.num_registers as u32);
+            let index = id as usize;
+            let next = tape.num_registers as u32;
             match graph.nodes[index] {
                 Node::Constant(slot) => {
                     tape.constants.push((next, graph.constants[slot as usize]));
-                    (last_use[index], uniform[index]) = (FOREVER, true);
+                    last_use[index] = FOREVER;
+                    uniform[index] = true;
                 }
                 Node::Input(input) => {
                     tape.inputs.push((input, next));
@@ -265,7 +267,8 @@ impl Compiler<'_> {
                 let is_uniform = operands.iter().all(|&operand| uniform[operand as usize]);
                 let operands = operands.map(|operand| register[operand as usize]);
                 tape.instructions.push(Instruction { code, uniform: is_uniform, target, operands });
-                (register[id as usize], uniform[id as usize]) = (target, is_uniform);
+                register[id as usize] = target;
+                uniform[id as usize] = is_uniform;
             } else if let Node::Result { call, .. } = graph.nodes[id as usize]
                 && !results[call as usize].is_empty()
             {
@@ -276,8 +279,8 @@ impl Compiler<'_> {
                     target: 0,
                     operands: [0; 3],
                 });
-                let (results, call) =
-                    (std::mem::take(&mut results[call as usize]), &graph.calls[call as usize]);
+                let results = std::mem::take(&mut results[call as usize]);
+                let call = &graph.calls[call as usize];
                 let arguments =
                     call.arguments.iter().map(|&node| register[node as usize]).collect();
                 tape.invocations.push(Invocation {

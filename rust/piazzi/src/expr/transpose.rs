@@ -7,7 +7,8 @@ impl Machine {
     /// Sets lane `l` of `registers[k]` to `source[starts[l] + k]`. The lanes past `starts`, which
     /// must not be empty, repeat its last.
     pub fn gather(&mut self, registers: &[Option<u32>], source: &[f64], starts: &[usize]) {
-        let (lanes, width) = (self.file().1, registers.len());
+        let lanes = self.file().1;
+        let width = registers.len();
         simd!(|isa| for first_lane in (0..lanes).step_by(8) {
             // The observations of one block often fill a strip, which then needs no transposing.
             if let Some(own) = starts.get(first_lane..first_lane + 8)

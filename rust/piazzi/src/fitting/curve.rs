@@ -74,7 +74,11 @@ impl CurveModel {
 
     /// The code for a pointwise model's derivatives by the inputs `free`, and its value last. Its
     /// inputs are the parameters and then the predictors. It is to be run on `num_samples` in all.
-    pub(super) fn compile(&self, free: &[usize], num_samples: usize) -> Result<Option<Kernel>> {
+    pub(super) fn compile(
+        &self,
+        free: &[usize],
+        num_samples: usize,
+    ) -> Result<Option<CurveKernel>> {
         let Some(function) = self.cost.function().filter(|_| self.is_pointwise) else {
             return Ok(None);
         };
@@ -88,7 +92,7 @@ impl CurveModel {
             true => function.compile_native(&variant, &code.tape, transfers())?,
             false => Arc::default(),
         };
-        Ok(Some(Kernel {
+        Ok(Some(CurveKernel {
             native,
             inputs: code.tape.input_registers(function.num_inputs()),
             columns: [code.jacobian(), code.values()].concat(),
@@ -105,7 +109,7 @@ pub(super) struct Predictors<'a> {
     pub num_samples: usize,
 }
 
-pub(super) struct Kernel {
+pub(super) struct CurveKernel {
     pub code: Arc<JacobianTape>,
     native: Arc<Option<NativeCode>>,
     /// The input of each derivative.
@@ -116,7 +120,7 @@ pub(super) struct Kernel {
     pub columns: Vec<u32>,
 }
 
-impl Kernel {
+impl CurveKernel {
     /// Leaves the values and derivatives at `samples` in the machine's registers.
     #[inline]
     pub fn run(
@@ -194,14 +198,16 @@ impl<'a> Curves<'a> {
 
     /// Checks the lengths, and returns the number of curves.
     pub(super) fn count(&self, model: &CurveModel) -> Result<usize> {
-        let (m, n) = (self.num_samples, model.num_parameters());
+        let m = self.num_samples;
+        let n = model.num_parameters();
         require!(m > 0, "a curve needs at least one sample");
         require!(
             self.y.len().is_multiple_of(m),
             "y: {} values are not whole curves of {m} samples",
             self.y.len()
         );
-        let (count, CostShape { num_residuals, .. }) = (self.y.len() / m, model.cost.shape());
+        let count = self.y.len() / m;
+        let CostShape { num_residuals, .. } = model.cost.shape();
         require!(
             model.is_pointwise || *num_residuals == m,
             "the model predicts {num_residuals} samples, but a curve has {m}"
@@ -240,7 +246,8 @@ impl<'a> Curves<'a> {
         let pick = |values: &'a [f64], len: usize| {
             if values.len() > len { &values[index * len..][..len] } else { values }
         };
-        let (m, n) = (self.num_samples, model.num_parameters());
+        let m = self.num_samples;
+        let n = model.num_parameters();
         Self {
             num_samples: m,
             x: pick(self.x, self.x_len(model)),

@@ -22,13 +22,13 @@ pub(super) enum Derivatives {
 
 /// One curve at one point.
 #[derive(Clone, Copy)]
-pub(super) struct Point<'a> {
+pub(super) struct CurvePoint<'a> {
     pub setup: &'a Setup<'a>,
     pub samples: &'a Samples<'a>,
     pub start: &'a Start,
 }
 
-impl Point<'_> {
+impl CurvePoint<'_> {
     /// Calls a model of the whole curve. `x` is that of the samples that count.
     fn call(self, cost: &Cost, x: &[f64], with_jacobian: bool) -> Result<CostValue> {
         let mut all_x = Vec::new();
@@ -67,7 +67,8 @@ impl Point<'_> {
                 add_scaled(&mut moved[first..][..m], step, &sigma_x[first..]);
                 moved
             });
-            let (high, low) = (predict(&above)?, predict(&below)?);
+            let high = predict(&above)?;
+            let low = predict(&below)?;
             for (sample, i) in (first..first + m).enumerate() {
                 let span = above[i] - below[i];
                 columns[i] = if span == 0.0 { 0.0 } else { (high[sample] - low[sample]) / span };
@@ -78,7 +79,7 @@ impl Point<'_> {
 }
 
 /// One thread's memory.
-pub(super) struct Evaluator {
+pub(super) struct CurveEvaluator {
     team: Team,
     /// With more than one part, each has a reduction of its own.
     reducers: Vec<(Reducer, Reduced)>,
@@ -96,7 +97,7 @@ struct Orthogonal {
 impl Orthogonal {
     /// The samples, or with errors in `x` the ordinary ones that stand for them at this point.
     #[inline]
-    fn samples<'a>(&'a mut self, point: Point<'a>) -> Result<Curves<'a>> {
+    fn samples<'a>(&'a mut self, point: CurvePoint<'a>) -> Result<Curves<'a>> {
         let curve = point.samples.curve;
         if curve.sigma_x.is_empty() {
             return Ok(curve);
@@ -116,7 +117,7 @@ impl Orthogonal {
     }
 }
 
-impl Evaluator {
+impl CurveEvaluator {
     pub fn new(setup: &Setup, num_samples: usize, team: Team) -> Result<Self> {
         let n = setup.free.len();
         let reducer =
@@ -138,7 +139,7 @@ impl Evaluator {
     #[inline]
     pub fn reduce(
         &mut self,
-        point: Point,
+        point: CurvePoint,
         derivatives: Derivatives,
         total: &mut Reduced,
     ) -> Result<()> {
@@ -169,7 +170,7 @@ impl Evaluator {
     }
 
     /// Sets `residuals`, which has a place for every sample, as [`Fit::residuals`](super::Fit) describes them.
-    pub fn residuals(&mut self, point: Point, residuals: &mut [f64]) -> Result<()> {
+    pub fn residuals(&mut self, point: CurvePoint, residuals: &mut [f64]) -> Result<()> {
         let curve = &self.orthogonal.samples(point)?;
         let own = &mut residuals[..curve.num_samples];
         let mut value = None;
@@ -204,7 +205,7 @@ impl Evaluator {
 /// The source of the predictions at the `x` of `curve`. Those of a model of the whole curve go in `value`.
 #[inline]
 fn predict<'a>(
-    point: Point<'a>,
+    point: CurvePoint<'a>,
     curve: &Curves,
     derivatives: Derivatives,
     value: &'a mut Option<CostValue>,

@@ -1,7 +1,7 @@
 //! Fitting one curve.
 
 use super::curve::{CurveModel, Curves};
-use super::evaluation::Point;
+use super::evaluation::CurvePoint;
 use super::fitter::{Fitter, Observer, Workspace};
 use super::loading::{Loader, Setup};
 use super::options::{FitOptions, Statistic};
@@ -22,7 +22,7 @@ choice! {
         Converged = "CONVERGED",
         /// At a minimum, but the data do not determine some parameters. Their errors are infinite.
         RankDeficient = "RANK_DEFICIENT",
-        /// It ran out of iterations or time, or stalled. The parameters are the best so far.
+        /// The fit ran out of iterations or time, or stalled. The parameters are the best so far.
         NoConvergence = "NO_CONVERGENCE",
         /// The curve's samples, sigmas, start or bounds are unusable. Its results are NaN.
         InvalidData = "INVALID_DATA",
@@ -48,7 +48,8 @@ impl FitStatus {
 pub struct Fit {
     /// The parameters.
     pub parameters: Vec<f64>,
-    /// Their covariance, row-major: zero for fixed parameters and infinite for undetermined ones.
+    /// The covariance of the parameters, row-major: zero for fixed ones and infinite for
+    /// undetermined ones.
     pub covariance: Vec<f64>,
     /// For each parameter: -1 if it lies on its lower bound, 1 on its upper, and else 0. The covariance
     /// knows nothing of bounds.
@@ -59,9 +60,9 @@ pub struct Fit {
     pub residuals: Vec<f64>,
     /// `½ Σ ρ(residual²)`.
     pub cost: f64,
-    /// How it ended.
+    /// Whether the fit converged, and if not, what went wrong.
     pub status: FitStatus,
-    /// Why it ended.
+    /// Why the fit ended, in words.
     pub message: String,
     /// The number of iterations.
     pub num_iterations: usize,
@@ -124,7 +125,7 @@ pub fn fit_with_callback(
     } else {
         1
     };
-    let mut worker = Worker::new(&setup, curve.num_samples, Team::new(threads))?;
+    let mut worker = FitWorker::new(&setup, curve.num_samples, Team::new(threads))?;
     let n = model.num_parameters();
     let mut parameters = vec![0.0; n];
     let mut covariance = zeroed_vec(n * n, "a fit")?;
@@ -182,7 +183,7 @@ pub(super) struct Ending {
 }
 
 /// Fits one curve after another in the same memory.
-pub(super) struct Worker {
+pub(super) struct FitWorker {
     pub workspace: Workspace,
     pub loader: Loader,
     pub minimizer: TrustRegion,
@@ -190,7 +191,7 @@ pub(super) struct Worker {
     x: Vec<f64>,
 }
 
-impl Worker {
+impl FitWorker {
     pub fn new(setup: &Setup, num_samples: usize, team: Team) -> Result<Self> {
         Ok(Self {
             workspace: Workspace::new(setup, num_samples, team)?,
@@ -236,6 +237,6 @@ impl Worker {
         let Workspace { evaluator, start, .. } = &mut self.workspace;
         start.load(setup, &curve)?;
         let samples = &self.loader.load(setup, curve)?;
-        evaluator.residuals(Point { setup, samples, start }, residuals)
+        evaluator.residuals(CurvePoint { setup, samples, start }, residuals)
     }
 }

@@ -3,7 +3,7 @@
 //! Steps come from the normal equations and rough derivatives while those are well conditioned, and from QR
 //! and accurate ones after that.
 
-use super::evaluation::{Derivatives, Evaluator, Point};
+use super::evaluation::{CurveEvaluator, CurvePoint, Derivatives};
 use super::loading::{Samples, Setup, Start};
 use super::reduction::Reduced;
 use super::uncertainty::{InverseFactor, Scale};
@@ -16,28 +16,29 @@ use crate::runtime::suspend::complete;
 use crate::runtime::threads::Team;
 
 /// A reduction, and the free parameters that it is at, or nothing if it lacks the Jacobian.
-struct Evaluation {
+struct CurveEvaluation {
     x: Vec<f64>,
     reduced: Reduced,
 }
 
 /// One thread's memory, which serves one fit after another.
 pub(super) struct Workspace {
-    pub evaluator: Evaluator,
+    pub evaluator: CurveEvaluator,
     /// Its parameters are the point last evaluated.
     pub start: Start,
-    current: Evaluation,
+    current: CurveEvaluation,
     /// Where the Jacobian is cheap, each candidate is linearized right away, since most are accepted.
-    candidate: Evaluation,
+    candidate: CurveEvaluation,
     factor: InverseFactor,
 }
 
 impl Workspace {
     pub fn new(setup: &Setup, num_samples: usize, team: Team) -> Result<Self> {
-        let evaluation =
-            || Reduced::new(setup.free.len()).map(|reduced| Evaluation { x: Vec::new(), reduced });
+        let evaluation = || {
+            Reduced::new(setup.free.len()).map(|reduced| CurveEvaluation { x: Vec::new(), reduced })
+        };
         Ok(Self {
-            evaluator: Evaluator::new(setup, num_samples, team)?,
+            evaluator: CurveEvaluator::new(setup, num_samples, team)?,
             start: Start::default(),
             current: evaluation()?,
             candidate: evaluation()?,
@@ -105,7 +106,7 @@ impl<'a, 'b> Fitter<'a, 'b> {
         candidate.reduced.has_triangle = self.uses_qr && with_jacobian;
         candidate.reduced.is_information = self.wants_information;
         evaluator.reduce(
-            Point { setup: self.setup, samples: self.samples, start },
+            CurvePoint { setup: self.setup, samples: self.samples, start },
             derivatives,
             &mut candidate.reduced,
         )?;
@@ -121,7 +122,7 @@ impl<'a, 'b> Fitter<'a, 'b> {
 
     /// Makes `x` the current point, unless it is already.
     fn move_to(&mut self, x: &[f64]) -> Result<()> {
-        let is_at = |Evaluation { x: point, reduced }: &Evaluation| {
+        let is_at = |CurveEvaluation { x: point, reduced }: &CurveEvaluation| {
             point == x
                 && reduced.has_triangle == self.uses_qr
                 && (reduced.is_information || !self.wants_information)
@@ -164,7 +165,8 @@ impl<'a, 'b> Fitter<'a, 'b> {
             self.switch_to_qr()?;
         }
         self.wants_information = false;
-        let Workspace { current: Evaluation { reduced, .. }, factor, .. } = &mut *self.workspace;
+        let Workspace { current: CurveEvaluation { reduced, .. }, factor, .. } =
+            &mut *self.workspace;
         let square = |i: usize| reduced.gram.square(i);
         if self.uses_qr {
             factor.set(&reduced.triangle, x.len(), square);

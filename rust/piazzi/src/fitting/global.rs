@@ -11,14 +11,15 @@
 //! These are the row blocks of a Jacobian whose leading columns the Schur solver eliminates. The unknowns
 //! are the own parameters of one curve after another, and then the shared ones.
 
-use super::batch::{FirstError, Slot, batch_observer, team_for};
 use super::curve::Curves;
-use super::evaluation::{Derivatives, Evaluator, Point};
+use super::evaluation::{CurveEvaluator, CurvePoint, Derivatives};
 use super::fit::FitStatus;
 use super::fitter::Observer;
 use super::loading::{Loader, Setup, Start};
 use super::reduction::Reduced;
-use super::totals::{Sums, Totals};
+use super::results::{FirstError, Slot};
+use super::threads::{batch_observer, team_for};
+use super::totals::{SampleSums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
 use crate::distributed::{Description, LocalModel, Part, PartLink};
 use crate::error::{Error, Result, require};
@@ -37,7 +38,7 @@ use std::ops::Range;
 
 /// One thread's memory.
 struct Member {
-    evaluator: Evaluator,
+    evaluator: CurveEvaluator,
     loader: Loader,
     start: Start,
     reduced: Reduced,
@@ -47,7 +48,7 @@ impl Member {
     fn new(setup: &Setup, num_samples: usize) -> Result<Self> {
         let mut reduced = Reduced::new(setup.free.len())?;
         reduced.has_triangle = true;
-        let evaluator = Evaluator::new(setup, num_samples, Team::SOLO)?;
+        let evaluator = CurveEvaluator::new(setup, num_samples, Team::SOLO)?;
         Ok(Self { evaluator, loader: Loader::default(), start: Start::default(), reduced })
     }
 
@@ -69,7 +70,7 @@ impl Member {
         let samples = &self.loader.load(setup, curve)?;
         self.reduced.is_information = is_information;
         self.evaluator.reduce(
-            Point { setup, samples, start: &self.start },
+            CurvePoint { setup, samples, start: &self.start },
             Derivatives::Accurate,
             &mut self.reduced,
         )?;
@@ -78,22 +79,22 @@ impl Member {
 }
 
 /// All curves at one point.
-struct Linearization {
+struct GlobalLinearization {
     x: Vec<f64>,
     /// For each curve: the own and then the shared columns of its `R`, each as a row-major cell.
     values: Vec<f64>,
     residuals: Vec<f64>,
-    sums: Vec<Sums>,
+    sums: Vec<SampleSums>,
 }
 
-impl Linearization {
+impl GlobalLinearization {
     fn new(count: usize, n: usize) -> Result<Self> {
         const PURPOSE: &str = "a fit with shared parameters";
         Ok(Self {
             x: Vec::new(),
             values: zeroed_vec(count * n * n, PURPOSE)?,
             residuals: zeroed_vec(count * n, PURPOSE)?,
-            sums: vec![Sums::default(); count],
+            sums: vec![SampleSums::default(); count],
         })
     }
 
@@ -109,15 +110,26 @@ fn place(n: usize, num_own: usize, i: usize, j: usize) -> usize {
 
 /// Copies some rows of a curve's `R`.
 fn copy_rows(setup: &Setup, rows: Range<usize>, values: &[f64], target: &mut Triangle) {
-    let (n, num_own) = (setup.free.len(), setup.num_own());
+    let n = setup.free.len();
+    let num_own = setup.num_own();
     for i in rows {
         (i..n).for_each(|j| target.row_mut(i)[j] = values[place(n, num_own, i, j)]);
     }
 }
 
+/// Stores a curve's `R` among its values.
+fn store_rows(setup: &Setup, triangle: &Triangle, values: &mut [f64]) {
+    let n = setup.free.len();
+    let num_own = setup.num_own();
+    for i in 0..n {
+        (i..n).for_each(|j| values[place(n, num_own, i, j)] = triangle.row(i)[j]);
+    }
+}
+
 /// The squared norm of a column of a curve's `R`.
 fn column_square(setup: &Setup, values: &[f64], j: usize) -> f64 {
-    let (n, num_own) = (setup.free.len(), setup.num_own());
+    let n = setup.free.len();
+    let num_own = setup.num_own();
     (0..=j).map(|i| values[place(n, num_own, i, j)].powi(2)).sum()
 }
 
@@ -130,8 +142,8 @@ struct GlobalFit<'a, 'b> {
     bounds: Bounds,
     structure: Structure,
     solver: Box<dyn LinearSolver>,
-    current: Linearization,
-    candidate: Linearization,
+    current: GlobalLinearization,
+    candidate: GlobalLinearization,
     observer: &'a mut Observer<'b>,
 }
 
@@ -207,8 +219,8 @@ pub(super) fn fit_together<'a>(
         bounds,
         solver: create_solver(&Team::SOLO, &structure, &linear)?,
         structure,
-        current: Linearization::new(curves.len(), setup.free.len())?,
-        candidate: Linearization::new(curves.len(), setup.free.len())?,
+        current: GlobalLinearization::new(curves.len(), setup.free.len())?,
+        candidate: GlobalLinearization::new(curves.len(), setup.free.len())?,
         observer: &mut batch_observer(setup, usize::MAX, dispatcher),
     };
     let options = &setup.options.solver;
@@ -274,9 +286,11 @@ fn arrow_structure(count: usize, num_own: usize, num_shared: usize) -> Result<St
 impl GlobalFit<'_, '_> {
     /// Evaluates at `x` into the candidate.
     fn evaluate(&mut self, x: &[f64], is_information: bool) -> Result<()> {
-        let (setup, curves) = (self.setup, self.curves);
-        let (n, num_own) = (setup.free.len(), setup.num_own());
-        let Linearization { x: point, values, residuals, sums } = &mut self.candidate;
+        let setup = self.setup;
+        let curves = self.curves;
+        let n = setup.free.len();
+        let num_own = setup.num_own();
+        let GlobalLinearization { x: point, values, residuals, sums } = &mut self.candidate;
         point.clear();
         let ranges = even_ranges(curves.len(), self.members.len());
         let lengths =
@@ -293,13 +307,9 @@ impl GlobalFit<'_, '_> {
                     let num_samples =
                         member.reduce(setup, curves[curve], parameters, is_information)?;
                     let Reduced { triangle, cost, influence, .. } = &member.reduced;
-                    for i in 0..n {
-                        (i..n).for_each(|j| {
-                            values[k * n * n + place(n, num_own, i, j)] = triangle.row(i)[j]
-                        });
-                        residuals[k * n + i] = triangle.row(i)[n];
-                    }
-                    sums[k] = Sums { cost: *cost, influence: *influence, num_samples };
+                    store_rows(setup, triangle, &mut values[k * n * n..]);
+                    (0..n).for_each(|i| residuals[k * n + i] = triangle.row(i)[n]);
+                    sums[k] = SampleSums { cost: *cost, influence: *influence, num_samples };
                 }
                 Ok::<_, Error>(())
             },
@@ -309,16 +319,24 @@ impl GlobalFit<'_, '_> {
     }
 
     /// Evaluates at the solution `x`, and adds up what the covariances need of all curves.
+    ///
+    /// If a curve's own columns are dependent, `A` has a pivot of rounding errors. Its row of `B` then
+    /// holds information on the shared parameters that belongs in `C`, and a ridge moves it there.
     fn totals_at(&mut self, x: &[f64]) -> Result<Totals> {
         self.evaluate(x, true)?;
-        let (n, num_own) = (self.setup.free.len(), self.setup.num_own());
+        let n = self.setup.free.len();
+        let num_own = self.setup.num_own();
         let mut totals = Totals::new(self.setup)?;
         let mut triangle = Triangle::new(n)?;
-        for (values, &sums) in self.candidate.values.chunks(n * n).zip(&self.candidate.sums) {
-            copy_rows(self.setup, num_own..n, values, &mut triangle);
-            let squares: Vec<f64> =
-                (num_own..n).map(|j| column_square(self.setup, values, j)).collect();
-            totals.add(&triangle, &squares, sums, 1);
+        let mut shared_rows = Triangle::new(n)?;
+        let mut factor = InverseFactor::new(self.setup)?;
+        for (values, &sums) in self.candidate.values.chunks_mut(n * n).zip(&self.candidate.sums) {
+            let squares: Vec<f64> = (0..n).map(|j| column_square(self.setup, values, j)).collect();
+            copy_rows(self.setup, 0..n, values, &mut triangle);
+            factor.add_ridge(&triangle, num_own, |j| squares[j]);
+            store_rows(self.setup, &factor.damped, values);
+            copy_rows(self.setup, num_own..n, values, &mut shared_rows);
+            totals.add(&shared_rows, &squares[num_own..], sums, 1);
         }
         Ok(totals)
     }
@@ -336,9 +354,10 @@ impl GlobalFit<'_, '_> {
         slots: &mut [Slot],
     ) -> Result<()> {
         let setup = self.setup;
-        let (n, num_own) = (setup.free.len(), setup.num_own());
+        let n = setup.free.len();
+        let num_own = setup.num_own();
         let first_shared = slots.len() * num_own;
-        let Linearization { values, sums, .. } = &self.candidate;
+        let GlobalLinearization { values, sums, .. } = &self.candidate;
         let Totals { mut joint, squares, sums: all, num_curves, .. } = totals;
         let num_unknowns = num_curves * num_own + n - num_own;
         let scale = Scale::new(setup, all.cost, all.influence, all.num_samples, num_unknowns);

@@ -1,6 +1,6 @@
 //! Checks what a fit is given, and readies one curve at a time.
 
-use super::curve::{CurveModel, Curves, Kernel};
+use super::curve::{CurveKernel, CurveModel, Curves};
 use super::options::{FitOptions, NanPolicy, Statistic};
 use crate::error::{Result, invalid, require};
 use crate::linear::check_dense_size;
@@ -22,8 +22,8 @@ pub(super) struct Setup<'a> {
     pub num_curves: usize,
     /// For a pointwise model: the code for its derivatives by the free parameters, and with errors in `x`,
     /// for those by the predictors.
-    pub kernel: Option<Kernel>,
-    pub slope_kernel: Option<Kernel>,
+    pub kernel: Option<CurveKernel>,
+    pub slope_kernel: Option<CurveKernel>,
 }
 
 impl<'a> Setup<'a> {

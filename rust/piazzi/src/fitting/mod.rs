@@ -11,12 +11,15 @@ mod options;
 mod orthogonal;
 mod profile;
 mod reduction;
+mod results;
+mod threads;
 mod totals;
 mod uncertainty;
 mod weights;
 
-pub use batch::{Fits, fit_batch, fit_batch_as_part, fit_batch_with_callback, fit_residuals};
+pub use batch::{fit_batch, fit_batch_as_part, fit_batch_with_callback, fit_residuals};
 pub use curve::{CurveModel, Curves};
 pub use fit::{Fit, FitStatus, fit, fit_with_callback};
 pub use options::{FitOptions, NanPolicy, Statistic};
 pub use profile::{profile_intervals, profile_intervals_with_callback};
+pub use results::Fits;

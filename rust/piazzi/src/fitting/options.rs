@@ -12,7 +12,7 @@ choice! {
     NanPolicy {
         /// A mistake: an error for one fit, and the status `INVALID_DATA` in a batch.
         Raise = "RAISE",
-        /// That it is missing.
+        /// A sample with NaN is missing, and is left out.
         Omit = "OMIT",
     }
 }

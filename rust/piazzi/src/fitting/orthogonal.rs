@@ -21,7 +21,7 @@ const PREDICTION_NOISE: f64 = 1e-12;
 
 /// The search for one sample's foot.
 #[derive(Clone, Copy)]
-struct Search {
+struct FootSearch {
     /// `φ` at the best `u` so far.
     cost: f64,
     /// The multiple of the Gauss-Newton step to try next.
@@ -35,7 +35,7 @@ pub(super) struct Feet {
     x: Vec<f64>,
     y: Vec<f64>,
     sigma: Vec<f64>,
-    searches: Vec<Search>,
+    searches: Vec<FootSearch>,
     /// Laid out like `x`: the best `u`, the Gauss-Newton step from there, and the `x` to try.
     offsets: Vec<f64>,
     steps: Vec<f64>,
@@ -65,7 +65,7 @@ impl Feet {
         self.sigma.resize(m, 1.0);
         self.columns.resize(curve.x.len() + m, 0.0);
         self.searches.clear();
-        self.searches.resize(m, Search { cost: f64::INFINITY, length: 1.0, is_pending: true });
+        self.searches.resize(m, FootSearch { cost: f64::INFINITY, length: 1.0, is_pending: true });
         for _ in 0..MAX_ROUNDS {
             evaluate(&self.trial, &mut self.columns)?;
             for sample in 0..m {

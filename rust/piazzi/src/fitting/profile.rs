@@ -5,12 +5,12 @@
 //! twice its rise, over the scale of the errors. For a linear model that is the distance from the estimate in
 //! standard errors, so it is nearly straight, and a few secant steps find where it has a given value.
 
-use super::batch::{batch_observer, for_each_curve};
 use super::curve::{CurveModel, Curves};
-use super::fit::Worker;
+use super::fit::FitWorker;
 use super::fitter::{Fitter, Observer, Workspace};
 use super::loading::{Samples, Setup};
 use super::options::FitOptions;
+use super::threads::{batch_observer, for_each_curve};
 use crate::error::{Error, Result, require};
 use crate::minimize::TrustRegion;
 use crate::runtime::dispatch::Dispatcher;
@@ -87,14 +87,14 @@ pub fn profile_intervals_with_callback(
 }
 
 fn profile_curve(
-    worker: &mut Worker,
+    worker: &mut FitWorker,
     setup: &Setup,
     curve: Curves,
     observer: &mut Observer,
     quantile: f64,
     intervals: &mut [[f64; 2]],
 ) -> Result<()> {
-    let Worker { workspace, loader, minimizer, .. } = worker;
+    let FitWorker { workspace, loader, minimizer, .. } = worker;
     workspace.start.load(setup, &curve)?;
     let samples = &loader.load(setup, curve)?;
     let n = intervals.len();
@@ -217,7 +217,8 @@ impl Profile<'_, '_> {
                 other[place] = x[place];
                 let second = self.squared_deviation(&mut other, place)?;
                 if second < square {
-                    (square, x) = (second, other);
+                    square = second;
+                    x = other;
                 }
             }
             if square < -MAX_DIP {

@@ -1,7 +1,7 @@
 //! Boils a curve's samples down to a small dense problem, a block of samples at a time, so that its
 //! Jacobian is never stored.
 
-use super::curve::{Curves, Kernel, Predictors};
+use super::curve::{CurveKernel, Curves, Predictors};
 use super::options::{FitOptions, Statistic};
 use super::weights::{Influence, weigh_gaussian, weigh_poisson};
 use crate::error::Result;
@@ -50,7 +50,7 @@ impl Reduced {
 #[derive(Clone, Copy)]
 pub(super) enum Predictions<'a> {
     Traced {
-        kernel: &'a Kernel,
+        kernel: &'a CurveKernel,
         parameters: &'a [f64],
     },
     /// Those of the whole curve, of which the listed samples count. The derivatives may be absent.
@@ -73,7 +73,7 @@ pub(super) struct Reducer {
 }
 
 impl Reducer {
-    pub fn new(n: usize, kernel: Option<&Kernel>, num_samples: usize) -> Result<Self> {
+    pub fn new(n: usize, kernel: Option<&CurveKernel>, num_samples: usize) -> Result<Self> {
         let mut machine = Machine::default();
         let lanes =
             kernel.map_or(Ok(LANES), |kernel| machine.prepare(&kernel.code.tape, num_samples))?;
@@ -103,7 +103,9 @@ impl Reducer {
         while first < samples.end {
             let samples = first..samples.end.min(first + self.lanes);
             first = samples.end;
-            let (n, len, height) = (self.n, samples.len(), samples.len().next_multiple_of(8));
+            let n = self.n;
+            let len = samples.len();
+            let height = samples.len().next_multiple_of(8);
             let y = &curve.y[samples.clone()];
             if let Predictions::Traced { kernel, parameters } = predictions {
                 kernel.run(&mut self.machine, parameters, curve.predictors(), samples.clone())?;
@@ -176,9 +178,11 @@ impl Reducer {
 
     /// The plain case, in which the derivatives can be used where they lie.
     #[inline]
-    fn add_registers(&mut self, kernel: &Kernel, y: &[f64], gram: &mut Gram) {
-        let (n, residuals) = (self.n, &mut self.block[..y.len()]);
-        let (machine, len) = (&self.machine, y.len());
+    fn add_registers(&mut self, kernel: &CurveKernel, y: &[f64], gram: &mut Gram) {
+        let n = self.n;
+        let residuals = &mut self.block[..y.len()];
+        let machine = &self.machine;
+        let len = y.len();
         simd!(|isa| {
             for ((residual, prediction), y) in
                 residuals.iter_mut().zip(machine.register(kernel.columns[n])).zip(y)
@@ -196,7 +200,8 @@ impl Reducer {
     /// Fills the block with the derivatives and predictions, padded with zeros to whole strips.
     #[inline]
     fn fill_block(&mut self, predictions: Predictions, samples: Range<usize>) {
-        let (len, height) = (samples.len(), samples.len().next_multiple_of(8));
+        let len = samples.len();
+        let height = samples.len().next_multiple_of(8);
         let block = &mut self.block[..(self.n + 1) * height];
         match predictions {
             Predictions::Traced { kernel, .. } => {

@@ -8,7 +8,7 @@ use crate::runtime::simd::add_scaled;
 
 /// Sums over samples.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
+pub(super) struct SampleSums {
     pub cost: f64,
     pub influence: Influence,
     pub num_samples: usize,
@@ -21,7 +21,7 @@ pub(super) struct Totals {
     pub joint: Triangle,
     /// The squared norm of each shared parameter's column.
     pub squares: Vec<f64>,
-    pub sums: Sums,
+    pub sums: SampleSums,
     pub num_curves: usize,
     scratch: Vec<f64>,
 }
@@ -33,13 +33,19 @@ impl Totals {
             n,
             joint: Triangle::new(n)?,
             squares: vec![0.0; n - setup.num_own()],
-            sums: Sums::default(),
+            sums: SampleSums::default(),
             num_curves: 0,
             scratch: Vec::new(),
         })
     }
 
-    pub fn add(&mut self, triangle: &Triangle, squares: &[f64], sums: Sums, num_curves: usize) {
+    pub fn add(
+        &mut self,
+        triangle: &Triangle,
+        squares: &[f64],
+        sums: SampleSums,
+        num_curves: usize,
+    ) {
         self.joint.fold_triangle(triangle, None, &mut self.scratch);
         add_scaled(&mut self.squares, 1.0, squares);
         self.sums.cost += sums.cost;
@@ -50,7 +56,7 @@ impl Totals {
 
     /// As plain numbers, for the other parts of a distributed fit.
     pub fn encode(&self) -> Vec<f64> {
-        let Sums { cost, influence, num_samples } = self.sums;
+        let SampleSums { cost, influence, num_samples } = self.sums;
         let Influence { squared_pull, stiffness, squared_stiffness, squared_weight } = influence;
         let mut numbers = vec![cost, squared_pull, stiffness, squared_stiffness, squared_weight];
         numbers.extend([num_samples as f64, self.num_curves as f64]);
@@ -76,7 +82,7 @@ impl Totals {
         rows.chunks(self.n)
             .enumerate()
             .for_each(|(i, row)| triangle.row_mut(i)[..self.n].copy_from_slice(row));
-        let sums = Sums { cost, influence, num_samples: num_samples as usize };
+        let sums = SampleSums { cost, influence, num_samples: num_samples as usize };
         self.add(&triangle, squares, sums, num_curves as usize);
         Ok(())
     }

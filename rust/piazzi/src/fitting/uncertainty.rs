@@ -6,7 +6,7 @@ use super::weights::Influence;
 use crate::covariance::rank_threshold;
 use crate::error::Result;
 use crate::linear::Triangle;
-use crate::linear::kernels::invert_lower;
+use crate::linear::matrix::kernels::invert_lower;
 use crate::runtime::simd::Isa;
 
 /// What the scatter of the residuals says about their errors.
@@ -80,13 +80,19 @@ impl InverseFactor {
         })
     }
 
+    /// Sets `damped` to `triangle` with a ridge on its first `count` columns, which keeps their pivots
+    /// clear of rounding errors. The columns have the squared norms `square`.
+    pub fn add_ridge(&mut self, triangle: &Triangle, count: usize, square: impl Fn(usize) -> f64) {
+        /// The ridge over the threshold. It changes no variance by 0.1%.
+        const RIDGE: f64 = 1e-3;
+        let scale = |i: usize| if square(i) > 0.0 { square(i) } else { 1.0 };
+        let ridge = |i: usize| if i < count { RIDGE * self.threshold * scale(i) } else { 0.0 };
+        self.damped.set_damped(triangle, ridge, None, &mut self.scratch);
+    }
+
     /// Sets it from the QR factorization of `J`, whose columns have the squared norms `square`.
     pub fn set(&mut self, triangle: &Triangle, n: usize, square: impl Fn(usize) -> f64) {
-        /// The ridge that keeps the factor finite, over the threshold. It changes no variance by 0.1%.
-        const RIDGE: f64 = 1e-3;
-        let ridge =
-            |i: usize| RIDGE * self.threshold * if square(i) > 0.0 { square(i) } else { 1.0 };
-        self.damped.set_damped(triangle, ridge, None, &mut self.scratch);
+        self.add_ridge(triangle, n, square);
         for i in 0..n {
             (0..i).for_each(|j| self.values[i * n + j] = self.damped.row(j)[i]);
             self.values[i * n + i] = 1.0 / self.damped.row(i)[i];

@@ -1,7 +1,7 @@
 //! The format of "Bundle Adjustment in the Large" (Agarwal, Snavely, Seitz and Szeliski, 2010).
 
 use super::output::{save, write_line};
-use super::recipe::{Recipe, Table, Term, read_back};
+use super::recipe::{Recipe, RecipeTable, Term, read_back};
 use super::text::{Line, decode, error_at, lines, parse_number, parse_whole, push, quoted};
 use crate::error::{Error, Result, require};
 use crate::geometry::rotation::angle_axis_rotate_point;
@@ -78,7 +78,8 @@ impl BundleAdjustment {
                 "a BAL file starts with three counts: cameras, points and observations",
             ));
         };
-        let (mut words, mut scene) = (Words { lines, current: header }, Self::default());
+        let mut words = Words { lines, current: header };
+        let mut scene = Self::default();
         for index in 0..num_observations {
             for (list, count, what) in [
                 (&mut scene.camera_index, num_cameras, "a camera index"),
@@ -179,7 +180,8 @@ impl BundleAdjustment {
     /// looks down its negative z axis.
     pub fn reprojection_cost() -> Result<Cost> {
         Cost::autodiff(&[9, 3], 2, |blocks, observed| {
-            let (camera, point) = (blocks[0], blocks[1]);
+            let camera = blocks[0];
+            let point = blocks[1];
             let turned =
                 angle_axis_rotate_point([0, 1, 2].map(|k| camera[k]), [0, 1, 2].map(|k| point[k]));
             let [x, y] = [0, 1].map(|k| -(turned[k] + camera[3 + k]) / (turned[2] + camera[5]));
@@ -208,8 +210,8 @@ impl BundleAdjustment {
         };
         Ok(Recipe {
             tables: vec![
-                Table::new("cameras", &self.cameras, 9),
-                Table::new("points", &self.points, 3),
+                RecipeTable::new("cameras", &self.cameras, 9),
+                RecipeTable::new("points", &self.points, 3),
             ],
             terms: if self.camera_index.is_empty() { Vec::new() } else { vec![term] },
         })

@@ -38,7 +38,7 @@ impl Subspace {
 }
 
 /// Parameter blocks of one size.
-pub struct Table<'a> {
+pub struct RecipeTable<'a> {
     /// What messages call it.
     pub name: String,
     /// One block after another.
@@ -51,7 +51,7 @@ pub struct Table<'a> {
     pub subspaces: Vec<(Subspace, Vec<usize>)>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> RecipeTable<'a> {
     pub(super) fn new(name: impl Into<String>, values: &'a [f64], size: usize) -> Self {
         Self { name: name.into(), values, size, constant: Vec::new(), subspaces: Vec::new() }
     }
@@ -79,7 +79,7 @@ pub struct Term<'a> {
 /// For the Python bindings: a problem over some tables of values.
 pub struct Recipe<'a> {
     /// The parameter blocks.
-    pub tables: Vec<Table<'a>>,
+    pub tables: Vec<RecipeTable<'a>>,
     /// The residual blocks.
     pub terms: Vec<Term<'a>>,
 }

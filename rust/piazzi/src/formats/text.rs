@@ -181,3 +181,39 @@ pub(super) fn parse_whole(line: usize, word: &str, what: &str) -> Result<u64> {
 pub(super) fn push<T>(list: &mut Vec<T>, item: T) -> Result<()> {
     reserve(list, 1, "the contents of the file").map(|()| list.push(item))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let text = "\u{feff}1 \u{2212}2\u{a0}3";
+        let units = || text.encode_utf16();
+        let encodings: [Vec<u8>; 4] = [
+            text.bytes().collect(),
+            units().flat_map(u16::to_le_bytes).collect(),
+            units().flat_map(u16::to_be_bytes).collect(),
+            text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        ];
+        for bytes in encodings {
+            assert_eq!(decode(&bytes[..]).unwrap(), "1 -2 3");
+        }
+    }
+
+    #[test]
+    fn lines_keep_their_numbers_under_any_line_end() {
+        let found = lines("a b\r\n\r\n# note\rc # note\nd");
+        let found: Vec<_> = found.map(|line| (line.number, line.words.collect())).collect();
+        assert_eq!(found, [(1, vec!["a", "b"]), (4, vec!["c"]), (5, vec!["d"])]);
+    }
+
+    #[test]
+    fn an_id_written_as_a_float_is_taken_only_if_it_is_exact() {
+        assert_eq!(parse_whole(1, "1.2e2", "an id").unwrap(), 120);
+        assert_eq!(parse_whole(1, "18446744073709551615", "an id").unwrap(), u64::MAX);
+        for word in ["1.5", "-1", "1e17", "nan"] {
+            assert!(parse_whole(1, word, "an id").is_err(), "{word}");
+        }
+    }
+}

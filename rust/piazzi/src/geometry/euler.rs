@@ -40,8 +40,12 @@ impl EulerSystem {
 
 /// Multiplies `matrix` from the left by the rotation about `axis`.
 fn turn<T: Real>(matrix: &mut [[T; 3]; 3], axis: usize, angle: T) {
-    let (j, k, cos, sin) = ((axis + 1) % 3, (axis + 2) % 3, angle.cos(), angle.sin());
-    let (a, b) = (matrix[j], matrix[k]);
+    let j = (axis + 1) % 3;
+    let k = (axis + 2) % 3;
+    let cos = angle.cos();
+    let sin = angle.sin();
+    let a = matrix[j];
+    let b = matrix[k];
     matrix[j] = from_fn(|column| cos * a[column] - sin * b[column]);
     matrix[k] = from_fn(|column| sin * a[column] + cos * b[column]);
 }

@@ -103,13 +103,15 @@ impl BiCubicInterpolator {
 
     /// Places the first sample at `(row, column)` rather than `(0, 0)`.
     pub fn starting_at(mut self, row: i64, column: i64) -> Self {
-        (self.rows.begin, self.columns.begin) = (row as f64, column as f64);
+        self.rows.begin = row as f64;
+        self.columns.begin = column as f64;
         self
     }
 
     /// The `dimension` values at `(row, column)`.
     pub fn evaluate<T: Real>(&self, row: T, column: T) -> Vec<T> {
-        let (down, across) = (self.rows.stencil(row), self.columns.stencil(column));
+        let down = self.rows.stencil(row);
+        let across = self.columns.stencil(column);
         let value = |channel: usize| {
             blend(down, |row| {
                 blend(across, |column| (row + channel as f64 + column).look_up(&self.table))

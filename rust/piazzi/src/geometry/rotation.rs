@@ -84,15 +84,20 @@ pub fn quaternion_to_rotation<T: Real>(q: [T; 4]) -> [[T; 3]; 3] {
 /// A unit quaternion of a rotation matrix.
 pub fn rotation_matrix_to_quaternion<T: Real>(r: [[T; 3]; 3]) -> [T; 4] {
     // Each row of 4 q qᵀ is a multiple of q. The one with the largest diagonal is the most accurate.
-    let (wx, wy, wz) = (r[2][1] - r[1][2], r[0][2] - r[2][0], r[1][0] - r[0][1]);
-    let (xy, xz, yz) = (r[0][1] + r[1][0], r[0][2] + r[2][0], r[1][2] + r[2][1]);
+    let wx = r[2][1] - r[1][2];
+    let wy = r[0][2] - r[2][0];
+    let wz = r[1][0] - r[0][1];
+    let xy = r[0][1] + r[1][0];
+    let xz = r[0][2] + r[2][0];
+    let yz = r[1][2] + r[2][1];
     let outer = [
         [r[0][0] + r[1][1] + r[2][2] + 1.0, wx, wy, wz],
         [wx, r[0][0] - r[1][1] - r[2][2] + 1.0, xy, xz],
         [wy, xy, r[1][1] - r[0][0] - r[2][2] + 1.0, yz],
         [wz, xz, yz, r[2][2] - r[0][0] - r[1][1] + 1.0],
     ];
-    let (mut best, mut diagonal) = (outer[0], outer[0][0]);
+    let mut best = outer[0];
+    let mut diagonal = outer[0][0];
     for k in 1..4 {
         let better = outer[k][k].greater_than(diagonal);
         best = from_fn(|i| better.select(outer[k][i], best[i]));
@@ -114,7 +119,8 @@ pub fn rotation_matrix_to_angle_axis<T: Real>(matrix: [[T; 3]; 3]) -> [T; 3] {
 
 /// The product `a ⊗ b`: the rotation `b` followed by `a`.
 pub fn quaternion_product<T: Real>(a: [T; 4], b: [T; 4]) -> [T; 4] {
-    let (u, v) = ([a[1], a[2], a[3]], [b[1], b[2], b[3]]);
+    let u = [a[1], a[2], a[3]];
+    let v = [b[1], b[2], b[3]];
     let cross = cross_product(u, v);
     let [x, y, z] = from_fn(|i| a[0] * v[i] + b[0] * u[i] + cross[i]);
     [a[0] * b[0] - dot_product(u, v), x, y, z]

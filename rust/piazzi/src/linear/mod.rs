@@ -1,48 +1,33 @@
 //! Block-sparse matrices and the solvers of the damped linear least-squares problem. Nothing here
 //! knows of parameters, costs or problems.
 
-mod assembler;
 mod cholesky;
-mod clustering;
-mod conjugate_gradients;
-mod dense_qr;
-mod dense_rows;
-mod direct;
-mod elimination;
-mod gram;
-mod iterative;
-mod jacobian;
-pub(crate) mod kernels;
-pub(crate) mod marginalization;
-mod marginals;
+pub(crate) mod dense;
+pub(crate) mod matrix;
 mod options;
-mod shares;
-mod solver;
-mod sparse_qr;
-mod structure;
-mod symmetric;
-mod tall;
+pub(crate) mod schur;
+pub(crate) mod solvers;
 #[cfg(test)]
 mod tests;
-mod triangle;
 
-pub(crate) use assembler::{Assembler, Keep};
 pub(crate) use cholesky::{Factor, IncrementalFactor, SelectedInverse, Symbolic};
-pub(crate) use dense_qr::triangularize;
-pub(crate) use dense_rows::DenseRows;
-pub(crate) use elimination::Sweep;
-pub(crate) use gram::{Gram, SAFE_INFLATION};
-pub(crate) use jacobian::{Jacobian, Source};
-pub(crate) use marginals::ReducedCovariance;
+pub(crate) use dense::dense_rows::DenseRows;
+pub(crate) use dense::gram::{Gram, SAFE_INFLATION};
+pub(crate) use dense::triangle::Triangle;
+pub(crate) use matrix::jacobian::{Jacobian, Source};
+pub(crate) use matrix::structure::{Cells, Chunk, Row, Structure, StructureBuilder};
+pub(crate) use matrix::symmetric::{BlockDiagonal, Pattern};
 pub(crate) use options::LinearOptions;
 pub use options::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
     VisibilityClusteringType,
 };
-pub use shares::SharedCovariance;
-pub(crate) use shares::{ReducedSystem, Share, ShareShape};
-pub(crate) use solver::{LinearSolver, Solved, System, check_dense_size, create_solver};
-pub(crate) use sparse_qr::SparseQr;
-pub(crate) use structure::{Cells, Chunk, Row, Structure, StructureBuilder};
-pub(crate) use symmetric::{BlockDiagonal, Pattern};
-pub(crate) use triangle::Triangle;
+pub(crate) use schur::assembler::{Assembler, Keep};
+pub(crate) use schur::elimination::Sweep;
+pub(crate) use schur::marginals::ReducedCovariance;
+pub use schur::shares::SharedCovariance;
+pub(crate) use schur::shares::{ReducedSystem, SchurShare, ShareShape};
+pub(crate) use solvers::dense_qr::triangularize;
+pub(crate) use solvers::selection::create_solver;
+pub(crate) use solvers::solver::{LinearSolver, Solved, System, check_dense_size};
+pub(crate) use solvers::sparse_qr::SparseQr;

@@ -45,7 +45,7 @@ choice! {
     PreconditionerType {
         /// The block diagonal of the normal equations.
         Jacobi = "JACOBI",
-        /// None.
+        /// No preconditioner.
         Identity = "IDENTITY",
         /// The block diagonal of the Schur complement.
         SchurJacobi = "SCHUR_JACOBI",
@@ -73,7 +73,7 @@ choice! {
 choice! {
     /// The fill-reducing ordering of a sparse factorization.
     LinearSolverOrderingType {
-        /// Whichever of the others predicts less work. Nested dissection is tried only where the
+        /// Whichever of AMD and NESDIS predicts less work. Nested dissection is tried only where the
         /// factorization is costly enough to repay it.
         Auto = "AUTO",
         /// Approximate minimum degree.
@@ -88,7 +88,7 @@ choice! {
     SparseLinearAlgebraLibraryType {
         /// Piazzi's own, which works on blocks and on all threads.
         Piazzi = "PIAZZI",
-        /// That of the crate faer, on one thread.
+        /// The factorization of the crate faer, on one thread.
         Faer = "FAER",
     }
 }

@@ -37,7 +37,8 @@ impl Case {
 
     /// Points seen by cameras of one width. A few rows have no camera, and a few repeat one.
     fn scene(width: usize, parts: usize) -> Self {
-        let (mut random, points) = (fastrand::Rng::with_seed(width as u64), 150);
+        let mut random = fastrand::Rng::with_seed(width as u64);
+        let points = 150;
         let widths = vec![3; points].into_iter().chain([width; 9]);
         let mut builder = StructureBuilder::new(widths, points, 0, 0, parts).unwrap();
         for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 4]) {
@@ -50,11 +51,9 @@ impl Case {
     fn filled(structure: Structure, mut random: fastrand::Rng) -> Self {
         let mut draw =
             |len: usize, low: f64| -> Vec<f64> { (0..len).map(|_| low + random.f64()).collect() };
-        let (values, residuals, damping) = (
-            draw(structure.num_values(), -0.5),
-            draw(structure.num_rows(), -0.5),
-            draw(structure.num_columns(), 0.1),
-        );
+        let values = draw(structure.num_values(), -0.5);
+        let residuals = draw(structure.num_rows(), -0.5);
+        let damping = draw(structure.num_columns(), 0.1);
         let mut dense = DMatrix::zeros(structure.num_rows(), structure.num_columns());
         Jacobian::stored(&structure, &values)
             .for_entries(|row, column, value| dense[(row, column)] = value)
@@ -289,11 +288,14 @@ fn threads_agree_with_one_thread_on_over_200_000_unknowns() {
                 builder.push(3, &[node as u32, neighbour as u32]).unwrap();
             }
         }
-        let (structure, team, mut random) =
-            (builder.finish(), Team::new(parts), fastrand::Rng::with_seed(7));
+        let structure = builder.finish();
+        let team = Team::new(parts);
+        let mut random = fastrand::Rng::with_seed(7);
         let mut draw = |len: usize| -> Vec<f64> { (0..len).map(|_| random.f64() - 0.5).collect() };
         let n = structure.num_columns();
-        let (values, gradient, damping) = (draw(structure.num_values()), draw(n), vec![0.01; n]);
+        let values = draw(structure.num_values());
+        let gradient = draw(n);
+        let damping = vec![0.01; n];
         let jacobian = Jacobian::stored(&structure, &values);
         let system = System {
             jacobian,
@@ -304,14 +306,16 @@ fn threads_agree_with_one_thread_on_over_200_000_unknowns() {
             scale: &damping,
             is_new: true,
         };
-        let (mut x, mut product) = (vec![0.0; n], vec![0.0; n]);
+        let mut x = vec![0.0; n];
+        let mut product = vec![0.0; n];
         let mut solver = create_solver(&team, &structure, &Default::default()).unwrap();
         solver.solve(&team, &system, &mut x).unwrap().unwrap();
         jacobian.normal_product(&Team::SOLO, &x, &mut product).unwrap();
         assert!((0..n).all(|i| (product[i] + 0.01 * x[i] - gradient[i]).abs() < 1e-11));
         x
     };
-    let (alone, together) = (solve(1), solve(4));
+    let alone = solve(1);
+    let together = solve(4);
     assert!(
         alone.len() > 200_000 && alone.iter().zip(&together).all(|(a, b)| (a - b).abs() < 1e-10)
     );
@@ -325,6 +329,6 @@ fn offsets_past_2_to_the_31_do_not_overflow() {
     let last = structure.chunks.last().unwrap();
     assert_eq!(last.values.start + structure.row(4999).first_value, 4_999_000_000);
 
-    let pattern = symmetric::PatternBuilder::new(&[1; 70_000]).finish().unwrap();
+    let pattern = matrix::symmetric::PatternBuilder::new(&[1; 70_000]).finish().unwrap();
     assert!(Symbolic::dense(&pattern, &[]).num_entries() > 70_000 * 70_000 / 2);
 }

@@ -1,15 +1,15 @@
 //! What the minimizers ask of the thing that they minimize.
 
-use super::stop::Stop;
-use super::summary::IterationSummary;
 use crate::error::Result;
 use crate::linear::Solved;
+use crate::minimize::reporting::summary::IterationSummary;
+use crate::minimize::stopping::stop::Stop;
 use crate::program::Bounds;
 use crate::runtime::simd::{all_finite, dot};
 
 /// A state, with what [`Objective::linearize`] says of it.
 #[derive(Clone, Default)]
-pub(super) struct Point {
+pub(crate) struct Point {
     pub x: Vec<f64>,
     pub cost: f64,
     pub gradient: Vec<f64>,
@@ -156,7 +156,7 @@ pub(crate) trait Model: Objective {
 
 /// What a trust-region strategy knows of the current point.
 #[derive(Clone, Copy)]
-pub(super) struct Slope<'a> {
+pub(crate) struct Slope<'a> {
     pub gradient: &'a [f64],
     pub shift: Option<&'a [f64]>,
     /// The squares of the trust region's axes: the region is `Σ metric δ² <= radius²`.
@@ -199,7 +199,7 @@ impl<'a> Slope<'a> {
 
 /// A proposed step.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Proposal {
+pub(crate) struct Proposal {
     /// By how much it lowers the Gauss-Newton model.
     pub decrease: f64,
     pub linear_iterations: usize,
@@ -207,7 +207,7 @@ pub(super) struct Proposal {
 
 /// The size of a step `δ`.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct StepSize {
+pub(crate) struct StepSize {
     /// `δᵀMδ`, in the metric of the trust region.
     pub squared_length: f64,
     /// `-gᵀδ`, the decrease to first order.
@@ -224,12 +224,12 @@ impl StepSize {
 
 /// A step below the first quality is poor, and one above the second good (Nocedal and Wright, algorithm
 /// 4.1). The quality is the share of its predicted decrease that a step achieves.
-pub(super) const POOR_QUALITY: f64 = 0.25;
-pub(super) const GOOD_QUALITY: f64 = 0.75;
+pub(crate) const POOR_QUALITY: f64 = 0.25;
+pub(crate) const GOOD_QUALITY: f64 = 0.75;
 
 /// What became of a step.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     Accepted {
         quality: f64,
         step: StepSize,
@@ -238,7 +238,7 @@ pub(super) enum Verdict {
         step: StepSize,
     },
     /// It went to where the Jacobian is another, and is rejected whatever it gained.
-    TooBold {
+    OutsideModel {
         step: StepSize,
     },
     /// It was far too short: a much longer one is known to gain more.
@@ -254,7 +254,7 @@ impl Verdict {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum StepKind {
+pub(crate) enum StepKind {
     /// It minimizes the damped model.
     Damped,
     /// The same, in an attempt to do without damping.
@@ -264,7 +264,7 @@ pub(super) enum StepKind {
 }
 
 /// A way to find a step within a trust region, and to resize that.
-pub(super) trait Strategy {
+pub(crate) trait Strategy {
     /// `is_new` says whether `slope` differs from that of the last call.
     fn propose(
         &mut self,

@@ -6,6 +6,7 @@ use crate::linear::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, PreconditionerType,
     SparseLinearAlgebraLibraryType, VisibilityClusteringType,
 };
+use crate::minimize::fields::{AsField, OptionField};
 use crate::model::ParameterBlockOrdering;
 use std::path::PathBuf;
 
@@ -22,9 +23,10 @@ choice! {
 choice! {
     /// How a step within the trust region is found.
     TrustRegionStrategyType {
-        /// By damping the Gauss-Newton step.
+        /// Damps the Gauss-Newton step.
         LevenbergMarquardt = "LEVENBERG_MARQUARDT",
-        /// From the gradient and the Gauss-Newton step, so a rejected step needs no new factorization.
+        /// Combines the gradient with the Gauss-Newton step, so a rejected step needs no new
+        /// factorization.
         Dogleg = "DOGLEG",
     }
 }
@@ -34,7 +36,8 @@ choice! {
     DoglegType {
         /// Powell's path of two segments.
         TraditionalDogleg = "TRADITIONAL_DOGLEG",
-        /// The best step in the plane of the two (Byrd, Schnabel and Shultz, 1988).
+        /// The best step in the plane of the gradient and the Gauss-Newton step (Byrd, Schnabel and
+        /// Shultz, 1988).
         SubspaceDogleg = "SUBSPACE_DOGLEG",
     }
 }
@@ -48,7 +51,7 @@ choice! {
         Bfgs = "BFGS",
         /// Nonlinear conjugate gradients.
         NonlinearConjugateGradient = "NONLINEAR_CONJUGATE_GRADIENT",
-        /// Down the gradient.
+        /// The negative gradient.
         SteepestDescent = "STEEPEST_DESCENT",
     }
 }
@@ -78,11 +81,11 @@ choice! {
 choice! {
     /// How a line search picks its next trial.
     LineSearchInterpolationType {
-        /// From two values and two slopes.
+        /// The minimum of the cubic through two values and two slopes.
         Cubic = "CUBIC",
-        /// From two values and one slope.
+        /// The minimum of the parabola through two values and one slope.
         Quadratic = "QUADRATIC",
-        /// By halving.
+        /// The middle of the interval.
         Bisection = "BISECTION",
     }
 }
@@ -90,9 +93,9 @@ choice! {
 choice! {
     /// Whether iterations are logged.
     LoggingType {
-        /// A line for each, at the debug level or on standard output.
+        /// A line for each iteration, at the debug level or on standard output.
         PerMinimizerIteration = "PER_MINIMIZER_ITERATION",
-        /// Not at all.
+        /// Nothing is logged.
         Silent = "SILENT",
     }
 }
@@ -100,9 +103,9 @@ choice! {
 choice! {
     /// Where linear problems are dumped.
     DumpFormatType {
-        /// Into text files that NumPy and Octave load.
+        /// Text files that NumPy and Octave load.
         Textfile = "TEXTFILE",
-        /// To standard error.
+        /// Text on standard error.
         Console = "CONSOLE",
     }
 }
@@ -125,6 +128,21 @@ macro_rules! options {
             $($(#[$doc])* pub $name: $type,)+
         }
 
+        impl SolverOptions {
+            /// The name of each option.
+            #[doc(hidden)]
+            pub const NAMES: &[&str] = &[$(stringify!($name)),+];
+
+            /// The option of this name.
+            #[doc(hidden)]
+            pub fn field(&mut self, name: &str) -> Option<OptionField<'_>> {
+                match name {
+                    $(stringify!($name) => Some(self.$name.as_field()),)+
+                    _ => None,
+                }
+            }
+        }
+
         impl Default for SolverOptions {
             fn default() -> Self {
                 Self { $($name: $default,)+ }
@@ -134,13 +152,14 @@ macro_rules! options {
 }
 
 options! {
-    /// Trust region or line search.
+    /// Whether to use a trust-region method or a line search.
     minimizer_type: MinimizerType = Default::default(),
-    /// The most iterations. Default 50.
+    /// The solve stops after this many iterations, rejected steps included. Default 50.
     max_num_iterations: usize = 50,
-    /// The most time, checked after each iteration. Default 1e9.
+    /// The solve stops after the first iteration that ends later than this. Default 1e9.
     max_solver_time_in_seconds: f64 = 1e9,
-    /// The most threads. The default is the number of cores; small problems use fewer.
+    /// The largest number of threads to use. The default is the number of cores; small problems use
+    /// fewer.
     num_threads: usize = crate::runtime::threads::available_cores(),
     /// Converged when a step changes the cost by at most this fraction. Default 1e-6.
     function_tolerance: f64 = 1e-6,
@@ -152,99 +171,119 @@ options! {
     /// Ceres, this also applies to a line search on a least-squares problem. Default true.
     jacobi_scaling: bool = true,
 
-    /// Levenberg-Marquardt or dogleg.
+    /// Whether a trust-region step is found by Levenberg-Marquardt or by dogleg.
     trust_region_strategy_type: TrustRegionStrategyType = Default::default(),
     /// The variant of dogleg.
     dogleg_type: DoglegType = Default::default(),
     /// Whether the cost may rise for a while. The best iterate is returned. Default false.
     use_nonmonotonic_steps: bool = false,
-    /// For how many steps. Default 5.
+    /// With `use_nonmonotonic_steps`, for how many steps in a row the cost may stay above its
+    /// lowest value. Default 5.
     max_consecutive_nonmonotonic_steps: usize = 5,
-    /// The first radius, which for Levenberg-Marquardt is the reciprocal damping. Default 1e4.
+    /// The first radius of the trust region. For Levenberg-Marquardt it is the reciprocal of the
+    /// damping. Default 1e4.
     initial_trust_region_radius: f64 = 1e4,
-    /// The largest radius. Default 1e32. Levenberg-Marquardt's stays below 1e14, where its damping is
-    /// lost in rounding, unless that holds a step back.
+    /// The largest radius of the trust region. That of Levenberg-Marquardt passes 1e14, where the
+    /// damping is as small as rounding errors, only while the damping still holds a step back.
+    /// Default 1e32.
     max_trust_region_radius: f64 = 1e32,
-    /// The radius below which the solve ends. Default 1e-32.
+    /// The solve ends when the trust region's radius falls below this. Default 1e-32.
     min_trust_region_radius: f64 = 1e-32,
-    /// The share of its predicted decrease that a step must achieve. Default 1e-3.
+    /// A step is accepted if it achieves this fraction of the decrease that the linearization
+    /// predicts. Default 1e-3.
     min_relative_decrease: f64 = 1e-3,
-    /// The floor on a scaled column's squared norm in the damping. Default 1e-6.
+    /// The lower limit on each entry of the diagonal of the scaled `JᵀJ`, where that serves as
+    /// damping. Default 1e-6.
     min_lm_diagonal: f64 = 1e-6,
-    /// The cap on a scaled column's squared norm in the damping. Default 1e32.
+    /// The upper limit on each entry of the diagonal of the scaled `JᵀJ`, where that serves as
+    /// damping. Default 1e32.
     max_lm_diagonal: f64 = 1e32,
-    /// How often in a row the linear solver may fail before the solve does. Default 5.
+    /// The solve fails if the linear solver fails more often than this in a row. Default 5.
     max_num_consecutive_invalid_steps: usize = 5,
     /// Whether each step is improved by minimizing over sets of blocks in turn. Default false.
     use_inner_iterations: bool = false,
-    /// Inner iterations stop for good once they gain less than this fraction. Default 1e-3.
+    /// Inner iterations are switched off once they lower the cost by less than this fraction.
+    /// Default 1e-3.
     inner_iteration_tolerance: f64 = 1e-3,
-    /// Their sets, none with two blocks of one residual block. The default is automatic.
+    /// The sets of blocks that inner iterations minimize over in turn. No residual block may use
+    /// two blocks of one set. The default is to choose them automatically.
     inner_iteration_ordering: Option<ParameterBlockOrdering> = None,
 
-    /// The linear solver. The default is `AUTO`.
+    /// The linear solver. The default is `Auto`.
     linear_solver_type: LinearSolverType = Default::default(),
     /// The order of elimination, which must list every variable block. A Schur solver eliminates the
     /// first group. The default is automatic.
     linear_solver_ordering: Option<ParameterBlockOrdering> = None,
-    /// The fill-reducing ordering. The default is `AUTO`.
+    /// The fill-reducing ordering. The default is `Auto`.
     linear_solver_ordering_type: LinearSolverOrderingType = Default::default(),
-    /// Whose factorization `SPARSE_NORMAL_CHOLESKY` and `SPARSE_SCHUR` use. The default is `PIAZZI`.
+    /// Whose factorization `SparseNormalCholesky` and `SparseSchur` use.
     sparse_linear_algebra_library_type: SparseLinearAlgebraLibraryType = Default::default(),
-    /// Whether sparse Cholesky looks at which entries are zero in each Jacobian. Default false.
+    /// Whether sparse Cholesky finds the nonzero entries of each Jacobian anew, and leaves out the
+    /// rest. Default false.
     dynamic_sparsity: bool = false,
     /// Whether Cholesky solvers factorize in single precision. Default false.
     use_mixed_precision_solves: bool = false,
-    /// The steps of iterative refinement after a Cholesky solve. Default 0.
+    /// The number of steps of iterative refinement after each Cholesky solve. Default 0.
     max_num_refinement_iterations: usize = 0,
-    /// The preconditioner of an iterative solver.
+    /// The preconditioner of an iterative linear solver.
     preconditioner_type: PreconditionerType = Default::default(),
-    /// The clustering of the cluster preconditioners.
+    /// How the preconditioners `ClusterJacobi` and `ClusterTridiagonal` group cameras.
     visibility_clustering_type: VisibilityClusteringType = Default::default(),
-    /// The rows of the subset preconditioner.
+    /// The residual blocks whose normal equations are the `Subset` preconditioner.
     residual_blocks_for_subset_preconditioner: Vec<ResidualBlockId> = Vec::new(),
-    /// Whether `ITERATIVE_SCHUR` forms its matrix, which needs `SCHUR_JACOBI`. Default false.
+    /// Whether `IterativeSchur` forms the Schur complement as a matrix. This needs the
+    /// preconditioner `SchurJacobi`. Default false.
     use_explicit_schur_complement: bool = false,
-    /// The fewest iterations of an iterative solver. Default 0.
+    /// An iterative linear solver takes at least this many iterations for a step. Default 0.
     min_linear_solver_iterations: usize = 0,
-    /// The most iterations of an iterative solver. Default 500.
+    /// An iterative linear solver takes at most this many iterations for a step. Default 500.
     max_linear_solver_iterations: usize = 500,
-    /// The accuracy of an iterative solver. Default 0.1.
+    /// An iterative linear solver stops at the iteration `i` that lowers its quadratic model by
+    /// less than `eta / i` of the model's value. Default 0.1.
     eta: f64 = 0.1,
-    /// The terms of the power series after the first. Default 5.
+    /// The number of terms after the first in the power series for the inverse of the Schur
+    /// complement. Default 5.
     max_num_spse_iterations: usize = 5,
-    /// Whether `ITERATIVE_SCHUR` starts from the power series. Default false.
+    /// Whether `IterativeSchur` starts from the solution that the power series gives. Default
+    /// false.
     use_spse_initialization: bool = false,
-    /// The relative size of a term at which that start is good enough. Default 0.1.
+    /// With `use_spse_initialization`, the series ends at a term that is this small relative to the
+    /// first. Default 0.1.
     spse_tolerance: f64 = 0.1,
 
-    /// The direction of a line search.
+    /// How a line search chooses its direction.
     line_search_direction_type: LineSearchDirectionType = Default::default(),
-    /// The conditions on its step.
+    /// The conditions that the step of a line search must meet.
     line_search_type: LineSearchType = Default::default(),
     /// The formula of nonlinear conjugate gradients.
     nonlinear_conjugate_gradient_type: NonlinearConjugateGradientType = Default::default(),
-    /// The steps that L-BFGS remembers. Default 20.
+    /// The number of past steps that L-BFGS remembers. Default 20.
     max_lbfgs_rank: usize = 20,
-    /// Whether the first inverse Hessian is scaled by `yᵀs / yᵀy`. Default false.
+    /// Whether BFGS and L-BFGS scale their first inverse Hessian by `yᵀs / yᵀy`, for a step `s`
+    /// that changed the gradient by `y`. Default false.
     use_approximate_eigenvalue_bfgs_scaling: bool = false,
-    /// How the next trial step is picked.
+    /// How a line search picks its next trial step.
     line_search_interpolation_type: LineSearchInterpolationType = Default::default(),
-    /// The shortest step in the max norm, relative to the parameters if those are below 1. Default 1e-9.
+    /// A line search gives up on steps shorter than this in the max norm. For parameters below 1 it
+    /// is relative to them. Default 1e-9.
     min_line_search_step_size: f64 = 1e-9,
-    /// The constant of the Armijo condition. Default 1e-4.
+    /// The constant `c₁` of a line search's Armijo condition, `f(t) ≤ f(0) + c₁ t f'(0)`. Default
+    /// 1e-4.
     line_search_sufficient_function_decrease: f64 = 1e-4,
-    /// The constant of the curvature condition. Default 0.9.
+    /// The constant `c₂` of a line search's curvature condition, `|f'(t)| ≤ c₂ |f'(0)|`. Default
+    /// 0.9.
     line_search_sufficient_curvature_decrease: f64 = 0.9,
     /// Backtracking keeps at least this fraction of a step. Default 1e-3.
     max_line_search_step_contraction: f64 = 1e-3,
     /// Backtracking keeps at most this fraction of a step. Default 0.6.
     min_line_search_step_contraction: f64 = 0.6,
-    /// The most that a step grows while a minimum is bracketed. Default 10.
+    /// The largest factor by which a line search lengthens its step while it brackets a minimum.
+    /// Default 10.
     max_line_search_step_expansion: f64 = 10.0,
-    /// The most trials in one line search. Default 20.
+    /// One line search tries at most this many steps. Default 20.
     max_num_line_search_step_size_iterations: usize = 20,
-    /// How often in a row of iterations the direction may be reset to the gradient. Default 5.
+    /// The solve stops if the line search has to fall back on the gradient's direction in more
+    /// iterations than this in a row. Default 5.
     max_num_line_search_direction_restarts: usize = 5,
 
     /// Whether iterations are logged.
@@ -255,15 +294,17 @@ options! {
     update_state_every_iteration: bool = false,
     /// Whether every Jacobian is compared with finite differences. Default false.
     check_gradients: bool = false,
-    /// The relative error at which that fails the solve. Default 1e-8.
+    /// With `check_gradients`, the relative error in a Jacobian at which the solve fails. Default
+    /// 1e-8.
     gradient_check_relative_precision: f64 = 1e-8,
-    /// The relative step of those differences. Default 1e-6.
+    /// With `check_gradients`, the relative step of the finite differences. Default 1e-6.
     gradient_check_numeric_derivative_relative_step_size: f64 = 1e-6,
-    /// The iterations whose linear problem is dumped.
+    /// The iterations whose linear least-squares problem is written out.
     trust_region_minimizer_iterations_to_dump: Vec<usize> = Vec::new(),
-    /// Where to. The default is the system's temporary directory.
+    /// The directory that linear problems are written to. The default is the system's temporary
+    /// directory.
     trust_region_problem_dump_directory: Option<PathBuf> = None,
-    /// In which form.
+    /// Whether linear problems are written to files or to the console.
     trust_region_problem_dump_format_type: DumpFormatType = Default::default(),
 }
 

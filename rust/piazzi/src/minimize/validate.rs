@@ -1,8 +1,10 @@
 //! Checks options, alone and in combination.
 
-use super::options::{LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions};
 use crate::error::{Result, require};
 use crate::linear::{LinearSolverType, PreconditionerType};
+use crate::minimize::options::{
+    LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions,
+};
 
 impl SolverOptions {
     /// Checks the options, and names the first that is wrong. Solving does this too.
@@ -54,7 +56,8 @@ impl SolverOptions {
 
     fn validate_linear_solver(&self) -> Result<()> {
         use {LinearSolverType::*, PreconditionerType::*};
-        let (solver, preconditioner) = (self.linear_solver_type, self.preconditioner_type);
+        let solver = self.linear_solver_type;
+        let preconditioner = self.preconditioner_type;
         require!(
             solver != Cgnr || matches!(preconditioner, Identity | Jacobi | Subset),
             "preconditioner_type must be IDENTITY, JACOBI or SUBSET with CGNR, not {preconditioner}"

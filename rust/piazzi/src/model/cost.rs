@@ -400,7 +400,8 @@ impl External for Inner {
     ) -> Result<()> {
         let mut columns = vec![0.0; inputs.len()];
         let sizes = self.shape.parameter_block_sizes.iter().chain([&self.shape.data_size]);
-        let (mut arguments, mut start) = (Vec::new(), 0);
+        let mut arguments = Vec::new();
+        let mut start = 0;
         for argument in split_lengths(&mut columns, sizes.map(|size| size * len)) {
             copy_columns(inputs, inputs.len() / len, start, argument, len);
             start += argument.len() / len;

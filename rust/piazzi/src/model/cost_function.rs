@@ -20,7 +20,7 @@ impl CostShape {
         Self { num_residuals, parameter_block_sizes: parameter_block_sizes.to_vec(), data_size: 0 }
     }
 
-    /// The same with `data_size` values of data for each residual block.
+    /// This cost function with `data_size` values of data for each residual block.
     pub fn with_data(self, data_size: usize) -> Self {
         Self { data_size, ..self }
     }
@@ -143,7 +143,9 @@ impl Batch<'_> {
         let mut rows: Vec<_> = (jacobians.iter_mut())
             .map(|all| all.as_mut().map(|all| all.chunks_mut((all.len() / len).max(1))))
             .collect();
-        let (mut parameters, mut bounds, mut derivatives) = (Vec::new(), Vec::new(), Vec::new());
+        let mut parameters = Vec::new();
+        let mut bounds = Vec::new();
+        let mut derivatives = Vec::new();
         for (block, residuals) in residuals.chunks_mut((residuals.len() / len).max(1)).enumerate() {
             let share = |all: &[f64]| block * (all.len() / len)..(block + 1) * (all.len() / len);
             parameters.clear();

@@ -129,7 +129,8 @@ impl GradientChecker {
                     }
                 }
                 results.compare(slot, &local, relative_precision);
-                let ([given, numeric, ..], [local_given, local_numeric, ..]) = (ambient, local);
+                let [given, numeric, ..] = ambient;
+                let [local_given, local_numeric, ..] = local;
                 results.jacobians.push(given);
                 results.numeric_jacobians.push(numeric);
                 results.local_jacobians.push(local_given);
@@ -158,7 +159,8 @@ impl GradientCheckResults {
         const LOGGED_BYTES: usize = 2000;
         let width = given.len() / self.residuals.len();
         for (entry, (&given, &numeric)) in given.iter().zip(ridders).enumerate() {
-            let (row, column) = (entry / width, entry % width);
+            let row = entry / width;
+            let column = entry % width;
             let floor =
                 1e-11 * max_norm(&ridders[row * width..][..width]).max(self.residuals[row].abs());
             // Longer steps may leave the function's domain, and then say nothing.

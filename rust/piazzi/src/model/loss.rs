@@ -307,7 +307,8 @@ impl Correction {
             Self { value, residual_scale: scale, jacobian_scale: scale, projection: 0.0 };
         if s > 0.0 && curvature > 0.0 && slope > 0.0 {
             let root = (1.0 + 2.0 * s * curvature / slope).sqrt();
-            (correction.residual_scale, correction.projection) = (scale / root, (1.0 - root) / s);
+            correction.residual_scale = scale / root;
+            correction.projection = (1.0 - root) / s;
         }
         correction
     }

@@ -24,7 +24,7 @@ choice! {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NumericDiffOptions {
-    /// The formula.
+    /// The finite-difference formula.
     pub method: NumericDiffMethod,
     /// The first step as a fraction of the parameter. Default 1e-6.
     pub relative_step_size: f64,
@@ -356,15 +356,16 @@ impl Column<'_> {
                 break;
             }
             let place = |block: usize, sign: f64| searches[block].inside(sign * steps[block]);
-            let (mut first, below) =
-                (self.sample(|block| place(block, 1.0))?, self.sample(|block| place(block, -1.0))?);
+            let mut first = self.sample(|block| place(block, 1.0))?;
+            let below = self.sample(|block| place(block, -1.0))?;
             for block in 0..searches.len() {
                 self.rows(block).for_each(|row| {
                     first[row] =
                         (first[row] - below[row]) / (place(block, 1.0) - place(block, -1.0))
                 });
             }
-            let (mut current, mut weight) = (vec![first], 1.0);
+            let mut current = vec![first];
+            let mut weight = 1.0;
             for coarser in &previous {
                 weight *= options.ridders_step_shrink_factor.powi(2);
                 let finer = &current[current.len() - 1];

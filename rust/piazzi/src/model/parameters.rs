@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) struct Block {
+pub(crate) struct ParameterBlock {
     /// Where its values start. A removed block's slot keeps its place for the next of its size.
     pub offset: u32,
     pub size: u32,
@@ -20,7 +20,7 @@ pub(crate) struct Block {
     pub manifold: Option<Arc<dyn Manifold>>,
 }
 
-impl Block {
+impl ParameterBlock {
     pub fn range(&self) -> Range<usize> {
         self.offset as usize..(self.offset + self.size) as usize
     }
@@ -37,7 +37,7 @@ impl Block {
 /// The values of a problem's parameter blocks, as callbacks see them during a solve.
 #[derive(Default)]
 pub struct Parameters {
-    pub(crate) blocks: Vec<Block>,
+    pub(crate) blocks: Vec<ParameterBlock>,
     pub(crate) values: Vec<f64>,
     /// Lower and upper bounds laid out like `values`, once any is set.
     pub(crate) bounds: Option<[Vec<f64>; 2]>,
@@ -74,7 +74,7 @@ impl Parameters {
     }
 
     #[inline]
-    pub(crate) fn get(&self, id: ParameterBlockId) -> Result<&Block> {
+    pub(crate) fn get(&self, id: ParameterBlockId) -> Result<&ParameterBlock> {
         match self.blocks.get(id.index()) {
             Some(block) if block.stamp == id.stamp => Ok(block),
             _ => {
@@ -83,7 +83,7 @@ impl Parameters {
         }
     }
 
-    pub(crate) fn get_mut(&mut self, id: ParameterBlockId) -> Result<&mut Block> {
+    pub(crate) fn get_mut(&mut self, id: ParameterBlockId) -> Result<&mut ParameterBlock> {
         self.get(id)?;
         Ok(&mut self.blocks[id.index()])
     }
@@ -103,7 +103,7 @@ impl Parameters {
     }
 
     pub(crate) fn num_tangent_dimensions(&self) -> usize {
-        self.blocks.iter().filter(|block| block.stamp != 0).map(Block::tangent_size).sum()
+        self.blocks.iter().filter(|block| block.stamp != 0).map(ParameterBlock::tangent_size).sum()
     }
 
     /// The lower and upper bound of the value at `position`.
@@ -138,10 +138,11 @@ impl Parameters {
         }
         let mut ids = Vec::new();
         reserve(&mut ids, count, "the parameter blocks")?;
-        let (stamp, mut free) = (fresh_stamp(), self.free_by_size.get_mut(&(size as u32)));
+        let stamp = fresh_stamp();
+        let mut free = self.free_by_size.get_mut(&(size as u32));
         for values in values.chunks(size) {
             let offset = self.values.len() as u32;
-            let block = Block {
+            let block = ParameterBlock {
                 offset,
                 size: size as u32,
                 stamp,
@@ -152,7 +153,7 @@ impl Parameters {
             self.next_order += 1;
             let index = if let Some(index) = free.as_mut().and_then(|free| free.pop()) {
                 let slot = &mut self.blocks[index as usize];
-                *slot = Block { offset: slot.offset, ..block };
+                *slot = ParameterBlock { offset: slot.offset, ..block };
                 self.values[slot.range()].copy_from_slice(values);
                 index
             } else {
@@ -186,7 +187,7 @@ impl Parameters {
         copy.bounds = self.bounds.as_ref().map(|_| Default::default());
         for (index, &slot) in slots.iter().enumerate() {
             let block = &self.blocks[slot as usize];
-            copy.blocks.push(Block {
+            copy.blocks.push(ParameterBlock {
                 offset: copy.values.len() as u32,
                 held_constant: index >= num_variable,
                 order: index as u64,
@@ -207,7 +208,8 @@ impl Parameters {
     /// Frees the slot of a live block.
     pub(crate) fn remove(&mut self, index: u32) {
         let block = &mut self.blocks[index as usize];
-        (block.stamp, block.manifold) = (0, None);
+        block.stamp = 0;
+        block.manifold = None;
         if let Some([lower, upper]) = &mut self.bounds {
             lower[block.range()].fill(f64::NEG_INFINITY);
             upper[block.range()].fill(f64::INFINITY);

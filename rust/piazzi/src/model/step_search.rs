@@ -85,7 +85,8 @@ impl StepSearch {
 
     /// Where to sample: on both sides if there is room, else toward the side with more.
     pub fn places(&self, two_points: bool) -> [f64; 2] {
-        let (below, above) = (self.x - self.limits[0], self.limits[1] - self.x);
+        let below = self.x - self.limits[0];
+        let above = self.limits[1] - self.x;
         let step = if self.pending { self.step } else { self.kept_step };
         if above >= step && (below >= step || !two_points) {
             return [self.inside(step), self.inside(-step)];
@@ -110,7 +111,8 @@ impl StepSearch {
     /// A parameter says little about its scale, which may be huge.
     pub fn explore(&mut self) {
         if self.step < 1e15 {
-            (self.step, self.pending) = (self.step * 1e7, true);
+            self.step *= 1e7;
+            self.pending = true;
         }
     }
 
@@ -157,8 +159,11 @@ impl StepSearch {
             let slope_b = (at_b[row] - centre[row]) * inverse_b;
             (weight_a * slope_a + weight_b * slope_b, slope_a, slope_b)
         };
-        let (mut signal, mut noise, mut bend, mut change, mut reverses) =
-            (0.0, 0.0, 0.0, 0.0, false);
+        let mut signal = 0.0;
+        let mut noise = 0.0;
+        let mut bend = 0.0;
+        let mut change = 0.0;
+        let mut reverses = false;
         let mut hidden = 0.0;
         for row in 0..centre.len() {
             let (estimate, slope_a, slope_b) = slope(row);
@@ -200,8 +205,9 @@ impl StepSearch {
             }
             Noise::Measured(_) | Noise::Settled => {
                 (0..centre.len()).for_each(|row| slopes[row] = slope(row).0);
-                (self.kept_step, self.kept_noise, self.pending) =
-                    (self.step, bend.max(noise), false);
+                self.kept_step = self.step;
+                self.kept_noise = bend.max(noise);
+                self.pending = false;
                 return;
             }
             _ => {}
@@ -241,19 +247,21 @@ impl StepSearch {
         let tried = std::mem::replace(&mut self.kept_step, self.step);
         self.kept_noise = noise;
 
-        let (absolute_step, acceptable_noise) =
-            (self.relative_step * self.x.abs().max(1.0), 100.0 * f64::EPSILON / self.relative_step);
+        let absolute_step = self.relative_step * self.x.abs().max(1.0);
+        let acceptable_noise = 100.0 * f64::EPSILON / self.relative_step;
         if tried == 0.0 && a != b && signal > 0.0 && self.step < 1e-4 * absolute_step {
             // A tiny parameter may be rounded inside the function, as in 1 + x, with no trace in the
             // result. A step of similar length, in no simple ratio to this one, shows that.
-            (self.step, self.is_probing) = (self.step * std::f64::consts::E, true);
+            self.step *= std::f64::consts::E;
+            self.is_probing = true;
         } else if !growing
             && bend > 1e3 * self.relative_step * signal
             && (bend > 8.0 * noise
                 || reverses && signal > 1e-9 * centre.iter().map(|f| f.abs()).sum::<f64>())
         {
             if let Noise::Unsuspected = self.noise {
-                let (step, share) = (self.step, self.relative_step);
+                let step = self.step;
+                let share = self.relative_step;
                 self.noise =
                     Noise::Suspected(Differences { step, share, size: step / share, signal, bend });
             }

@@ -8,7 +8,7 @@ use crate::error::{Result, invalid, require};
 use crate::id::{ParameterBlockId, ResidualBlockId};
 use crate::linear::IncrementalFactor;
 use crate::model::Manifold;
-use crate::problem::{Problem, Request};
+use crate::problem::{Problem, SampleRequest};
 use crate::runtime::simd::{add_scaled, dot, max_norm};
 use crate::runtime::slab::Slab;
 use rustc_hash::FxHashMap;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 const ROUNDING: f64 = 1e-14;
 
 /// A parameter block that some residual block uses.
-pub(super) struct Node {
+pub(super) struct BlockNode {
     pub id: ParameterBlockId,
     /// Its key in the factor, unless it is constant.
     pub variable: Option<u32>,
@@ -33,7 +33,7 @@ pub(super) struct Node {
 
 /// Sums over residual blocks, all in squared residuals.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
+pub(super) struct EdgeSums {
     /// Twice the cost, when it was last measured.
     pub square: f64,
     pub error: f64,
@@ -42,7 +42,7 @@ pub(super) struct Sums {
     pub rounding: f64,
 }
 
-impl Sums {
+impl EdgeSums {
     fn add(&mut self, sign: f64, other: Self) {
         self.square += sign * other.square;
         self.error += sign * other.error;
@@ -64,25 +64,25 @@ pub(super) struct Edge {
     shift: f64,
     /// The square of the largest entry of `J`.
     steepness: f64,
-    pub sums: Sums,
+    pub sums: EdgeSums,
 }
 
 #[derive(Default)]
-pub(super) struct Linearization {
+pub(super) struct LinearModel {
     pub factor: IncrementalFactor,
-    pub nodes: Slab<Node>,
+    pub nodes: Slab<BlockNode>,
     pub edges: Slab<Edge>,
     nodes_by_slot: FxHashMap<u32, u32>,
     /// By the key in the factor.
     nodes_by_variable: Vec<u32>,
     edges_by_id: FxHashMap<ResidualBlockId, u32>,
-    pub totals: Sums,
+    pub totals: EdgeSums,
     /// The largest sum of squares since the totals were added up afresh.
     peak: f64,
 }
 
-impl Linearization {
-    pub fn node_of(&self, block: ParameterBlockId) -> Option<&Node> {
+impl LinearModel {
+    pub fn node_of(&self, block: ParameterBlockId) -> Option<&BlockNode> {
         self.nodes_by_slot
             .get(&block.index)
             .map(|&key| &self.nodes[key])
@@ -133,7 +133,7 @@ impl Linearization {
             columns: Vec::new(),
             shift: 0.0,
             steepness: 0.0,
-            sums: Sums::default(),
+            sums: EdgeSums::default(),
         };
         let key = self.edges.insert(edge);
         self.edges[key].nodes.iter().for_each(|&node| self.nodes[node].edges.push(key));
@@ -163,7 +163,7 @@ impl Linearization {
             variable = Some(self.factor.add_variable(block.tangent_size()));
         }
         let measured_at = vec![0.0; block.tangent_size()];
-        let node = Node {
+        let node = BlockNode {
             id,
             variable,
             manifold: block.manifold.clone(),
@@ -214,7 +214,7 @@ impl Linearization {
         let blocks: Vec<_> = keys.iter().map(|&key| edges[key].id).collect();
         let origin_of = |slot: u32| &nodes[nodes_by_slot[&slot]].origin[..];
         problem.sample(
-            Request { blocks: &blocks, apply_loss: true, linearize_at: Some(&origin_of) },
+            SampleRequest { blocks: &blocks, apply_loss: true, linearize_at: Some(&origin_of) },
             |sample| {
                 let edge = &mut edges[keys[sample.index]];
                 edge.columns.clear();
@@ -232,7 +232,7 @@ impl Linearization {
                 let rounding = (ROUNDING * size).powi(2) * edge.steepness;
                 edge.columns.extend(sample.residuals.iter().map(|residual| -residual));
                 edge.shift = sample.square - dot(sample.residuals, sample.residuals);
-                let sums = Sums { square: sample.square, error: 0.0, gap: 0.0, rounding };
+                let sums = EdgeSums { square: sample.square, error: 0.0, gap: 0.0, rounding };
                 totals.add(-1.0, std::mem::replace(&mut edge.sums, sums));
                 totals.add(1.0, sums);
                 *peak = peak.max(totals.square);
@@ -328,7 +328,7 @@ impl Linearization {
         let mut model = Vec::new();
         let mut growth = 0.0;
         problem.sample(
-            Request { blocks: &blocks, apply_loss: true, linearize_at: None },
+            SampleRequest { blocks: &blocks, apply_loss: true, linearize_at: None },
             |sample| {
                 let edge = &mut edges[keys[sample.index]];
                 let (slopes, negated) =
@@ -347,7 +347,7 @@ impl Linearization {
                 add_scaled(&mut model, -1.0, sample.residuals);
                 let error = (dot(&model, &model) - edge.sums.rounding).max(0.0);
                 growth += gap - edge.sums.gap;
-                let sums = Sums { square: sample.square, error, gap, ..edge.sums };
+                let sums = EdgeSums { square: sample.square, error, gap, ..edge.sums };
                 totals.add(-1.0, std::mem::replace(&mut edge.sums, sums));
                 totals.add(1.0, sums);
                 *peak = peak.max(totals.square).max(totals.error);
@@ -360,7 +360,7 @@ impl Linearization {
     /// Adds the totals up afresh once a large value that has left them may have taken `resolution` with it.
     pub fn refresh_totals(&mut self, resolution: f64) {
         if self.peak * f64::EPSILON > resolution * self.totals.square {
-            self.totals = Sums::default();
+            self.totals = EdgeSums::default();
             self.edges.keys().for_each(|key| self.totals.add(1.0, self.edges[key].sums));
             self.peak = 0.0;
         }

@@ -2,5 +2,7 @@
 
 mod linearization;
 mod smoother;
+#[cfg(test)]
+mod tests;
 
 pub use smoother::{Smoother, SmootherOptions, SmootherUpdate};

@@ -1,6 +1,6 @@
 //! The incremental smoother: which edits there are, what to linearize again, and when to give up on that.
 
-use super::linearization::Linearization;
+use super::linearization::LinearModel;
 use crate::covariance::Space;
 use crate::error::{Error, RankDeficiency, Result, invalid, require};
 use crate::id::{ParameterBlockId, fresh_stamp};
@@ -106,7 +106,7 @@ pub struct Smoother {
     tolerance: f64,
     /// What the problem's journal knows it by. A new one makes the next update start afresh.
     stamp: u32,
-    model: Linearization,
+    model: LinearModel,
     /// The residual blocks whose error was found to be large for one block.
     inaccurate: Vec<u32>,
     /// The updates in a row that found no edit.
@@ -148,7 +148,7 @@ impl Smoother {
         Ok(Self {
             tolerance: tolerance.max(FINAL_TOLERANCE),
             stamp: fresh_stamp(),
-            model: Linearization::default(),
+            model: LinearModel::default(),
             inaccurate: Vec::new(),
             num_idle: 0,
             is_converged: false,
@@ -180,7 +180,7 @@ impl Smoother {
         if let Err(error) = self.run(problem, &mut pass, &mut callback) {
             pass.undo(problem);
             self.stamp = fresh_stamp();
-            self.model = Linearization::default();
+            self.model = LinearModel::default();
             return Err(error);
         }
         pass.old_slots.sort_unstable();
@@ -244,7 +244,7 @@ impl Smoother {
         );
         let is_afresh = journal.reader != self.stamp;
         if is_afresh {
-            self.model = Linearization::default();
+            self.model = LinearModel::default();
             self.inaccurate.clear();
             journal = Journal { added: problem.residual_blocks(), ..Journal::default() };
         }

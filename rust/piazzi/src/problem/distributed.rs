@@ -89,8 +89,12 @@ pub fn solve_as_part(
     let all_shared = problem.count(shared.iter().map(|block| block.index()));
     let used_shared = problem.count(used.iter().map(|&number| shared[number].index()));
     let team = problem.team(options.num_threads);
-    let mut plan =
-        Plan::without_solver(problem, PlanKey::new(options, &team), [layout, fixed], &team)?;
+    let mut plan = Plan::without_solver(
+        problem.contents(),
+        PlanKey::new(options, &team),
+        [layout, fixed],
+        &team,
+    )?;
     let callback = &mut |_: &_, _: &_| Ok(CallbackReturnType::SolverContinue);
     let mut obstacle = None;
     let summary =
@@ -136,7 +140,7 @@ pub struct Coordinated {
     pub summary: Summary,
     /// The numbers of the shared blocks that varied.
     pub variables: Vec<usize>,
-    /// Theirs, if it was asked for and exists.
+    /// The covariance of the shared blocks, if it was asked for and exists.
     pub covariance: Option<SharedCovariance>,
 }
 
@@ -159,7 +163,7 @@ pub fn coordinate(
     };
     let team = Team::new(options.num_threads);
     let mut plan = Plan::without_solver(
-        problem,
+        problem.contents(),
         PlanKey::new(options, &team),
         [layout, Layout::default()],
         &team,

@@ -35,7 +35,8 @@ pub(super) fn dump(
         Ok(BufWriter::new(Box::new(File::create(&path).map_err(named)?)))
     };
 
-    let (mut out, mut written) = (open("_A.txt")?, Ok(()));
+    let mut out = open("_A.txt")?;
+    let mut written = Ok(());
     system.jacobian.for_entries(|row, column, value| {
         if written.is_ok() {
             written = writeln!(out, "{row} {column} {value:e}");

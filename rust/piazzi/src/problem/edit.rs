@@ -1,7 +1,7 @@
 //! The editable problem, and its parameter blocks.
 
 use super::journal::Journal;
-use super::plan::Plan;
+use super::plan::{Contents, Plan};
 use crate::error::{Result, invalid, require};
 use crate::id::{ParameterBlockId, ResidualBlockId};
 use crate::model::{Manifold, Parameters, Residuals, check_bounds};
@@ -63,6 +63,10 @@ impl Problem {
     /// An empty problem.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub(super) fn contents(&self) -> Contents<'_> {
+        Contents { parameters: &self.parameters, residuals: &self.residuals }
     }
 
     pub(super) fn structure_changed(&mut self) {
@@ -174,7 +178,8 @@ impl Problem {
     ) -> Result<()> {
         let target = self.parameters.get_mut(block)?;
         if let Some(manifold) = &manifold {
-            let (ambient, tangent) = (manifold.ambient_size(), manifold.tangent_size());
+            let ambient = manifold.ambient_size();
+            let tangent = manifold.tangent_size();
             require!(
                 ambient == target.size as usize,
                 "manifold: its ambient size is {ambient}, but the block has {} values",

@@ -135,8 +135,10 @@ impl Problem {
             members.sort_unstable();
             members.dedup();
         }
-        let (mut columns, mut starts, mut num_cols, mut seen) =
-            (Vec::new(), Vec::new(), 0, BTreeSet::new());
+        let mut columns = Vec::new();
+        let mut starts = Vec::new();
+        let mut num_cols = 0;
+        let mut seen = BTreeSet::new();
         for &id in &column_ids {
             let block = self.parameters.get(id)?;
             require!(seen.insert(id), "parameter_blocks: {id} is listed twice");
@@ -155,7 +157,8 @@ impl Problem {
             apply_loss: options.apply_loss_function,
             ..self.evaluator(&program, &team)
         };
-        let (structure, state) = (&program.structure, program.read_state(&self.parameters));
+        let structure = &program.structure;
+        let state = program.read_state(&self.parameters);
         let mut linearization = Linearization::new(&program, true)?;
         let [mut gradient, mut squares] = [(); 2].map(|()| vec![0.0; structure.num_columns()]);
         self.announce_evaluation(options.derivatives, true)?;

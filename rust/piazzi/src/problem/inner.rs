@@ -35,7 +35,8 @@ impl InnerIterations {
         x: &mut [f64],
     ) -> Result<f64> {
         const MAX_ROUNDS: usize = 10;
-        let (program, structure) = (evaluator.program, &evaluator.program.structure);
+        let program = evaluator.program;
+        let structure = &evaluator.program.structure;
         let [mut row_costs, mut trial_costs] =
             [(); 2].map(|()| vec![0.0; structure.num_row_blocks()]);
         let mut cost = evaluator.cost(x, Some(&mut row_costs))?;
@@ -101,7 +102,8 @@ impl InnerIterations {
         x: &[f64],
         factors: &[f64],
     ) -> Result<Option<(Vec<f64>, f64)>> {
-        let (team, structure) = (evaluator.team, &evaluator.program.structure);
+        let team = evaluator.team;
+        let structure = &evaluator.program.structure;
         let [mut gradient, mut damping] = [(); 2].map(|()| vec![0.0; structure.num_columns()]);
         if evaluator.linearize(x, &mut self.linearization, &mut gradient, &mut damping)?.is_nan() {
             return Ok(None);

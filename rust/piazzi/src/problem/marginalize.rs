@@ -1,10 +1,10 @@
 //! Replaces parameter blocks and their residual blocks by a prior on their neighbours.
 
 use super::edit::Problem;
-use super::sample::Request;
+use super::sample::SampleRequest;
 use crate::error::Result;
 use crate::id::{ParameterBlockId, ResidualBlockId};
-use crate::linear::marginalization::{Rows, marginalize};
+use crate::linear::dense::marginalization::{BlockRows, marginalize};
 use crate::model::{Correction, Cost, Origin, Prior};
 use crate::runtime::simd::dot;
 use nalgebra::DMatrix;
@@ -166,7 +166,7 @@ impl Problem {
         users: &[ResidualBlockId],
         columns: &Columns,
         origins: &[Origin],
-    ) -> Result<Vec<Rows>> {
+    ) -> Result<Vec<BlockRows>> {
         let mut steps = Vec::new();
         for (origin, &slot) in origins.iter().zip(&columns.slots) {
             let values = &self.parameters.values[self.parameters.blocks[slot as usize].range()];
@@ -178,15 +178,18 @@ impl Problem {
         }
         let mut residuals = vec![Vec::new(); users.len()];
         self.announce_evaluation(true, true)?;
-        self.sample(Request { blocks: users, apply_loss: false, linearize_at: None }, |sample| {
-            residuals[sample.index] = sample.residuals.to_vec();
-            Ok(())
-        })?;
+        self.sample(
+            SampleRequest { blocks: users, apply_loss: false, linearize_at: None },
+            |sample| {
+                residuals[sample.index] = sample.residuals.to_vec();
+                Ok(())
+            },
+        )?;
 
         let mut all = Vec::new();
         let origin_of = |slot: u32| &origins[columns.places[&slot]].point[..];
         self.sample(
-            Request { blocks: users, apply_loss: false, linearize_at: Some(&origin_of) },
+            SampleRequest { blocks: users, apply_loss: false, linearize_at: Some(&origin_of) },
             |sample| {
                 let (group, member) = self.residuals.get(users[sample.index])?;
                 let blocks: Vec<usize> = group
@@ -219,7 +222,7 @@ impl Problem {
                         .for_each(|j| entries.extend(cell[j..].iter().step_by(step.len())));
                 }
                 entries.extend_from_slice(residuals);
-                all.push(Rows {
+                all.push(BlockRows {
                     blocks,
                     matrix: DMatrix::from_vec(height, entries.len() / height, entries),
                 });

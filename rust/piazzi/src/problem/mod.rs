@@ -15,6 +15,8 @@ mod residual_blocks;
 mod robust;
 mod sample;
 mod solve;
+#[cfg(test)]
+mod tests;
 
 pub use distributed::{Coordinated, coordinate, solve_as_part};
 pub use edit::{EvaluationCallback, Problem};
@@ -23,5 +25,5 @@ pub(crate) use journal::Journal;
 pub use marginalize::MarginalizeOptions;
 pub use residual_blocks::Blocks;
 pub use robust::{RobustOptions, RobustSummary, solve_robust, solve_robust_with_callback};
-pub(crate) use sample::Request;
+pub(crate) use sample::SampleRequest;
 pub use solve::{solve, solve_with_callback};

@@ -114,10 +114,10 @@ impl Objective for ProblemModel<'_> {
 
 impl Model for ProblemModel<'_> {
     fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
-        let (began, Subproblem { gradient, shift, damping, scale }) =
-            (self.progress.elapsed(), subproblem);
-        let (iteration, is_new) =
-            (self.progress.summary.iterations.len(), std::mem::take(&mut self.is_new));
+        let began = self.progress.elapsed();
+        let Subproblem { gradient, shift, damping, scale } = subproblem;
+        let iteration = self.progress.summary.iterations.len();
+        let is_new = std::mem::take(&mut self.is_new);
         let Some(solver) = &mut self.plan.solver else { return Ok(None) };
         let solved = self.linearization.with_jacobian(
             self.problem.evaluator(&self.plan.program, self.team),

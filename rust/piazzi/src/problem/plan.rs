@@ -1,6 +1,5 @@
 //! Plans a solve: what to eliminate, in which order, with which linear solver.
 
-use super::edit::Problem;
 use super::inner::InnerIterations;
 use crate::error::{Result, invalid, require};
 use crate::id::ResidualBlockId;
@@ -8,10 +7,17 @@ use crate::linear::{
     LinearOptions, LinearSolver, LinearSolverType, PreconditionerType, Structure, create_solver,
 };
 use crate::minimize::{MinimizerType, SolverOptions, Summary};
-use crate::model::ParameterBlockOrdering;
+use crate::model::{ParameterBlockOrdering, Parameters, Residuals};
 use crate::program::{Layout, Partition, Program};
 use crate::runtime::threads::Team;
 use std::collections::{BTreeMap, BTreeSet};
+
+/// What of a problem a plan is made from.
+#[derive(Clone, Copy)]
+pub(super) struct Contents<'a> {
+    pub parameters: &'a Parameters,
+    pub residuals: &'a Residuals,
+}
 
 /// The options that a plan depends on.
 #[derive(PartialEq)]
@@ -52,8 +58,9 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub fn new(problem: &Problem, key: PlanKey, team: &Team) -> Result<Self> {
-        let (parameters, residuals) = (&problem.parameters, &problem.residuals);
+    pub fn new(problem: Contents, key: PlanKey, team: &Team) -> Result<Self> {
+        let parameters = problem.parameters;
+        let residuals = problem.residuals;
         let (mut layout, fixed) = Layout::reduced(parameters, residuals);
         let fixed = (!fixed.rows.is_empty())
             .then(|| Program::new(parameters, residuals, fixed, team))
@@ -126,12 +133,12 @@ impl Plan {
 
     /// A plan with the given columns and no linear solver.
     pub fn without_solver(
-        problem: &Problem,
+        problem: Contents,
         key: PlanKey,
         [varying, fixed]: [Layout; 2],
         team: &Team,
     ) -> Result<Self> {
-        let program = |layout| Program::new(&problem.parameters, &problem.residuals, layout, team);
+        let program = |layout| Program::new(problem.parameters, problem.residuals, layout, team);
         Ok(Self {
             fixed: (!fixed.rows.is_empty()).then(|| program(fixed)).transpose()?,
             program: program(varying)?,
@@ -161,8 +168,8 @@ impl Plan {
                 solver.kind().is_iterative().then_some(self.preconditioner);
             summary.linear_solver_ordering_used = self.group_sizes.clone();
         }
-        (summary.schur_structure_given, summary.schur_structure_used) =
-            (self.schur_structure.clone(), self.schur_structure.clone());
+        summary.schur_structure_given = self.schur_structure.clone();
+        summary.schur_structure_used = self.schur_structure.clone();
         summary.inner_iterations_used = self.inner.is_some();
         summary.inner_iteration_ordering_used =
             self.inner.iter().flat_map(|inner| &inner.sets).map(Vec::len).collect();
@@ -171,7 +178,7 @@ impl Plan {
 
 /// The group of each parameter slot that `ordering` lists.
 fn groups_by_slot(
-    problem: &Problem,
+    problem: Contents,
     ordering: &ParameterBlockOrdering,
     option: &str,
 ) -> Result<Vec<Option<usize>>> {
@@ -185,13 +192,14 @@ fn groups_by_slot(
 
 /// Puts the blocks to eliminate first. Returns the user's group of each slot, if they constrain.
 fn arrange_columns(
-    problem: &Problem,
+    problem: Contents,
     key: &PlanKey,
     layout: &mut Layout,
     linear: &mut LinearOptions,
 ) -> Result<Option<Vec<usize>>> {
     use LinearSolverType::*;
-    let (residuals, variables) = (&problem.residuals, layout.variables(&problem.parameters));
+    let residuals = problem.residuals;
+    let variables = layout.variables(problem.parameters);
     let may_eliminate = matches!(linear.solver, Auto | Cgnr) && !linear.dynamic_sparsity;
     let given = key
         .ordering
@@ -224,7 +232,8 @@ fn arrange_columns(
         groups.iter().zip(&variables).map(|(&group, &varies)| varies && group == first).collect();
     let conflict = layout.conflict(residuals, &marked);
     if let (Some((a, b)), true) = (conflict, linear.solver.is_schur()) {
-        let (a, b) = (problem.parameters.id(a), problem.parameters.id(b));
+        let a = problem.parameters.id(a);
+        let b = problem.parameters.id(b);
         return Err(invalid!(
             "linear_solver_ordering: {} eliminates the first group, so its blocks must be independent, but {a} and {b} share a residual block",
             linear.solver
@@ -241,11 +250,9 @@ fn arrange_columns(
             DenseSchur => DenseNormalCholesky,
             SparseSchur => SparseNormalCholesky,
             IterativeSchur => {
-                (
-                    linear.preconditioner,
-                    linear.explicit_schur_complement,
-                    linear.spse_initialization,
-                ) = (PreconditionerType::Jacobi, false, false);
+                linear.preconditioner = PreconditionerType::Jacobi;
+                linear.explicit_schur_complement = false;
+                linear.spse_initialization = false;
                 Cgnr
             }
             other => other,
@@ -256,18 +263,18 @@ fn arrange_columns(
 
 /// The parameter slots of each set of the inner iterations.
 fn inner_sets(
-    problem: &Problem,
+    problem: Contents,
     layout: &Layout,
     ordering: Option<&ParameterBlockOrdering>,
 ) -> Result<Vec<Vec<u32>>> {
-    let mut remaining = layout.variables(&problem.parameters);
+    let mut remaining = layout.variables(problem.parameters);
     let slots = |marked: &[bool]| -> Vec<u32> {
         layout.columns.iter().copied().filter(|&slot| marked[slot as usize]).collect()
     };
     let mut sets = Vec::new();
     let Some(ordering) = ordering else {
         while remaining.contains(&true) {
-            sets.push(slots(&layout.independent_set(&problem.residuals, &remaining)));
+            sets.push(slots(&layout.independent_set(problem.residuals, &remaining)));
             sets[sets.len() - 1].iter().for_each(|&slot| remaining[slot as usize] = false);
         }
         // The largest set goes last, so that it answers to all the others.
@@ -282,7 +289,7 @@ fn inner_sets(
             .map(|(&group, &varies)| varies && group == Some(number))
             .collect();
         let conflict = layout
-            .conflict(&problem.residuals, &marked)
+            .conflict(problem.residuals, &marked)
             .map(|(a, b)| format!("{} and {}", problem.parameters.id(a), problem.parameters.id(b)));
         require!(
             conflict.is_none(),
@@ -302,7 +309,8 @@ fn describe_blocks(structure: &Structure) -> String {
             .filter(|&first| sizes.all(|size| size == first))
             .map_or("d".into(), |size| size.to_string())
     }
-    let (leading, width) = (structure.num_leading(), |block| structure.column_range(block).len());
+    let leading = structure.num_leading();
+    let width = |block| structure.column_range(block).len();
     let rows = (0..leading)
         .flat_map(|block| structure.rows_of_leading(block))
         .map(|row| structure.row(row).height);

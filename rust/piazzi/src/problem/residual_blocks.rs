@@ -82,7 +82,8 @@ impl Problem {
         len: usize,
         fields: &[DataField],
     ) -> Result<ResidualBlocks> {
-        let (sizes, data_size) = (&cost.shape().parameter_block_sizes, cost.shape().data_size);
+        let sizes = &cost.shape().parameter_block_sizes;
+        let data_size = cost.shape().data_size;
         let arity = sizes.len();
         require!(
             parameters.len() == arity,

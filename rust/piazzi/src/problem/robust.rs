@@ -92,7 +92,7 @@ pub fn solve_robust_with_callback(
     options: &RobustOptions,
     mut callback: impl FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType>,
 ) -> Result<RobustSummary> {
-    let mut search = Search::new(problem, options, &mut callback)?;
+    let mut search = OutlierSearch::new(problem, options, &mut callback)?;
     let Candidate { is_inlier, summary, cost, .. } = search.run()?;
     let mut weights: Vec<_> = search.rows.iter().map(|row| row.id).zip(is_inlier).collect();
     weights.sort_unstable();
@@ -108,7 +108,7 @@ fn chi_square_quantile(n: usize) -> f64 {
 }
 
 /// A residual block.
-struct Row {
+struct Measurement {
     id: ResidualBlockId,
     member: usize,
     height: usize,
@@ -125,7 +125,7 @@ struct Candidate {
     values: Vec<f64>,
 }
 
-struct Search<'a> {
+struct OutlierSearch<'a> {
     problem: &'a mut Problem,
     options: &'a SolverOptions,
     has_threshold: bool,
@@ -134,12 +134,12 @@ struct Search<'a> {
     team: Team,
     /// All residual blocks, also those that no variable affects.
     program: Program,
-    rows: Vec<Row>,
+    rows: Vec<Measurement>,
     /// Whether a solve has failed, or was ended by the callback or the clock.
     is_over: bool,
 }
 
-impl<'a> Search<'a> {
+impl<'a> OutlierSearch<'a> {
     fn new(
         problem: &'a mut Problem,
         options: &'a RobustOptions,
@@ -169,7 +169,7 @@ impl<'a> Search<'a> {
                 Some(threshold) => threshold * threshold,
                 None => chi_square_quantile(height),
             };
-            Ok(Row { id, member, height, limit })
+            Ok(Measurement { id, member, height, limit })
         };
         let rows = program.row_ids(residuals).into_iter().map(row).collect::<Result<_>>()?;
         Ok(Self {
@@ -229,7 +229,7 @@ impl<'a> Search<'a> {
     fn solve(
         &mut self,
         function_tolerance: f64,
-        width: impl Fn(usize, &Row) -> f64,
+        width: impl Fn(usize, &Measurement) -> f64,
     ) -> Result<Summary> {
         let time_left =
             self.options.max_solver_time_in_seconds - self.began.elapsed().as_secs_f64();
@@ -277,7 +277,8 @@ impl<'a> Search<'a> {
     fn settle(&mut self, mut is_inlier: Vec<bool>, barred: &[bool]) -> Result<Candidate> {
         let mut last_cost = f64::INFINITY;
         loop {
-            let width = |index: usize, _: &Row| if is_inlier[index] { f64::INFINITY } else { 0.0 };
+            let width =
+                |index: usize, _: &Measurement| if is_inlier[index] { f64::INFINITY } else { 0.0 };
             let summary = self.solve(self.options.function_tolerance, width)?;
             let found = self.candidate(is_inlier, summary)?;
             is_inlier = self.within_limits(barred)?;

@@ -10,7 +10,7 @@ use crate::runtime::threads::Team;
 use rustc_hash::FxHashSet;
 
 /// What to evaluate.
-pub(crate) struct Request<'a> {
+pub(crate) struct SampleRequest<'a> {
     pub blocks: &'a [ResidualBlockId],
     pub apply_loss: bool,
     /// If Jacobians are wanted, the values of the variable block in each slot. If not, all blocks have the
@@ -33,7 +33,7 @@ impl Problem {
     /// Calls `visit` for each block. Anything that is not finite is an [`Error::Evaluation`].
     pub(crate) fn sample(
         &self,
-        request: Request,
+        request: SampleRequest,
         mut visit: impl FnMut(Sample) -> Result<()>,
     ) -> Result<()> {
         let mut members = Vec::with_capacity(request.blocks.len());

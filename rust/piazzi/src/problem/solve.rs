@@ -7,7 +7,7 @@ use crate::ParameterBlockId;
 use crate::error::{Result, require};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
-    SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search,
+    SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search::descent,
 };
 use crate::model::Parameters;
 use crate::program::Linearization;
@@ -69,7 +69,7 @@ pub(super) fn plan_and_solve(
     progress.summary.plan_was_reused = kept.is_some();
     let mut plan = match kept {
         Some(plan) => plan,
-        None => Box::new(Plan::new(problem, key, &team)?),
+        None => Box::new(Plan::new(problem.contents(), key, &team)?),
     };
     let result =
         run(problem, &mut plan, &team, options, progress, callback, ProblemModel::minimize);
@@ -152,10 +152,8 @@ pub(super) fn run<'a>(
     };
     plan.program.write_state(kept, &mut problem.parameters);
     let (outcome, detail) = result?;
-    // With dynamic sparsity the ordering is known only now.
-    if let Some(solver) = &plan.solver {
-        progress.summary.linear_solver_ordering_type = solver.ordering();
-    }
+    // The solver may have changed to QR, and with dynamic sparsity its ordering is known only now.
+    plan.describe(&mut progress.summary);
     Ok(progress.finish(outcome, &detail))
 }
 
@@ -225,8 +223,7 @@ impl ProblemModel<'_> {
             }
             MinimizerType::LineSearch => {
                 let mut stationarity = Stationarity::default();
-                let outcome =
-                    line_search::minimize(self.options, self, true, &mut stationarity, x)?;
+                let outcome = descent::minimize(self.options, self, true, &mut stationarity, x)?;
                 flat = stationarity.flat;
                 outcome
             }

@@ -1,8 +1,9 @@
 //! Evaluates a program chunk by chunk: costs, then losses, then sums, while the chunk is in cache.
 
-use super::opaque::Stage;
+use super::inputs::{Inputs, Output};
+use super::kernel::{Kernel, Stage};
 use super::plan::Program;
-use super::segment::{Kernel, Placement, Segment};
+use super::segment::{Placement, Segment};
 use crate::error::{Error, Result};
 use crate::expr::Machine;
 use crate::linear::{Chunk, Jacobian, Row, Source};
@@ -26,18 +27,12 @@ pub(crate) struct Evaluator<'a> {
 }
 
 /// What an evaluation at one state shares among its chunks.
-pub(super) struct Point<'a> {
+pub(super) struct EvaluationPoint<'a> {
     pub evaluator: Evaluator<'a>,
     pub state: &'a [f64],
     pub plus_jacobians: &'a [f64],
     /// The results of each stage that has been called.
     staged: Vec<Option<CostValue>>,
-}
-
-/// Where the results of some rows go.
-pub(super) struct Output<'a> {
-    pub residuals: &'a mut [f64],
-    pub values: Option<&'a mut [f64]>,
 }
 
 /// The residuals and the Jacobian at one state, with losses and manifolds applied.
@@ -78,7 +73,7 @@ impl Linearization {
             Some(values) => visit(Jacobian::stored(structure, values)),
             None => visit(Jacobian::streamed(
                 structure,
-                &Point {
+                &EvaluationPoint {
                     evaluator,
                     state: &self.state,
                     plus_jacobians: &self.plus_jacobians,
@@ -97,7 +92,7 @@ struct Scratch {
     values: Buffer,
 }
 
-impl Source for Point<'_> {
+impl Source for EvaluationPoint<'_> {
     fn stream(&self, chunks: Range<usize>, visit: &mut dyn FnMut(&Chunk, &[f64])) -> Result<()> {
         let mut scratch = Scratch::default();
         for index in chunks {
@@ -109,7 +104,7 @@ impl Source for Point<'_> {
     }
 }
 
-impl Point<'_> {
+impl EvaluationPoint<'_> {
     fn evaluate_to_scratch(
         &self,
         chunk: usize,
@@ -118,10 +113,8 @@ impl Point<'_> {
         row_costs: Option<&mut [f64]>,
     ) -> Result<f64> {
         let structure = &self.evaluator.program.structure;
-        let (rows, len) = (
-            structure.residual_range(&structure.chunks[chunk].rows),
-            structure.chunks[chunk].values.len(),
-        );
+        let rows = structure.residual_range(&structure.chunks[chunk].rows);
+        let len = structure.chunks[chunk].values.len();
         scratch.residuals.ensure(rows.len(), "the residuals")?;
         scratch.values.ensure(if with_jacobian { len } else { 0 }, "the Jacobian")?;
         let values = with_jacobian.then(|| &mut scratch.values[..len]);
@@ -129,18 +122,29 @@ impl Point<'_> {
         self.evaluate(chunk, &mut scratch.machine, &mut output, row_costs)
     }
 
-    /// Calls the cost of `members`, and puts their residuals and Jacobians into `output`.
+    /// Calls the cost of `members` of the segment at `index`, and puts their residuals and Jacobians into `output`.
     pub(super) fn evaluate_members(
         &self,
-        segment: &Segment,
+        index: usize,
         members: impl ExactSizeIterator<Item = Placement> + Clone,
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
-        if let Kernel::Traced(kernel) = &segment.kernel {
-            return kernel.run(self, segment, members, machine, output);
+        let Evaluator { program, parameters, residuals, .. } = self.evaluator;
+        let segment = &program.segments[index];
+        if let Kernel::Traced(kernel) = &program.kernels[index] {
+            let inputs = Inputs {
+                parameters,
+                residuals,
+                state: self.state,
+                plus_jacobians: self.plus_jacobians,
+                state_starts: &program.state_starts,
+                jacobian_starts: &program.jacobian_starts,
+                curved: &program.curved,
+            };
+            return kernel.run(&inputs, segment, members, machine, output);
         }
-        if let Kernel::Staged { stage, places } = &segment.kernel
+        if let Kernel::Staged { stage, places } = &program.kernels[index]
             && let Some(value) = &self.staged[*stage]
         {
             members.for_each(|member| {
@@ -178,7 +182,8 @@ impl Point<'_> {
             .map(|(segment, positions)| (&program.segments[*segment as usize], positions.clone()));
         let first_row = program.structure.chunks[chunk].rows.start;
         let first_residual = program.structure.residual_start(first_row);
-        for (segment, positions) in pieces.clone() {
+        for (index, positions) in &program.pieces[chunk] {
+            let segment = &program.segments[*index as usize];
             let place = |position: usize| {
                 let row = segment.rows[position] as usize;
                 Placement {
@@ -187,7 +192,7 @@ impl Point<'_> {
                     first_value: program.structure.value_start(row),
                 }
             };
-            self.evaluate_members(segment, positions.map(place), machine, output)?;
+            self.evaluate_members(*index as usize, positions.clone().map(place), machine, output)?;
         }
         let has_loss = |(segment, _): (&Segment, _)| {
             let group = &residuals.groups[&segment.group];
@@ -260,11 +265,11 @@ pub(super) fn robustify(
 impl<'a> Evaluator<'a> {
     /// Whether no user's code that runs within the chunks asks for the calling thread.
     pub fn is_parallel(&self) -> bool {
-        self.program.segments.iter().all(|segment| {
+        self.program.segments.iter().zip(&self.program.kernels).all(|(segment, kernel)| {
             let group = &self.residuals.groups[&segment.group];
             let runs =
                 segment.runs.chunk_by(|a, b| a == b).map(|same| &group.runs[same[0] as usize]);
-            let calls_here = matches!(&segment.kernel, Kernel::Traced(kernel)
+            let calls_here = matches!(kernel, Kernel::Traced(kernel)
                 if group.cost().schedule() != Schedule::Parallel
                     || (kernel.has_guards() && self.program.has_serial_manifold));
             !calls_here && runs.filter_map(|run| run.loss.as_ref()).all(|loss| loss.is_parallel())
@@ -276,7 +281,7 @@ impl<'a> Evaluator<'a> {
         state: &'b [f64],
         plus_jacobians: &'b [f64],
         with_jacobians: bool,
-    ) -> Result<Point<'b>>
+    ) -> Result<EvaluationPoint<'b>>
     where
         'a: 'b,
     {
@@ -290,7 +295,7 @@ impl<'a> Evaluator<'a> {
         plus_jacobians: &'b [f64],
         with_jacobians: bool,
         wanted: impl Fn(&Stage) -> bool,
-    ) -> Result<Point<'b>>
+    ) -> Result<EvaluationPoint<'b>>
     where
         'a: 'b,
     {
@@ -299,7 +304,7 @@ impl<'a> Evaluator<'a> {
                 || self.call(state, stage.group, &stage.members, &stage.wanted, with_jacobians);
             wanted(stage).then(call).transpose()
         });
-        Ok(Point {
+        Ok(EvaluationPoint {
             evaluator: *self,
             state,
             plus_jacobians,
@@ -310,7 +315,8 @@ impl<'a> Evaluator<'a> {
     /// The cost at `state`, which is not finite if it cannot be evaluated. `row_costs`, if given,
     /// gets that of each row block.
     pub fn cost(&self, state: &[f64], row_costs: Option<&mut [f64]>) -> Result<f64> {
-        let (structure, point) = (&self.program.structure, self.point(state, &[], false)?);
+        let structure = &self.program.structure;
+        let point = self.point(state, &[], false)?;
         let mut shares = row_costs.map(|costs| {
             split_lengths(costs, structure.parts.iter().map(|part| structure.span(part).rows.len()))
         });
@@ -365,10 +371,12 @@ impl<'a> Evaluator<'a> {
             [gradient, squares],
             shares,
             |(mut residuals, mut stored), chunks, [gradient, squares]| {
-                let (mut scratch, mut cost) = (Scratch::default(), 0.0);
+                let mut scratch = Scratch::default();
+                let mut cost = 0.0;
                 for index in chunks {
                     let chunk = &structure.chunks[index];
-                    let (rows, len) = (structure.residual_range(&chunk.rows), chunk.values.len());
+                    let rows = structure.residual_range(&chunk.rows);
+                    let len = chunk.values.len();
                     let residuals = residuals.split_off_mut(..rows.len()).unwrap_or_default();
                     let values =
                         match stored.as_mut().and_then(|stored| stored.split_off_mut(..len)) {
@@ -409,10 +417,12 @@ impl<'a> Evaluator<'a> {
 
     /// Says why the evaluation at `state` is not finite.
     pub fn explain_failure(&self, state: &[f64], with_jacobian: bool) -> Result<String> {
-        let (structure, ids) = (&self.program.structure, self.program.row_ids(self.residuals));
+        let structure = &self.program.structure;
+        let ids = self.program.row_ids(self.residuals);
         let mut plus_jacobians = Linearization::new(self.program, false)?.plus_jacobians;
         self.program.space().plus_jacobians(self.team, state, &mut plus_jacobians)?;
-        let (mut scratch, mut first) = (Scratch::default(), None::<(usize, String)>);
+        let mut scratch = Scratch::default();
+        let mut first = None::<(usize, String)>;
         for apply_loss in [false, true] {
             let point = Evaluator { apply_loss: apply_loss && self.apply_loss, ..*self }.point(
                 state,

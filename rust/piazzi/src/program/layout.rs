@@ -28,7 +28,8 @@ impl Layout {
         let varies: Vec<bool> =
             parameters.blocks.iter().map(|block| !block.is_constant()).collect();
         let mut used = vec![false; varies.len()];
-        let (mut varying, mut fixed) = (Self::default(), Self::default());
+        let mut varying = Self::default();
+        let mut fixed = Self::default();
         for (&key, group) in &residuals.groups {
             let mut members = [Vec::new(), Vec::with_capacity(group.num_alive)];
             for (member, slots) in group
@@ -98,7 +99,8 @@ impl Layout {
         let mut order: Vec<u32> =
             self.columns.iter().copied().filter(|&slot| candidates[slot as usize]).collect();
         order.sort_by_key(|&slot| rows.of(slot as usize).len());
-        let (mut chosen, mut taken) = (vec![false; candidates.len()], vec![false; self.num_rows()]);
+        let mut chosen = vec![false; candidates.len()];
+        let mut taken = vec![false; self.num_rows()];
         for slot in order.into_iter().map(|slot| slot as usize) {
             let own = rows.of(slot);
             if own.iter().all(|&row| !taken[row as usize]) {

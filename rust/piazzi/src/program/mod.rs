@@ -1,6 +1,8 @@
 //! The immutable plan of a problem, and its threaded evaluation.
 
 mod evaluator;
+mod inputs;
+mod kernel;
 mod layout;
 mod opaque;
 mod partition;
@@ -8,6 +10,8 @@ mod plan;
 mod round;
 mod segment;
 mod state;
+#[cfg(test)]
+mod tests;
 mod traced;
 
 pub(crate) use evaluator::{Evaluator, Linearization};
@@ -15,4 +19,4 @@ pub(crate) use layout::Layout;
 pub use partition::Partition;
 pub(crate) use plan::Program;
 pub(crate) use round::{PartRows, Round, Slice};
-pub(crate) use state::{Bounds, Space, advance_within};
+pub(crate) use state::{Bounds, StateSpace, advance_within};

@@ -1,8 +1,8 @@
 //! Calls the costs that were not traced, and moves their results into the Jacobian.
 
-use super::evaluator::{Evaluator, Output, Point};
-use super::layout::Layout;
-use super::segment::{Kernel, Placement, Role, Segment};
+use super::evaluator::{EvaluationPoint, Evaluator};
+use super::inputs::Output;
+use super::segment::{Placement, Role, Segment};
 use crate::error::Result;
 use crate::id::ResidualBlockId;
 use crate::model::{
@@ -12,74 +12,11 @@ use crate::model::{
 use crate::runtime::memory::zeroed_vec;
 use std::ops::Range;
 
-/// Members of a group that are evaluated on the calling thread, before the threaded pass.
-pub(super) struct Stage {
-    pub group: u32,
-    pub members: Vec<u32>,
-    /// For each argument, whether any member needs its derivative.
-    pub wanted: Vec<bool>,
-    /// Whether the cost must be called with all these members at once.
-    pub is_whole: bool,
-}
-
-impl Stage {
-    /// Finds or adds the stage for a segment. A vectorized cost has one for all its segments.
-    pub fn enlist(
-        stages: &mut Vec<Self>,
-        group: &Group,
-        segment: &Segment,
-        layout: &Layout,
-    ) -> Kernel {
-        if group.cost().schedule() != Schedule::Whole {
-            stages.push(Self {
-                group: segment.group,
-                members: segment.members.clone(),
-                wanted: segment.wanted(),
-                is_whole: false,
-            });
-            return Kernel::Staged {
-                stage: stages.len() - 1,
-                places: (0..segment.members.len() as u32).collect(),
-            };
-        }
-        let stage =
-            stages.iter().position(|stage| stage.group == segment.group).unwrap_or_else(|| {
-                let selected =
-                    layout.rows.iter().find(|(key, _)| layout.is_subset && *key == segment.group);
-                let members = selected.map_or_else(
-                    || group.members().map(|member| member as u32).collect(),
-                    |(_, members)| members.clone(),
-                );
-                stages.push(Self {
-                    group: segment.group,
-                    members,
-                    wanted: vec![false; segment.roles.len()],
-                    is_whole: true,
-                });
-                stages.len() - 1
-            });
-        let Self { members, wanted, .. } = &mut stages[stage];
-        segment.cell_order.iter().for_each(|&argument| wanted[argument] = true);
-        Kernel::Staged {
-            stage,
-            places: segment
-                .members
-                .iter()
-                .map(|member| members.partition_point(|other| other < member) as u32)
-                .collect(),
-        }
-    }
-}
-
 impl Segment {
-    pub fn wanted(&self) -> Vec<bool> {
-        self.roles.iter().map(|&role| role != Role::Constant).collect()
-    }
-
     /// Writes a member's results, which are those at `place` in `value`, to `output`.
     pub fn store(
         &self,
-        point: &Point,
+        point: &EvaluationPoint,
         member: Placement,
         value: &CostValue,
         place: usize,
@@ -94,8 +31,8 @@ impl Segment {
         let mut start = member.first_value;
         for &argument in &self.cell_order {
             let column = self.argument(position, argument);
-            let (ambient, tangent) =
-                (program.state_range(column).len(), program.structure.column_range(column).len());
+            let ambient = program.state_range(column).len();
+            let tangent = program.structure.column_range(column).len();
             let given =
                 &value.jacobians[argument][place * row.height * ambient..][..row.height * ambient];
             let cell = &mut values[start..][..row.height * tangent];
@@ -122,7 +59,8 @@ impl Evaluator<'_> {
         members: &[u32],
         mut visit: impl FnMut(Range<usize>, &Batch) -> Result<()>,
     ) -> Result<()> {
-        let (mut buffers, mut start) = (BatchBuffers::default(), 0);
+        let mut buffers = BatchBuffers::default();
+        let mut start = 0;
         let cost = |member: &u32| &group.run_of(*member as usize).cost;
         for members in members.chunk_by(|a, b| group.runs.len() == 1 || cost(a).is(cost(b))) {
             buffers.reset(group.cost().shape(), members.len())?;
@@ -148,8 +86,8 @@ impl Evaluator<'_> {
         with_jacobians: bool,
     ) -> Result<CostValue> {
         let group = &self.residuals.groups[&group];
-        let (height, sizes) =
-            (group.cost().shape().num_residuals, &group.cost().shape().parameter_block_sizes);
+        let height = group.cost().shape().num_residuals;
+        let sizes = &group.cost().shape().parameter_block_sizes;
         let zeros =
             |width: usize| zeroed_vec(members.len() * height * width, "the results of a cost");
         let jacobians = sizes

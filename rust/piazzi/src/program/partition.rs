@@ -3,31 +3,10 @@
 use super::layout::{CONSTANT, Layout};
 use crate::id::ParameterBlockId;
 use crate::model::{Parameters, Residuals};
+use crate::runtime::disjoint_sets::DisjointSets;
 
 /// Marks a parameter slot that is in no part.
 const NO_PART: u32 = u32::MAX;
-
-/// Disjoint sets of `0..len`. Each is named by its smallest member.
-struct DisjointSets {
-    parents: Vec<u32>,
-}
-
-impl DisjointSets {
-    fn find(&mut self, mut member: u32) -> u32 {
-        // Path halving keeps the trees shallow.
-        while self.parents[member as usize] != member {
-            let grandparent = self.parents[self.parents[member as usize] as usize];
-            self.parents[member as usize] = grandparent;
-            member = grandparent;
-        }
-        member
-    }
-
-    fn join(&mut self, a: u32, b: u32) {
-        let (a, b) = (self.find(a), self.find(b));
-        self.parents[a.max(b) as usize] = a.min(b);
-    }
-}
 
 /// Which part each parameter block is in. Parts are numbered in the order of their first block.
 #[derive(Clone, Debug, Default)]
@@ -42,14 +21,14 @@ impl Partition {
     /// The parts of a layout in which each row has a column.
     pub(crate) fn new(parameters: &Parameters, residuals: &Residuals, layout: &Layout) -> Self {
         let column_of = layout.column_of(parameters.blocks.len());
-        let mut sets = DisjointSets { parents: (0..layout.columns.len() as u32).collect() };
+        let mut sets = DisjointSets::new(layout.columns.len());
         layout.slots(residuals).for_each(|slots| {
             let mut columns = slots
                 .iter()
                 .map(|&slot| column_of[slot as usize])
                 .filter(|&column| column != CONSTANT);
             let first = columns.next().unwrap_or_default();
-            columns.for_each(|other| sets.join(first, other));
+            columns.for_each(|other| _ = sets.join(first, other));
         });
         let mut parts = vec![NO_PART; column_of.len()];
         let mut num_parts = 0;

@@ -1,27 +1,20 @@
 //! Turns a layout into a program: the Jacobian's structure, and the code that fills it.
 
+use super::inputs::Curved;
+use super::kernel::{Kernel, Stage};
 use super::layout::{CONSTANT, Layout};
-use super::opaque::Stage;
-use super::segment::{Kernel, Role, Segment, chart_of};
+use super::segment::{Role, Segment, chart_of};
 use super::traced::TracedKernel;
 use crate::error::Result;
 use crate::expr::Chart;
 use crate::id::ResidualBlockId;
 use crate::linear::{Structure, StructureBuilder};
-use crate::model::{CostKind, Group, Manifold, Parameters, Residuals, Schedule};
+use crate::model::{CostKind, Group, Parameters, Residuals, Schedule};
 use crate::runtime::lists::Lists;
 use crate::runtime::threads::Team;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::Arc;
-
-/// A column block on a manifold.
-pub(super) struct Curved {
-    pub column: usize,
-    pub manifold: Arc<dyn Manifold>,
-    /// Its part of the array of all plus Jacobians.
-    pub jacobian: Range<usize>,
-}
 
 /// Everything about evaluating a problem that depends on its structure alone.
 ///
@@ -42,6 +35,8 @@ pub(crate) struct Program {
     /// Where each column block's plus Jacobian starts, if any block has one.
     pub(super) jacobian_starts: Vec<usize>,
     pub(super) segments: Vec<Segment>,
+    /// One for each segment.
+    pub(super) kernels: Vec<Kernel>,
     /// For each chunk: the segments with rows in it, and the positions of those rows.
     pub(super) pieces: Vec<Vec<(u32, Range<usize>)>>,
     pub(super) stages: Vec<Stage>,
@@ -55,9 +50,11 @@ impl Program {
         team: &Team,
     ) -> Result<Self> {
         let column_of = layout.column_of(parameters.blocks.len());
-        let (mut state_starts, mut roles, mut curved) =
-            (vec![0], Vec::with_capacity(layout.columns.len()), Vec::<Curved>::new());
-        let (mut charts, mut known) = (Vec::<Chart>::new(), FxHashMap::default());
+        let mut state_starts = vec![0];
+        let mut roles = Vec::with_capacity(layout.columns.len());
+        let mut curved = Vec::<Curved>::new();
+        let mut charts = Vec::<Chart>::new();
+        let mut known = FxHashMap::default();
         for (column, block) in
             layout.columns.iter().map(|&slot| &parameters.blocks[slot as usize]).enumerate()
         {
@@ -83,9 +80,9 @@ impl Program {
         let mut jacobian_starts = vec![0; if curved.is_empty() { 0 } else { roles.len() }];
         curved.iter().for_each(|block| jacobian_starts[block.column] = block.jacobian.start);
 
-        let (structure, mut segments) =
+        let (structure, segments) =
             lay_out_rows(parameters, residuals, &layout, &column_of, &roles, team.parts())?;
-        let kernels = team.try_map(&segments, |segment| {
+        let mut kernels = team.try_map(&segments, |segment| {
             let group = &residuals.groups[&segment.group];
             match group.cost().kind() {
                 CostKind::Traced(_) => TracedKernel::new(group, segment, &charts)
@@ -94,15 +91,13 @@ impl Program {
             }
         })?;
         let mut stages = Vec::new();
-        for (segment, kernel) in segments.iter_mut().zip(kernels) {
+        for (segment, kernel) in segments.iter().zip(&mut kernels) {
             let group = &residuals.groups[&segment.group];
             let is_staged =
                 matches!(kernel, Kernel::Called) && group.cost().schedule() != Schedule::Parallel;
-            segment.kernel = if is_staged {
-                Stage::enlist(&mut stages, group, segment, &layout)
-            } else {
-                kernel
-            };
+            if is_staged {
+                *kernel = Stage::enlist(&mut stages, group, segment, &layout);
+            }
         }
         let pieces = cut_into_pieces(&structure, &segments);
         Ok(Self {
@@ -115,6 +110,7 @@ impl Program {
             curved,
             jacobian_starts,
             segments,
+            kernels,
             pieces,
             stages,
         })
@@ -185,13 +181,15 @@ fn lay_out_rows(
     let widths = layout.columns.iter().map(|&slot| parameters.blocks[slot as usize].tangent_size());
     let mut builder =
         StructureBuilder::new(widths, layout.num_leading, layout.num_rows(), num_cells, parts)?;
-    let (mut segments, mut known) = (Vec::<Segment>::new(), FxHashMap::default());
+    let mut segments = Vec::<Segment>::new();
+    let mut known = FxHashMap::default();
     // For each group, the form and the segment of its last row, which the next most likely shares.
     let mut recent = vec![(Vec::new(), None, 0); groups.len()];
     let mut cells = Vec::new();
     let mut last_row: Option<(u32, &[u32])> = None;
     for (row, (place, member)) in (0u32..).zip(sort_rows(residuals, layout, column_of)) {
-        let (group, recent) = (groups[place as usize], &mut recent[place as usize]);
+        let group = groups[place as usize];
+        let recent = &mut recent[place as usize];
         let slots = group.blocks_of(member as usize);
         // The many observations of one block usually follow one another.
         let repeats = |(last, known): (u32, &[u32])| last == place && known.iter().eq(slots);
@@ -227,7 +225,6 @@ fn lay_out_rows(
                     arguments: Vec::with_capacity(most * roles.len()),
                     roles: roles.clone(),
                     runs: Vec::new(),
-                    kernel: Kernel::Called,
                 });
                 segments.len() - 1
             });

@@ -3,7 +3,8 @@
 //! A part of a few rows would leave most lanes of the tape idle. So parts only ask for an evaluation,
 //! and a round then serves all requests in one pass over each segment.
 
-use super::evaluator::{Evaluator, Output, robustify};
+use super::evaluator::{Evaluator, robustify};
+use super::inputs::Output;
 use super::plan::Program;
 use super::segment::{Placement, Segment};
 use crate::error::Result;
@@ -199,13 +200,15 @@ impl Round {
                 first_value += positions.len() * num_values;
             }
         }
-        let busy = || segments.iter().zip(&self.queues).filter(|(_, queue)| !queue.is_empty());
+        let busy = || self.queues.iter().enumerate().filter(|(_, queue)| !queue.is_empty());
         let with_jacobians = plus_jacobians.is_some();
         let point = evaluator.point_with_stages(
             state,
             plus_jacobians.unwrap_or_default(),
             with_jacobians,
-            |stage| stage.is_whole && busy().any(|(segment, _)| segment.group == stage.group),
+            |stage| {
+                stage.is_whole && busy().any(|(segment, _)| segments[segment].group == stage.group)
+            },
         )?;
         let mut output = Output {
             residuals: &mut self.residuals,

@@ -1,6 +1,5 @@
 //! Residual blocks of one group whose Jacobians have the same form.
 
-use super::traced::TracedKernel;
 use crate::expr::Chart;
 use crate::model::Manifold;
 
@@ -34,17 +33,6 @@ pub(super) enum Role {
     Curved(u32),
 }
 
-pub(super) enum Kernel {
-    Traced(Box<TracedKernel>),
-    /// The cost is called as the chunks are evaluated.
-    Called,
-    /// The cost is called beforehand, on the calling thread. Each member has a place in that stage.
-    Staged {
-        stage: usize,
-        places: Vec<u32>,
-    },
-}
-
 pub(super) struct Segment {
     pub group: u32,
     pub roles: Vec<Role>,
@@ -58,10 +46,14 @@ pub(super) struct Segment {
     pub arguments: Vec<u32>,
     /// For each member its run, or one run for all.
     pub runs: Vec<u32>,
-    pub kernel: Kernel,
 }
 
 impl Segment {
+    /// For each argument, whether its derivative is needed.
+    pub fn wanted(&self) -> Vec<bool> {
+        self.roles.iter().map(|&role| role != Role::Constant).collect()
+    }
+
     #[inline]
     pub fn run(&self, position: usize) -> usize {
         self.runs[position.min(self.runs.len() - 1)] as usize

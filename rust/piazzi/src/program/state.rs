@@ -1,8 +1,9 @@
 //! The state vector: reading and writing it, and moving it on its manifolds within its bounds.
 
-use super::plan::{Curved, Program};
+use super::inputs::{Curved, find_curved};
+use super::plan::Program;
 use crate::error::Result;
-use crate::model::{Manifold, Parameters};
+use crate::model::Parameters;
 use crate::runtime::memory::split_lengths;
 use crate::runtime::threads::{Team, even_ranges};
 use std::ops::Range;
@@ -63,31 +64,21 @@ impl Program {
         bounds.iter().flatten().any(|bound| bound.is_finite()).then_some(bounds)
     }
 
-    fn curved_block(&self, column: usize) -> Option<&Curved> {
-        let index = self.curved.binary_search_by_key(&column, |block| block.column).ok()?;
-        Some(&self.curved[index])
-    }
-
-    /// A column block's manifold, if it has one.
-    pub(super) fn manifold(&self, column: usize) -> Option<&dyn Manifold> {
-        self.curved_block(column).map(|block| block.manifold.as_ref())
-    }
-
     /// A column block's part of `plus_jacobians`, if it has a manifold.
     pub fn plus_jacobian<'a>(&self, plus_jacobians: &'a [f64], column: usize) -> Option<&'a [f64]> {
-        self.curved_block(column).map(|block| &plus_jacobians[block.jacobian.clone()])
+        find_curved(&self.curved, column).map(|block| &plus_jacobians[block.jacobian.clone()])
     }
 
     /// The space of all columns.
-    pub fn space(&self) -> Space<'_> {
+    pub fn space(&self) -> StateSpace<'_> {
         self.subspace(0..self.columns.len())
     }
 
-    pub fn subspace(&self, columns: Range<usize>) -> Space<'_> {
+    pub fn subspace(&self, columns: Range<usize>) -> StateSpace<'_> {
         let rank = |column: usize| self.curved.partition_point(|block| block.column < column);
         let curved = &self.curved[rank(columns.start)..rank(columns.end)];
         let jacobians = curved.first().zip(curved.last());
-        Space {
+        StateSpace {
             program: self,
             state: self.state_starts[columns.start] as usize
                 ..self.state_starts[columns.end] as usize,
@@ -104,7 +95,7 @@ impl Program {
 /// Consecutive column blocks of a program. The vectors that its methods take hold these blocks alone,
 /// except for the bounds, which are the whole program's.
 #[derive(Clone)]
-pub(crate) struct Space<'a> {
+pub(crate) struct StateSpace<'a> {
     program: &'a Program,
     curved: &'a [Curved],
     pub columns: Range<usize>,
@@ -120,7 +111,7 @@ fn within(outer: &Range<usize>, inner: Range<usize>) -> Range<usize> {
     inner.start - outer.start..inner.end - outer.start
 }
 
-impl Space<'_> {
+impl StateSpace<'_> {
     fn state_of(&self, block: &Curved) -> Range<usize> {
         within(&self.state, self.program.state_range(block.column))
     }
@@ -215,7 +206,8 @@ impl Space<'_> {
             moved,
             |block| self.state_of(block),
             |block, moved| {
-                let (ambient, step) = (self.state_of(block), &step[self.tangent_of(block)]);
+                let ambient = self.state_of(block);
+                let step = &step[self.tangent_of(block)];
                 block.manifold.plus(&state[ambient.clone()], step, moved)?;
                 let Some([lower, upper]) = bounds else { return Ok(()) };
                 // Clamping by more than rounding would leave a manifold that is thinner than its space.
@@ -242,7 +234,7 @@ impl Space<'_> {
     }
 
     /// How far each tangent coordinate may step. On a manifold, a bound counts where its coordinate
-    /// moves along one tangent direction only; other bounds are left to [`Space::plus`] to refuse.
+    /// moves along one tangent direction only; other bounds are left to [`StateSpace::plus`] to refuse.
     pub fn step_limits(
         &self,
         state: &[f64],
@@ -267,8 +259,10 @@ impl Space<'_> {
             {
                 let mut moving = tangent.clone().zip(row).filter(|(_, rate)| **rate != 0.0);
                 if let (Some((j, rate)), None) = (moving.next(), moving.next()) {
-                    let (a, b) = ((lower[i] - state[i]) / rate, (upper[i] - state[i]) / rate);
-                    (low[j], high[j]) = (low[j].max(a.min(b)), high[j].min(a.max(b)));
+                    let a = (lower[i] - state[i]) / rate;
+                    let b = (upper[i] - state[i]) / rate;
+                    low[j] = low[j].max(a.min(b));
+                    high[j] = high[j].min(a.max(b));
                 }
             }
         }
@@ -285,7 +279,8 @@ impl Space<'_> {
             ambient.zip(tangent).for_each(|(i, j)| magnitudes[j] = value(i).abs())
         });
         for block in self.curved {
-            let (ambient, tangent) = (self.state_of(block), self.tangent_of(block));
+            let ambient = self.state_of(block);
+            let tangent = self.tangent_of(block);
             for (k, j) in tangent.clone().enumerate() {
                 let rates =
                     plus_jacobians[self.jacobian_of(block)].iter().skip(k).step_by(tangent.len());

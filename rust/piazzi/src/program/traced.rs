@@ -1,6 +1,6 @@
 //! Runs a segment of traced residual blocks.
 
-use super::evaluator::{Output, Point};
+use super::inputs::{Inputs, Output, find_curved};
 use super::segment::{Placement, Role, Segment};
 use crate::error::Result;
 use crate::expr::{
@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 /// Where a stretch of the tape's inputs comes from.
 #[derive(Clone, Copy, PartialEq)]
-enum Origin {
+enum InputSource {
     Argument(usize),
     PlusJacobian(usize),
     Data(Stretch),
@@ -23,7 +23,7 @@ enum Origin {
 }
 
 /// For each origin that a tape reads, the register of each value.
-type Loads = Vec<(Origin, Vec<Option<u32>>)>;
+type Loads = Vec<(InputSource, Vec<Option<u32>>)>;
 
 pub(super) struct TracedKernel {
     function: Arc<Function>,
@@ -53,7 +53,7 @@ struct Lanes {
 
 /// The origins of a tape's inputs, in order.
 #[derive(Default)]
-struct Origins(Vec<(Origin, Range<usize>)>);
+struct Origins(Vec<(InputSource, Range<usize>)>);
 
 impl Origins {
     fn len(&self) -> usize {
@@ -61,20 +61,20 @@ impl Origins {
     }
 
     /// Appends `len` inputs, and returns them.
-    fn push(&mut self, origin: Origin, len: usize) -> Range<usize> {
+    fn push(&mut self, origin: InputSource, len: usize) -> Range<usize> {
         let inputs = self.len()..self.len() + len;
         self.0.push((origin, inputs.clone()));
         inputs
     }
 
-    fn inputs_of(&self, wanted: Origin) -> Range<usize> {
+    fn inputs_of(&self, wanted: InputSource) -> Range<usize> {
         let found = self.0.iter().find(|(origin, _)| *origin == wanted);
         found.map_or(0..0, |(_, range)| range.clone())
     }
 
     fn loads(&self, tape: &Tape) -> Loads {
         let registers = tape.input_registers(self.len());
-        let load = |(origin, range): &(Origin, Range<usize>)| {
+        let load = |(origin, range): &(InputSource, Range<usize>)| {
             let used = registers[range.clone()].iter().rposition(Option::is_some)?;
             Some((*origin, registers[range.start..=range.start + used].to_vec()))
         };
@@ -118,7 +118,7 @@ impl TracedKernel {
 
         let mut origins = Origins::default();
         for (argument, &size) in group.cost().shape().parameter_block_sizes.iter().enumerate() {
-            let inputs = origins.push(Origin::Argument(argument), size);
+            let inputs = origins.push(InputSource::Argument(argument), size);
             let first = segment.argument(0, argument);
             if (1..segment.members.len())
                 .all(|position| segment.argument(position, argument) == first)
@@ -127,19 +127,19 @@ impl TracedKernel {
             }
         }
         for stretch in group.data.stretches() {
-            let inputs = origins.push(Origin::Data(stretch), stretch.len);
+            let inputs = origins.push(InputSource::Data(stretch), stretch.len);
             if stretch.is_shared && group.runs.len() == 1 {
                 variant.uniform.push(inputs);
             }
         }
-        origins.push(Origin::Constants, variant.num_varying());
+        origins.push(InputSource::Constants, variant.num_varying());
         let mut cells = Vec::new();
         let mut width = 0;
         for &argument in &segment.cell_order {
             let mut variable = Variable::flat(origins.0[argument].1.clone());
             if let Role::Curved(chart) = segment.roles[argument] {
                 let chart = &charts[chart as usize];
-                origins.push(Origin::PlusJacobian(argument), chart.entries.len());
+                origins.push(InputSource::PlusJacobian(argument), chart.entries.len());
                 variable.chart = Some(chart.clone());
             }
             cells.push((argument, width..width + variable.num_columns()));
@@ -216,7 +216,7 @@ impl TracedKernel {
     /// Evaluates `members` into their places in `output`.
     pub fn run(
         &self,
-        point: &Point,
+        at: &Inputs,
         segment: &Segment,
         mut members: impl ExactSizeIterator<Item = Placement>,
         machine: &mut Machine,
@@ -239,13 +239,13 @@ impl TracedKernel {
                 lanes.value_starts[lane] = member.first_value;
             }
             if let Some(code) = native {
-                self.run_native(code, point, segment, &lanes, machine, output)?;
+                self.run_native(code, at, segment, &lanes, machine, output)?;
                 // Derivatives at guards are rare, and need all outputs in the registers.
                 if !(with_jacobian && self.derivatives.is_on_guard(machine, lanes.len)) {
                     continue;
                 }
             }
-            self.interpret(point, segment, &lanes, machine, output)?;
+            self.interpret(at, segment, &lanes, machine, output)?;
         }
         Ok(())
     }
@@ -253,7 +253,7 @@ impl TracedKernel {
     fn run_native(
         &self,
         code: &NativeCode,
-        point: &Point,
+        at: &Inputs,
         segment: &Segment,
         lanes: &Lanes,
         machine: &mut Machine,
@@ -264,13 +264,8 @@ impl TracedKernel {
             let mut starts = [0; LANES];
             let mut batch = code.batch(machine, lanes.len);
             for (origin, _) in loads {
-                let source = self.locate(
-                    point,
-                    segment,
-                    *origin,
-                    &lanes.positions[..lanes.len],
-                    &mut starts,
-                );
+                let source =
+                    self.locate(at, segment, *origin, &lanes.positions[..lanes.len], &mut starts);
                 batch.read(source, &starts);
             }
             batch.write(output.residuals, &lanes.residual_starts);
@@ -283,7 +278,7 @@ impl TracedKernel {
 
     fn interpret(
         &self,
-        point: &Point,
+        at: &Inputs,
         segment: &Segment,
         lanes: &Lanes,
         machine: &mut Machine,
@@ -294,13 +289,13 @@ impl TracedKernel {
         let positions = &lanes.positions[..lanes.len];
         let mut starts = [0; LANES];
         for (origin, registers) in loads {
-            let source = self.locate(point, segment, *origin, positions, &mut starts);
+            let source = self.locate(at, segment, *origin, positions, &mut starts);
             machine.gather(registers, source, &starts[..lanes.len]);
         }
         machine.run(tape, lanes.len)?;
         if let Some(values) = &mut output.values {
             self.derivatives.correct_at_guards(machine, lanes.len, &mut |lane, step, inputs| {
-                self.displace(point, segment, positions[lane], step, inputs)
+                self.displace(at, segment, positions[lane], step, inputs)
             })?;
             machine.scatter(&self.by_cell, values, &lanes.value_starts[..lanes.len]);
         }
@@ -317,33 +312,32 @@ impl TracedKernel {
     #[inline(always)]
     fn locate<'a>(
         &'a self,
-        point: &'a Point,
+        at: &'a Inputs,
         segment: &Segment,
-        origin: Origin,
+        origin: InputSource,
         positions: &[usize],
         starts: &mut [usize],
     ) -> &'a [f64] {
-        let program = point.evaluator.program;
         let positions = positions.iter().copied();
         let blocks = |argument: usize| {
             positions.clone().map(move |position| segment.argument(position, argument))
         };
         match origin {
-            Origin::Argument(argument) if segment.roles[argument] == Role::Constant => {
-                fill(starts, blocks(argument), &point.evaluator.parameters.values)
+            InputSource::Argument(argument) if segment.roles[argument] == Role::Constant => {
+                fill(starts, blocks(argument), &at.parameters.values)
             }
-            Origin::Argument(argument) => fill(
+            InputSource::Argument(argument) => fill(
                 starts,
-                blocks(argument).map(|column| program.state_starts[column] as usize),
-                point.state,
+                blocks(argument).map(|column| at.state_starts[column] as usize),
+                at.state,
             ),
-            Origin::PlusJacobian(argument) => fill(
+            InputSource::PlusJacobian(argument) => fill(
                 starts,
-                blocks(argument).map(|column| program.jacobian_starts[column]),
-                point.plus_jacobians,
+                blocks(argument).map(|column| at.jacobian_starts[column]),
+                at.plus_jacobians,
             ),
-            Origin::Data(stretch) => {
-                let group = &point.evaluator.residuals.groups[&segment.group];
+            InputSource::Data(stretch) => {
+                let group = &at.residuals.groups[&segment.group];
                 if stretch.is_shared {
                     let runs = positions.map(|position| &group.runs[segment.run(position)]);
                     return fill(
@@ -356,7 +350,7 @@ impl TracedKernel {
                 let members = positions.map(|position| segment.members[position] as usize);
                 fill(starts, members.map(|member| member * size + stretch.offset), &group.data.own)
             }
-            Origin::Constants => {
+            InputSource::Constants => {
                 let count = self.constants.len() / segment.members.len();
                 fill(starts, positions.map(|position| position * count), &self.constants)
             }
@@ -366,7 +360,7 @@ impl TracedKernel {
     /// Sets the tape's `inputs` to those of the member at `position` after `step` in its columns.
     fn displace(
         &self,
-        point: &Point,
+        at: &Inputs,
         segment: &Segment,
         position: usize,
         step: &[f64],
@@ -374,7 +368,7 @@ impl TracedKernel {
     ) -> Result<()> {
         for (origin, range) in &self.origins.0 {
             let mut start = [0];
-            let source = self.locate(point, segment, *origin, &[position], &mut start);
+            let source = self.locate(at, segment, *origin, &[position], &mut start);
             inputs[range.clone()].copy_from_slice(&source[start[0]..][..range.len()]);
         }
         for (argument, columns) in &self.cells {
@@ -382,10 +376,9 @@ impl TracedKernel {
             if step.iter().all(|&entry| entry == 0.0) {
                 continue;
             }
-            let block = &mut inputs[self.origins.inputs_of(Origin::Argument(*argument))];
-            let Some(manifold) =
-                point.evaluator.program.manifold(segment.argument(position, *argument))
-            else {
+            let block = &mut inputs[self.origins.inputs_of(InputSource::Argument(*argument))];
+            let curved = find_curved(at.curved, segment.argument(position, *argument));
+            let Some(manifold) = curved.map(|block| block.manifold.as_ref()) else {
                 add_scaled(block, 1.0, step);
                 continue;
             };
@@ -395,7 +388,7 @@ impl TracedKernel {
                 manifold,
                 &x,
                 step,
-                &mut inputs[self.origins.inputs_of(Origin::PlusJacobian(*argument))],
+                &mut inputs[self.origins.inputs_of(InputSource::PlusJacobian(*argument))],
             )?;
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! What every layer needs from the machine: vector instructions, threads and large buffers.
 
+pub(crate) mod disjoint_sets;
 pub(crate) mod dispatch;
 pub(crate) mod lists;
 pub(crate) mod memory;

@@ -230,7 +230,9 @@ pub(crate) fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
         if _isa == Isa::Avx512 {
             // Three rounds, which exchange single values, pairs, and pairs again.
             let rows: [__m512d; 8] = bytemuck::cast(tile);
-            let (mut singles, mut pairs, mut columns) = (rows, rows, rows);
+            let mut singles = rows;
+            let mut pairs = rows;
+            let mut columns = rows;
             // SAFETY: `simd!` passes this `Isa` only where it is supported.
             unsafe {
                 for i in [0, 2, 4, 6] {
@@ -311,7 +313,8 @@ pub(crate) fn strip_sum(s: Strip) -> f64 {
 /// The dot product of two slices of one length, for use inside a kernel.
 #[inline(always)]
 pub(crate) fn dot_in(isa: Isa, a: &[f64], b: &[f64]) -> f64 {
-    let ((a_strips, a_rest), (b_strips, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let (a_strips, a_rest) = a.as_chunks::<8>();
+    let (b_strips, b_rest) = b.as_chunks::<8>();
     let mut total = 0.0;
     if !a_strips.is_empty() {
         let mut sums = [0.0; 8];

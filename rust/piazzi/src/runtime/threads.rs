@@ -90,14 +90,14 @@ impl Job {
 
 /// What a team's owner shares with its helpers.
 #[derive(Default)]
-struct Board {
+struct TeamState {
     job: Mutex<Option<Arc<Job>>>,
     postings: AtomicUsize,
     helpers: AtomicUsize,
     closed: AtomicBool,
 }
 
-impl Board {
+impl TeamState {
     fn help(&self) {
         loop {
             let seen = self.postings.load(Acquire);
@@ -133,16 +133,16 @@ fn poll(ready: impl Fn() -> bool) -> bool {
 /// itself and waits only for parts that are running, so a busy pool cannot block it.
 pub(crate) struct Team {
     threads: usize,
-    board: Option<Arc<Board>>,
+    state: Option<Arc<TeamState>>,
 }
 
 impl Team {
     /// The calling thread alone.
-    pub const SOLO: Self = Self { threads: 1, board: None };
+    pub const SOLO: Self = Self { threads: 1, state: None };
 
     pub fn new(threads: usize) -> Self {
         let threads = threads.clamp(1, MAX_THREADS);
-        Self { threads, board: (threads > 1).then(Arc::default) }
+        Self { threads, state: (threads > 1).then(Arc::default) }
     }
 
     /// This team, or the calling thread alone.
@@ -168,7 +168,7 @@ impl Team {
 
     /// As [`Team::run`], calling `attend` on this thread now and then while it waits for the others.
     pub fn run_attended(&self, parts: usize, task: &(dyn Fn(usize) + Sync), attend: &dyn Fn()) {
-        let (Some(board), true) = (&self.board, parts > 1) else {
+        let (Some(state), true) = (&self.state, parts > 1) else {
             return (0..parts).for_each(task);
         };
         // SAFETY: only the lifetime changes. `Job::work` uses the pointer for unfinished parts
@@ -185,14 +185,14 @@ impl Team {
             owner: std::thread::current(),
         });
         let missing =
-            (self.concurrency().min(parts) - 1).saturating_sub(board.helpers.load(Relaxed));
+            (self.concurrency().min(parts) - 1).saturating_sub(state.helpers.load(Relaxed));
         let pool = if missing > 0 { pool() } else { None };
-        *lock(&board.job) = Some(job.clone());
-        board.postings.fetch_add(1, Release);
+        *lock(&state.job) = Some(job.clone());
+        state.postings.fetch_add(1, Release);
         for pool in pool.iter().cycle().take(missing) {
-            board.helpers.fetch_add(1, Relaxed);
-            let board = board.clone();
-            pool.spawn(move || board.help());
+            state.helpers.fetch_add(1, Relaxed);
+            let state = state.clone();
+            pool.spawn(move || state.help());
         }
         job.work();
         let done = || job.finished.load(Acquire) == parts;
@@ -241,8 +241,8 @@ impl Team {
 
 impl Drop for Team {
     fn drop(&mut self) {
-        if let Some(board) = &self.board {
-            board.closed.store(true, Relaxed);
+        if let Some(state) = &self.state {
+            state.closed.store(true, Relaxed);
         }
     }
 }
@@ -255,9 +255,11 @@ pub(crate) fn even_ranges(len: usize, parts: usize) -> impl Iterator<Item = Rang
 /// Cuts the indices of `weights` into `parts` consecutive ranges of nearly equal total weight.
 pub(crate) fn balanced_ranges(weights: &[f64], parts: usize) -> Vec<Range<usize>> {
     let total: f64 = weights.iter().sum();
-    let (mut end, mut taken) = (0, 0.0);
+    let mut end = 0;
+    let mut taken = 0.0;
     let cut = |part: usize| {
-        let (start, share) = (end, total * (part + 1) as f64 / parts as f64);
+        let start = end;
+        let share = total * (part + 1) as f64 / parts as f64;
         while end < weights.len() && (part + 1 == parts || taken + weights[end] / 2.0 <= share) {
             taken += weights[end];
             end += 1;

@@ -13,14 +13,14 @@ impl NativeCode {
         None
     }
 
-    pub fn batch(&self, _: &mut Machine, _: usize) -> Batch {
+    pub fn batch(&self, _: &mut Machine, _: usize) -> NativeRun {
         match *self {}
     }
 }
 
-pub(crate) enum Batch {}
+pub(crate) enum NativeRun {}
 
-impl Batch {
+impl NativeRun {
     pub fn read(&mut self, _: &[f64], _: &[usize]) {}
 
     pub fn write(&mut self, _: &mut [f64], _: &[usize]) {}

@@ -2,12 +2,12 @@
 //! farthest goes to memory (Belady, 1966).
 
 use super::lower::{Arithmetic, Loop, Operation, Place, Step, Value};
-use super::x86::{Assembler, Emitted, Operand, Vector};
+use super::x86::{Emitted, Emitter, Location, Vector};
 
 const NEVER: u32 = u32::MAX;
 
 struct Allocator<'a> {
-    assembler: &'a mut Assembler,
+    assembler: &'a mut Emitter,
     /// By register.
     holders: Vec<Option<Value>>,
     /// By value: its register, a copy in memory, and the next step that needs it.
@@ -19,7 +19,7 @@ struct Allocator<'a> {
 }
 
 /// Emits the steps of a loop. Returns the number of vectors of scratch memory that they need.
-pub(super) fn emit_steps(code: Loop, assembler: &mut Assembler) -> Emitted<usize> {
+pub(super) fn emit_steps(code: Loop, assembler: &mut Emitter) -> Emitted<usize> {
     let Loop { steps, places } = code;
     let mut next_uses = vec![NEVER; places.len()];
     // For each step, the uses of its operands that follow it.
@@ -60,12 +60,12 @@ impl Allocator<'_> {
         if commutes && self.place_to_read(values[0]).is_some() {
             order.swap(0, 1);
         }
-        let mut operands = [Operand::Vector(0); 4];
+        let mut operands = [Location::Vector(0); 4];
         for position in 0..values.len() {
             let value = values[order[position]];
             operands[position] = match self.place_to_read(value).filter(|_| position == 1) {
-                Some(place) => Operand::Memory(place),
-                None => Operand::Vector(self.load(value, values)?),
+                Some(place) => Location::Memory(place),
+                None => Location::Vector(self.load(value, values)?),
             };
         }
 
@@ -109,7 +109,7 @@ impl Allocator<'_> {
         }
         let register = self.vacate(needed)?;
         let place = self.places[value as usize].expect("a value is in a register or in memory");
-        self.assembler.copy(register, Operand::Memory(place))?;
+        self.assembler.copy(register, Location::Memory(place))?;
         self.assign(value, register);
         Ok(register)
     }

@@ -3,7 +3,7 @@
 use super::Transfers;
 use super::allocate::emit_steps;
 use super::lower::lower;
-use super::x86::{Assembler, Entry};
+use super::x86::{Emitter, Entry};
 use crate::error::Result;
 use crate::expr::machine::{LANES, Machine};
 use crate::expr::tape::Tape;
@@ -37,12 +37,12 @@ impl NativeCode {
             return None;
         }
         let lowered = lower(tape, transfers);
-        let mut assembler = Assembler::new(isa);
+        let mut assembler = Emitter::new(isa);
         let mut stages = Vec::new();
         let mut num_spills = 0;
         for (code, interpreted) in lowered.stages {
             let is_needed = !code.steps.is_empty();
-            let body = |assembler: &mut Assembler| {
+            let body = |assembler: &mut Emitter| {
                 emit_steps(code, assembler).map(|needed| num_spills = needed.max(num_spills))
             };
             let start = is_needed.then(|| assembler.entry(body)).transpose().ok()?;
@@ -68,22 +68,22 @@ impl NativeCode {
     }
 
     /// Begins a run over `active` lanes of a machine that is prepared for [`LANES`].
-    pub fn batch<'a>(&'a self, machine: &'a mut Machine, active: usize) -> Batch<'a> {
+    pub fn batch<'a>(&'a self, machine: &'a mut Machine, active: usize) -> NativeRun<'a> {
         assert!((1..=LANES).contains(&active));
         machine.rows.resize(self.row_lens.len(), [0; LANES]);
-        Batch { code: self, machine, active, num_bound: 0 }
+        NativeRun { code: self, machine, active, num_bound: 0 }
     }
 }
 
 /// A run that is being given its tables, in the order of the [`Transfers`]. It borrows them until it has run.
-pub(crate) struct Batch<'a> {
+pub(crate) struct NativeRun<'a> {
     code: &'a NativeCode,
     machine: &'a mut Machine,
     active: usize,
     num_bound: usize,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> NativeRun<'a> {
     /// The next table's row for each lane is in `source`, from its entry of `starts` on.
     #[inline(always)]
     pub fn read(&mut self, source: &'a [f64], starts: &[usize]) {
@@ -117,7 +117,7 @@ impl<'a> Batch<'a> {
         machine.spills.ensure(8 * code.num_spills, "the registers of a traced function")?;
         for (start, interpreted) in &code.stages {
             if let Some(start) = *start {
-                // SAFETY: `Assembler::entry` put a function of this type there, for a supported instruction
+                // SAFETY: `Emitter::entry` put a function of this type there, for a supported instruction
                 // set. It touches the first `num_registers` of the file, its own constants and spills, and a
                 // row's length at each bound address, all of which have been checked and are borrowed.
                 unsafe {

@@ -105,7 +105,7 @@ pub(super) struct Lowered {
 
 /// Where the content of one of the tape's registers is to be had.
 #[derive(Clone, Copy, PartialEq)]
-enum Source {
+enum Content {
     File,
     Constant(f64),
     Row { table: usize, entry: usize },
@@ -113,7 +113,7 @@ enum Source {
 
 struct Lowering<'a> {
     transfers: &'a Transfers,
-    sources: Vec<Source>,
+    sources: Vec<Content>,
     /// The value of each register that the current loop has met.
     values: FxHashMap<u32, Value>,
     /// The last stage that needs each *definition*: the first content of each register, and then the result of
@@ -177,7 +177,7 @@ pub(super) fn lower(tape: &Tape, transfers: &Transfers) -> Lowered {
         let interpreted = stages.get(stage + 1).cloned().unwrap_or_default();
         for instruction in &tape.instructions[interpreted.clone()] {
             instruction.operands.iter().for_each(|&operand| lowering.read_if_pending(operand));
-            lowering.sources[instruction.target as usize] = Source::File;
+            lowering.sources[instruction.target as usize] = Content::File;
         }
         if stage == last_stage {
             writes.drain(..).for_each(|write| lowering.write(write));
@@ -219,13 +219,15 @@ fn plan_writes(transfers: &Transfers, instruction_of: impl Fn(u32) -> usize) -> 
 
 impl<'a> Lowering<'a> {
     fn new(tape: &Tape, transfers: &'a Transfers, last_stages: Vec<usize>) -> Self {
-        let mut sources = vec![Source::File; tape.num_registers];
+        let mut sources = vec![Content::File; tape.num_registers];
         for &(register, value) in &tape.constants {
-            sources[register as usize] = Source::Constant(value);
+            sources[register as usize] = Content::Constant(value);
         }
         for (table, registers) in transfers.reads.iter().enumerate() {
             for (entry, register) in registers.iter().enumerate() {
-                register.iter().for_each(|&at| sources[at as usize] = Source::Row { table, entry });
+                register
+                    .iter()
+                    .for_each(|&at| sources[at as usize] = Content::Row { table, entry });
             }
         }
         Self {
@@ -267,7 +269,7 @@ impl<'a> Lowering<'a> {
 
     /// Gives a register its value, and stores that if a later stage needs it.
     fn define(&mut self, register: u32, definition: usize, value: Value) {
-        self.sources[register as usize] = Source::File;
+        self.sources[register as usize] = Content::File;
         self.values.insert(register, value);
         if self.last_stages[definition] > self.stage {
             self.step(Operation::Store(Place::File(register)), &[value]);
@@ -280,7 +282,7 @@ impl<'a> Lowering<'a> {
             return value;
         }
         let value = match self.sources[register as usize] {
-            Source::Constant(constant) => self.constant(constant),
+            Content::Constant(constant) => self.constant(constant),
             _ => self.fresh(Some(Place::File(register))),
         };
         self.values.insert(register, value);
@@ -289,7 +291,7 @@ impl<'a> Lowering<'a> {
 
     /// If a register is an input that is still in its rows, reads it together with its neighbour.
     fn read_if_pending(&mut self, register: u32) {
-        let Source::Row { table, entry } = self.sources[register as usize] else { return };
+        let Content::Row { table, entry } = self.sources[register as usize] else { return };
         let registers = &self.transfers.reads[table];
         let row_len = registers.len();
         let pair = pair_of(entry, row_len);
@@ -298,7 +300,7 @@ impl<'a> Lowering<'a> {
         });
         let interleavings = [Arithmetic::InterleaveFirsts, Arithmetic::InterleaveSeconds];
         for (entry, interleaving) in pair.into_iter().zip(interleavings) {
-            let is_pending = |&at: &u32| self.sources[at as usize] == Source::Row { table, entry };
+            let is_pending = |&at: &u32| self.sources[at as usize] == Content::Row { table, entry };
             if let Some(register) = registers[entry].filter(is_pending) {
                 let value = self.arithmetic(interleaving, even, odd);
                 self.define(register, register as usize, value);

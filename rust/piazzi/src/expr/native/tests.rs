@@ -14,7 +14,11 @@ fn random_tape(random: &mut fastrand::Rng, num_inputs: usize, size: usize) -> Ta
             0 => graph.unary(Unary::ALL[random.usize(..Unary::ALL.len())], a),
             1 => graph
                 .unary([Unary::Neg, Unary::Abs, Unary::Sqrt, Unary::Floor][random.usize(..4)], a),
-            2..6 => graph.binary(Binary::ALL[random.usize(..Binary::ALL.len())], a, b),
+            2..6 => match Binary::ALL[random.usize(..Binary::ALL.len())] {
+                // The sign of a computed NaN is not specified, so only an input may give its sign.
+                Binary::CopySign => graph.binary(Binary::CopySign, a, nodes[0]),
+                operation => graph.binary(operation, a, b),
+            },
             6 => graph.select(a, b, c),
             kind => {
                 let product = graph.binary(Binary::Mul, a, b);

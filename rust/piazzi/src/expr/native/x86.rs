@@ -40,7 +40,7 @@ pub(super) type Emitted<T> = Result<T, IcedError>;
 pub(super) type Vector = usize;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Operand {
+pub(super) enum Location {
     Vector(Vector),
     Memory(Place),
 }
@@ -48,7 +48,7 @@ pub(super) enum Operand {
 /// An instruction's code for AVX2 and for AVX-512.
 type Codes = [Code; 2];
 
-pub(super) struct Assembler {
+pub(super) struct Emitter {
     encoder: Encoder,
     len: usize,
     is_wide: bool,
@@ -60,7 +60,7 @@ fn at(base: Register, offset: usize) -> MemoryOperand {
     MemoryOperand::with_base_displ(base, offset as i64)
 }
 
-impl Assembler {
+impl Emitter {
     pub fn new(isa: Isa) -> Self {
         Self { encoder: Encoder::new(64), len: 0, is_wide: isa == Isa::Avx512, tables: [None; 2] }
     }
@@ -116,12 +116,12 @@ impl Assembler {
         Ok(start)
     }
 
-    pub fn copy(&mut self, target: Vector, source: Operand) -> Emitted<()> {
+    pub fn copy(&mut self, target: Vector, source: Location) -> Emitted<()> {
         let code = self.code([VEX_Vmovupd_ymm_ymmm256, EVEX_Vmovupd_zmm_k1z_zmmm512]);
         let target = self.register(target);
         self.emit(match source {
-            Operand::Vector(source) => Instruction::with2(code, target, self.register(source)),
-            Operand::Memory(place) => Instruction::with2(code, target, Self::address(place)),
+            Location::Vector(source) => Instruction::with2(code, target, self.register(source)),
+            Location::Memory(place) => Instruction::with2(code, target, Self::address(place)),
         })
     }
 
@@ -135,12 +135,12 @@ impl Assembler {
         &mut self,
         operation: Operation,
         target: Vector,
-        operands: [Operand; 4],
+        operands: [Location; 4],
     ) -> Emitted<()> {
         let b = operands[1];
         let [a, _, c, d] = operands.map(|operand| match operand {
-            Operand::Vector(vector) => vector,
-            Operand::Memory(_) => 0,
+            Location::Vector(vector) => vector,
+            Location::Memory(_) => 0,
         });
         let [result, first] = [target, a].map(|vector| self.register(vector));
         match operation {
@@ -209,12 +209,12 @@ impl Assembler {
         }
     }
 
-    fn binary(&mut self, codes: Codes, target: Vector, a: Vector, b: Operand) -> Emitted<()> {
+    fn binary(&mut self, codes: Codes, target: Vector, a: Vector, b: Location) -> Emitted<()> {
         let code = self.code(codes);
         let [target, a] = [target, a].map(|vector| self.register(vector));
         self.emit(match b {
-            Operand::Vector(b) => Instruction::with3(code, target, a, self.register(b)),
-            Operand::Memory(place) => Instruction::with3(code, target, a, Self::address(place)),
+            Location::Vector(b) => Instruction::with3(code, target, a, self.register(b)),
+            Location::Memory(place) => Instruction::with3(code, target, a, Self::address(place)),
         })
     }
 
@@ -223,31 +223,31 @@ impl Assembler {
         fused: Fused,
         target: Vector,
         a: Vector,
-        b: Operand,
+        b: Location,
         c: Vector,
     ) -> Emitted<()> {
         if target == a {
             return self.binary(Self::fused(fused, true), target, c, b);
         }
-        if Operand::Vector(target) == b {
-            return self.binary(Self::fused(fused, true), target, c, Operand::Vector(a));
+        if Location::Vector(target) == b {
+            return self.binary(Self::fused(fused, true), target, c, Location::Vector(a));
         }
         if target != c {
-            self.copy(target, Operand::Vector(c))?;
+            self.copy(target, Location::Vector(c))?;
         }
         self.binary(Self::fused(fused, false), target, a, b)
     }
 
-    fn choose(&mut self, comparison: Comparison, vectors: [Vector; 4], b: Operand) -> Emitted<()> {
+    fn choose(&mut self, comparison: Comparison, vectors: [Vector; 4], b: Location) -> Emitted<()> {
         let [target, a, yes, no] = vectors.map(|vector| self.register(vector));
         let mask = if self.is_wide { Register::K1 } else { Register::YMM0 };
         let code =
             self.code([VEX_Vcmppd_ymm_ymm_ymmm256_imm8, EVEX_Vcmppd_kr_k1_zmm_zmmm512b64_imm8_sae]);
         self.emit(match b {
-            Operand::Vector(b) => {
+            Location::Vector(b) => {
                 Instruction::with4(code, mask, a, self.register(b), comparison as i32)
             }
-            Operand::Memory(place) => {
+            Location::Memory(place) => {
                 Instruction::with4(code, mask, a, Self::address(place), comparison as i32)
             }
         })?;

@@ -9,7 +9,7 @@ use std::fmt::Display;
 use std::io::Write;
 
 /// Reads the fields of one file.
-pub(super) struct Source<'a> {
+pub(super) struct FieldReader<'a> {
     name: &'a str,
     is_binary: bool,
     /// What has yet to be read of the file. For text, that is after the current line.
@@ -20,7 +20,7 @@ pub(super) struct Source<'a> {
     place: usize,
 }
 
-impl<'a> Source<'a> {
+impl<'a> FieldReader<'a> {
     pub fn new(name: &'a str, bytes: &'a [u8], is_binary: bool) -> Self {
         let rest =
             bytes.strip_prefix("\u{feff}".as_bytes()).filter(|_| !is_binary).unwrap_or(bytes);
@@ -187,13 +187,13 @@ impl<'a> Source<'a> {
 }
 
 /// Writes the fields of one file.
-pub(super) struct Sink<'a> {
+pub(super) struct FieldWriter<'a> {
     out: &'a mut dyn Write,
     is_binary: bool,
     separator: &'static str,
 }
 
-impl<'a> Sink<'a> {
+impl<'a> FieldWriter<'a> {
     pub fn new(out: &'a mut dyn Write, is_binary: bool) -> Self {
         Self { out, is_binary, separator: "" }
     }

@@ -32,7 +32,7 @@ pub struct Camera {
     pub model: CameraModel,
     /// The width of its images in pixels.
     pub width: u64,
-    /// Their height.
+    /// The height of the camera's images, in pixels.
     pub height: u64,
     /// The parameters of the model.
     pub parameters: Vec<f64>,
@@ -50,7 +50,7 @@ pub struct Image {
     pub camera: usize,
     /// The row of its frame among the poses.
     pub frame: usize,
-    /// Its row among the sensor poses, unless its camera is the reference of its rig.
+    /// The image's row among the sensor poses, unless its camera is the reference of its rig.
     pub sensor: Option<usize>,
     /// The product of those two poses, as the file had it.
     pose: [f64; 7],

@@ -3,7 +3,7 @@
 use super::{Camera, Image, Reconstruction, pose_at};
 use crate::error::Result;
 use crate::expr::Real;
-use crate::formats::recipe::{Recipe, Subspace, Table, Term, read_back};
+use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::CameraModel;
 use crate::geometry::lie::SE3;
 use crate::id::ParameterBlockId;
@@ -81,7 +81,7 @@ fn reprojection_cost(model: CameraModel, has_sensor_pose: bool) -> Result<Cost> 
     })
 }
 
-fn intrinsics<'a>(camera: &'a Camera, refine: &Refine) -> Table<'a> {
+fn intrinsics<'a>(camera: &'a Camera, refine: &Refine) -> RecipeTable<'a> {
     let size = camera.parameters.len();
     let is_held = |(_, name): &(usize, &str)| match *name {
         "f" | "fx" | "fy" => !refine.focal_length,
@@ -91,10 +91,10 @@ fn intrinsics<'a>(camera: &'a Camera, refine: &Refine) -> Table<'a> {
     };
     let held: Vec<usize> =
         camera.model.parameter_names().enumerate().filter(is_held).map(|(k, _)| k).collect();
-    let table = Table::new(format!("camera {}", camera.id), &camera.parameters, size);
+    let table = RecipeTable::new(format!("camera {}", camera.id), &camera.parameters, size);
     match held.len() {
         0 => table,
-        count if count == size => Table { constant: vec![0], ..table },
+        count if count == size => RecipeTable { constant: vec![0], ..table },
         _ => table.on(Subspace { size, held, has_quaternion: false }),
     }
 }
@@ -122,7 +122,7 @@ impl Reconstruction {
 
     /// Holds the first of the frames that are `used`, which fixes the position and the orientation of the
     /// scene. With `fixes_scale` it also holds the coordinate that a change of scale would move most.
-    fn fix_gauge(&self, poses: &mut Table, used: &[usize], fixes_scale: bool) {
+    fn fix_gauge(&self, poses: &mut RecipeTable, used: &[usize], fixes_scale: bool) {
         let Some(&first) = used.first() else { return };
         poses.constant.push(first);
         let centre = pose_at(&self.poses, first).inverse().translation;
@@ -157,9 +157,9 @@ impl Reconstruction {
         }
 
         let mut tables = vec![
-            Table::new("poses", &self.poses, 7).on(Subspace::RIGID),
-            Table::new("sensor_poses", &self.sensor_poses, 7).on(Subspace::RIGID),
-            Table::new("points", &self.points, 3),
+            RecipeTable::new("poses", &self.poses, 7).on(Subspace::RIGID),
+            RecipeTable::new("sensor_poses", &self.sensor_poses, 7).on(Subspace::RIGID),
+            RecipeTable::new("points", &self.points, 3),
         ];
         for (table, is_free) in
             tables.iter_mut().zip([refine.poses, refine.sensor_poses, refine.points])

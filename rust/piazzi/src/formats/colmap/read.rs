@@ -1,6 +1,6 @@
 //! Reads a model, and resolves its ids to rows.
 
-use super::encoding::Source;
+use super::encoding::FieldReader;
 use super::{
     CAMERA_SENSOR, Camera, FILES, Frame, Image, Reconstruction, Rig, SENSOR_TYPES, Sensor, Track,
     file_name,
@@ -13,18 +13,18 @@ use std::fs::File;
 use std::path::Path;
 
 /// The row of each id of one kind.
-struct Rows {
+struct RowIndex {
     what: &'static str,
     by_id: FxHashMap<u64, usize>,
 }
 
-impl Rows {
+impl RowIndex {
     fn new(what: &'static str) -> Self {
         Self { what, by_id: FxHashMap::default() }
     }
 
     /// Reads the id of the next row.
-    fn declare(&mut self, source: &mut Source, size: usize) -> Result<u64> {
+    fn declare(&mut self, source: &mut FieldReader, size: usize) -> Result<u64> {
         let id = source.whole(size, "an id")?;
         match self.by_id.insert(id, self.by_id.len()) {
             None => Ok(id),
@@ -33,14 +33,14 @@ impl Rows {
     }
 
     /// Reads an id, and returns its row.
-    fn find(&self, source: &mut Source) -> Result<usize> {
+    fn find(&self, source: &mut FieldReader) -> Result<usize> {
         let id = source.whole(4, "an id")?;
         let row = self.by_id.get(&id).copied();
         row.ok_or_else(|| source.error(format_args!("the model has no {} {id}", self.what)))
     }
 }
 
-fn sensor(source: &mut Source) -> Result<Sensor> {
+fn sensor(source: &mut FieldReader) -> Result<Sensor> {
     Ok(Sensor {
         kind: source.choice(&SENSOR_TYPES, "the sensor type")?,
         id: source.whole(4, "a sensor's id")?,
@@ -84,8 +84,9 @@ impl Reconstruction {
     #[doc(hidden)]
     pub fn decode(files: &[Vec<u8>], is_binary: bool) -> Result<Self> {
         let names = FILES.map(|stem| file_name(stem, is_binary));
-        let source =
-            |k: usize| Source::new(&names[k], files.get(k).map_or(&[], Vec::as_slice), is_binary);
+        let source = |k: usize| {
+            FieldReader::new(&names[k], files.get(k).map_or(&[], Vec::as_slice), is_binary)
+        };
         let mut model = Self { is_binary, has_rig_files: files.len() > 3, ..Self::default() };
         let cameras = model.read_cameras(&mut source(0))?;
         let images = model.read_images(&mut source(1), &cameras)?;
@@ -101,8 +102,8 @@ impl Reconstruction {
         Ok(model)
     }
 
-    fn read_cameras(&mut self, source: &mut Source) -> Result<Rows> {
-        let mut rows = Rows::new("camera");
+    fn read_cameras(&mut self, source: &mut FieldReader) -> Result<RowIndex> {
+        let mut rows = RowIndex::new("camera");
         source.records(|source| {
             let id = rows.declare(source, 4)?;
             let model = CameraModel::ALL[source.choice(CameraModel::ALL, "the camera model")?];
@@ -115,8 +116,8 @@ impl Reconstruction {
         Ok(rows)
     }
 
-    fn read_images(&mut self, source: &mut Source, cameras: &Rows) -> Result<Rows> {
-        let mut rows = Rows::new("image");
+    fn read_images(&mut self, source: &mut FieldReader, cameras: &RowIndex) -> Result<RowIndex> {
+        let mut rows = RowIndex::new("image");
         source.records(|source| {
             let id = rows.declare(source, 4)?;
             let pose = source.pose()?;
@@ -134,8 +135,8 @@ impl Reconstruction {
         Ok(rows)
     }
 
-    fn read_points(&mut self, source: &mut Source, images: &Rows) -> Result<()> {
-        let mut rows = Rows::new("point");
+    fn read_points(&mut self, source: &mut FieldReader, images: &RowIndex) -> Result<()> {
+        let mut rows = RowIndex::new("point");
         source.records(|source| {
             let id = rows.declare(source, 8)?;
             source.numbers::<3>("a coordinate")?.into_iter().try_for_each(|value| push(&mut self.points, value))?;
@@ -156,8 +157,8 @@ impl Reconstruction {
         })
     }
 
-    fn read_rigs(&mut self, source: &mut Source) -> Result<Rows> {
-        let mut rows = Rows::new("rig");
+    fn read_rigs(&mut self, source: &mut FieldReader) -> Result<RowIndex> {
+        let mut rows = RowIndex::new("rig");
         source.records(|source| {
             let id = rows.declare(source, 4)?;
             let mut sensors = Vec::new();
@@ -174,8 +175,13 @@ impl Reconstruction {
         Ok(rows)
     }
 
-    fn read_frames(&mut self, source: &mut Source, rigs: &Rows, images: &Rows) -> Result<()> {
-        let mut rows = Rows::new("frame");
+    fn read_frames(
+        &mut self,
+        source: &mut FieldReader,
+        rigs: &RowIndex,
+        images: &RowIndex,
+    ) -> Result<()> {
+        let mut rows = RowIndex::new("frame");
         source.records(|source| {
             let id = rows.declare(source, 4)?;
             let rig = &self.rigs[rigs.find(source)?];

@@ -1,6 +1,6 @@
 //! Writes a model.
 
-use super::encoding::Sink;
+use super::encoding::FieldWriter;
 use super::{FILES, Reconstruction, SENSOR_TYPES, Sensor, Track, file_name, pose_at};
 use crate::error::Result;
 use crate::formats::output::{Staged, parent_of, stage};
@@ -8,7 +8,7 @@ use crate::geometry::CameraModel;
 use std::io::Write;
 use std::path::Path;
 
-fn write_sensor(sink: &mut Sink, sensor: Sensor) -> Result<()> {
+fn write_sensor(sink: &mut FieldWriter, sensor: Sensor) -> Result<()> {
     sink.choice(sensor.kind, SENSOR_TYPES[sensor.kind])?;
     sink.whole(4, sensor.id)
 }
@@ -65,10 +65,10 @@ impl Reconstruction {
             Self::write_rigs,
             Self::write_frames,
         ];
-        write[file](self, &mut Sink::new(out, is_binary))
+        write[file](self, &mut FieldWriter::new(out, is_binary))
     }
 
-    fn write_cameras(&self, sink: &mut Sink) -> Result<()> {
+    fn write_cameras(&self, sink: &mut FieldWriter) -> Result<()> {
         sink.records(
             "Camera list: id, model, width, height, parameters",
             &self.cameras,
@@ -84,7 +84,7 @@ impl Reconstruction {
         )
     }
 
-    fn write_images(&self, sink: &mut Sink) -> Result<()> {
+    fn write_images(&self, sink: &mut FieldWriter) -> Result<()> {
         let is_as_read = self.fingerprint() == self.as_read;
         let header = "Image list: id, qw qx qy qz, translation, camera, name\nand on a second line: x, y and point of each keypoint";
         sink.records(header, &self.images, |sink, _, image| {
@@ -111,7 +111,7 @@ impl Reconstruction {
         if count > 0.0 { sum / count } else { -1.0 }
     }
 
-    fn write_points(&self, sink: &mut Sink) -> Result<()> {
+    fn write_points(&self, sink: &mut FieldWriter) -> Result<()> {
         let is_as_read = self.fingerprint() == self.as_read;
         let header =
             "3D point list: id, x y z, red green blue, error, image and keypoint of each view";
@@ -128,7 +128,7 @@ impl Reconstruction {
         })
     }
 
-    fn write_rigs(&self, sink: &mut Sink) -> Result<()> {
+    fn write_rigs(&self, sink: &mut FieldWriter) -> Result<()> {
         let header = "Rig list: id, number of sensors, type and id of the reference,\nand for each other: type, id, whether a pose follows, qw qx qy qz, translation";
         sink.records(header, &self.rigs, |sink, _, rig| {
             sink.whole(4, rig.id)?;
@@ -145,7 +145,7 @@ impl Reconstruction {
         })
     }
 
-    fn write_frames(&self, sink: &mut Sink) -> Result<()> {
+    fn write_frames(&self, sink: &mut FieldWriter) -> Result<()> {
         let header = "Frame list: id, rig, qw qx qy qz, translation, number of data, sensor type, sensor and id of each";
         sink.records(header, &self.frames, |sink, row, frame| {
             sink.whole(4, frame.id)?;

@@ -1,7 +1,7 @@
 //! The tags of g2o, TORO, iSAM, RTAB-Map and hdl_graph_slam, and what follows each.
 
 use super::information::{is_positive_definite, symmetric, upper_triangle};
-use super::{Kind, Space, Vertex};
+use super::{Dimension, Kind, Vertex};
 use crate::error::{Error, Result};
 
 /// What a line declares.
@@ -34,13 +34,13 @@ pub(super) enum Style {
 pub(super) struct Tag {
     pub name: &'static str,
     pub subject: Subject,
-    pub space: Space,
+    pub space: Dimension,
     pub style: Style,
 }
 
 macro_rules! tags {
     ($($name:literal $subject:ident$(($type:ident::$which:ident))? $space:ident $style:ident,)+) => {
-        &[$(Tag { name: $name, subject: Subject::$subject$(($type::$which))?, space: Space::$space, style: Style::$style }),+]
+        &[$(Tag { name: $name, subject: Subject::$subject$(($type::$which))?, space: Dimension::$space, style: Style::$style }),+]
     };
 }
 

@@ -1,9 +1,9 @@
 //! The problem that a pose graph poses, with g2o's errors.
 
-use super::{Kind, PoseGraph, Space, Vertex, information};
+use super::{Dimension, Kind, PoseGraph, Vertex, information};
 use crate::error::Result;
 use crate::expr::{Expr, Real};
-use crate::formats::recipe::{Recipe, Subspace, Table, Term, read_back};
+use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::lie::SO2;
 use crate::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
@@ -12,12 +12,12 @@ use std::sync::Arc;
 
 /// For a pose, `measured⁻¹ seen` with its angle wrapped, or with the vector part of the quaternion that
 /// has `w >= 0`. For a point, the difference.
-fn error(space: Space, seen: &[Expr], measured: &[Expr]) -> Vec<Expr> {
+fn error(space: Dimension, seen: &[Expr], measured: &[Expr]) -> Vec<Expr> {
     if measured.len() == space.dimension() {
         return measured.iter().zip(seen).map(|(&measured, &seen)| seen - measured).collect();
     }
     let mut error = space.relative(measured, seen);
-    if space == Space::Planar {
+    if space == Dimension::Planar {
         [error[2]] = SO2::from_array([error[2]]).log();
     } else {
         let sign = error[6].less_than(0.0).select(-1.0, 1.0);
@@ -28,7 +28,7 @@ fn error(space: Space, seen: &[Expr], measured: &[Expr]) -> Vec<Expr> {
 }
 
 /// Its data are the measurement, the information's root, and if it `has_offsets`, one for each pose.
-fn cost(space: Space, kind: Kind, has_offsets: bool) -> Result<Cost> {
+fn cost(space: Dimension, kind: Kind, has_offsets: bool) -> Result<Cost> {
     let sizes: Vec<usize> = kind.ends().iter().map(|&end| space.size(end)).collect();
     let size = space.size(kind.measured());
     let height = space.error_size(kind);
@@ -59,14 +59,15 @@ impl PoseGraph {
 
     /// The same between a planar pose and a landmark.
     pub fn landmark_edge_cost() -> Result<Cost> {
-        cost(Space::Planar, Kind::LandmarkEdge, false)
+        cost(Dimension::Planar, Kind::LandmarkEdge, false)
     }
 
     /// For the Python bindings: the problem, over the poses and the landmarks.
     #[doc(hidden)]
     pub fn recipe(&self) -> Result<Recipe<'_>> {
-        let mut poses = Table::new("poses", &self.poses, self.pose_size());
-        let mut landmarks = Table::new("landmarks", &self.landmarks, self.space().dimension());
+        let mut poses = RecipeTable::new("poses", &self.poses, self.pose_size());
+        let mut landmarks =
+            RecipeTable::new("landmarks", &self.landmarks, self.space().dimension());
         for anchor in self.anchors()? {
             match anchor.checked_sub(self.pose_ids.len()) {
                 None => poses.constant.push(anchor),

@@ -8,7 +8,7 @@
 use super::{Kind, Measurements, PoseGraph, Vertex};
 use crate::error::{Error, Result};
 use crate::expr::Expr;
-use crate::formats::recipe::{Recipe, Subspace, Table, Term};
+use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term};
 use crate::minimize::{LoggingType, SolverOptions};
 use crate::model::Cost;
 use crate::problem::{Problem, solve};
@@ -147,8 +147,11 @@ impl PoseGraph {
             let landmarks: Vec<f64> = self.landmarks.iter().skip(k).step_by(d).copied().collect();
             let mut recipe = Recipe {
                 tables: vec![
-                    Table { constant: held.to_vec(), ..Table::new("poses", &poses, width) },
-                    Table::new("landmarks", &landmarks, 1),
+                    RecipeTable {
+                        constant: held.to_vec(),
+                        ..RecipeTable::new("poses", &poses, width)
+                    },
+                    RecipeTable::new("landmarks", &landmarks, 1),
                 ],
                 terms: Vec::new(),
             };

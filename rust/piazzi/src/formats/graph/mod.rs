@@ -131,12 +131,12 @@ impl Kind {
 
 /// The plane or space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Space {
+enum Dimension {
     Planar,
     Spatial,
 }
 
-impl Space {
+impl Dimension {
     fn dimension(self) -> usize {
         self.size(Vertex::Landmark)
     }
@@ -160,7 +160,7 @@ impl Space {
 #[derive(Clone, Copy)]
 struct Measurements<'a> {
     kind: Kind,
-    space: Space,
+    space: Dimension,
     /// The rows at each end.
     rows: [&'a [usize]; 2],
     values: &'a [f64],
@@ -201,8 +201,8 @@ impl PoseGraph {
         self.space().size(Vertex::Pose)
     }
 
-    fn space(&self) -> Space {
-        if self.is_spatial { Space::Spatial } else { Space::Planar }
+    fn space(&self) -> Dimension {
+        if self.is_spatial { Dimension::Spatial } else { Dimension::Planar }
     }
 
     fn ids(&self, vertex: Vertex) -> &[u64] {

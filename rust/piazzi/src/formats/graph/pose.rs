@@ -1,6 +1,6 @@
 //! The groups `SE2` and `SE3` behind one interface, on slices whose lengths have been checked.
 
-use super::Space;
+use super::Dimension;
 use crate::expr::Real;
 use crate::geometry::lie::{SE2, SE3};
 use std::array::from_fn;
@@ -9,11 +9,11 @@ use std::array::from_fn;
 macro_rules! with_group {
     ($space:expr, |$pose:ident| $body:expr) => {
         match $space {
-            Space::Planar => {
+            Dimension::Planar => {
                 let $pose = |values: &[T]| SE2::from_array(from_fn(|i| values[i]));
                 $body
             }
-            Space::Spatial => {
+            Dimension::Spatial => {
                 let $pose = |values: &[T]| SE3::from_array(from_fn(|i| values[i]));
                 $body
             }
@@ -21,7 +21,7 @@ macro_rules! with_group {
     };
 }
 
-impl Space {
+impl Dimension {
     pub(super) fn identity(self) -> Vec<f64> {
         match self {
             Self::Planar => SE2::identity().to_array().to_vec(),

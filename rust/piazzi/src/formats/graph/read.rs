@@ -2,7 +2,7 @@
 
 use super::dialects::{PlanarOrder, Style, Subject, TAGS, Tag};
 use super::information::{self, symmetric, upper_triangle};
-use super::{Edges, Kind, PoseGraph, Priors, ReadOptions, Space, Vertex, pose};
+use super::{Dimension, Edges, Kind, PoseGraph, Priors, ReadOptions, Vertex, pose};
 use crate::error::{Error, Result};
 use crate::formats::text::{
     Line, decode, error_at, lines, parse_number, parse_whole, push, quoted,
@@ -27,7 +27,7 @@ struct Record {
 impl Record {
     fn parse(tag: &'static Tag, Line { number: line, mut words }: Line) -> Result<Self> {
         let Tag { name, subject, space, style } = *tag;
-        let written = if style == Style::Horizontal { Space::Planar } else { space };
+        let written = if style == Style::Horizontal { Dimension::Planar } else { space };
         let (num_ids, form, height, num_offsets) = match subject {
             Subject::Vertex(vertex) => (1, vertex, 0, 0),
             Subject::Offset => (1, Vertex::Pose, 0, 0),
@@ -38,7 +38,7 @@ impl Record {
                 kind.num_poses().max(1),
             ),
         };
-        let has_angles = style == Style::Toro && space == Space::Spatial;
+        let has_angles = style == Style::Toro && space == Dimension::Spatial;
         let num_values = written.size(form) - usize::from(has_angles);
         let num_entries = height * (height + 1) / 2;
         let found = words.clone().count();
@@ -78,7 +78,9 @@ impl Record {
     }
 
     fn is_planar_toro(&self) -> bool {
-        self.tag.style == Style::Toro && self.tag.space == Space::Planar && !self.entries.is_empty()
+        self.tag.style == Style::Toro
+            && self.tag.space == Dimension::Planar
+            && !self.entries.is_empty()
     }
 
     /// The information of g2o's error. Without entries it is the identity in the line's own terms.
@@ -142,7 +144,7 @@ fn declare(known: &mut BTreeMap<u64, Declared>, what: &str, id: u64, new: Declar
 #[derive(Default)]
 struct Reader {
     /// The first line with a known tag, and its space.
-    space: Option<(usize, Space)>,
+    space: Option<(usize, Dimension)>,
     vertices: BTreeMap<u64, Declared>,
     offsets: BTreeMap<u64, Declared>,
     measurements: Vec<(Kind, Record)>,
@@ -242,7 +244,7 @@ impl Reader {
         let Some((_, space)) = self.space.filter(|_| !self.vertices.is_empty()) else {
             return Err(Error::Format("the file has no vertices and no edges".into()));
         };
-        let mut graph = PoseGraph { is_spatial: space == Space::Spatial, ..Default::default() };
+        let mut graph = PoseGraph { is_spatial: space == Dimension::Spatial, ..Default::default() };
         for (&id, &line) in &self.fixed {
             if self.vertices.contains_key(&id) {
                 graph.fixed_ids.push(id);

@@ -2,8 +2,8 @@
 
 use super::numeric::Factor;
 use super::panel::Scalar;
+use crate::linear::matrix::symmetric::SymmetricMatrix;
 use crate::linear::options::LinearSolverOrderingType;
-use crate::linear::symmetric::SymmetricMatrix;
 use crate::runtime::threads::Team;
 
 /// A factor that is planned for one pattern.

@@ -3,8 +3,8 @@
 use super::factorization::Factorization;
 use super::symbolic::Symbolic;
 use crate::error::{Error, Result};
+use crate::linear::matrix::symmetric::{Pattern, SymmetricMatrix};
 use crate::linear::options::LinearSolverOrderingType;
-use crate::linear::symmetric::{Pattern, SymmetricMatrix};
 use crate::runtime::memory::{Buffer, out_of_memory, zeroed_vec};
 use crate::runtime::threads::Team;
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -38,9 +38,11 @@ fn for_entries(
 ) {
     let Pattern { starts, blocks, .. } = &matrix.pattern;
     for block in blocks {
-        let (top, left) = (starts[block.row as usize], starts[block.column as usize]);
+        let top = starts[block.row as usize];
+        let left = starts[block.column as usize];
         matrix.for_entries(block, |i, j, value| {
-            let (a, b) = (positions[top + i], positions[left + j]);
+            let a = positions[top + i];
+            let b = positions[left + j];
             if top + i < left + j {
                 visit(a.min(b), a.max(b), value);
             } else if a == b {

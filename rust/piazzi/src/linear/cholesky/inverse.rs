@@ -26,7 +26,8 @@ impl SelectedInverse {
     /// The entry for two unknowns, if it was computed. Those of the factorized matrix all are.
     #[inline]
     pub fn get(&self, factor: &Factor<f64>, a: usize, b: usize) -> Option<f64> {
-        let (a, b) = (factor.symbolic.position(a), factor.symbolic.position(b));
+        let a = factor.symbolic.position(a);
+        let b = factor.symbolic.position(b);
         Some(self.0[factor.symbolic.locate(a.max(b), a.min(b))?])
     }
 }
@@ -55,7 +56,8 @@ impl Factor<f64> {
         inverse: &SharedSlice<f64>,
         scratch: &mut Buffer,
     ) -> Result<()> {
-        let (width, height) = (panel.width, panel.height());
+        let width = panel.width;
+        let height = panel.height();
         let factor = MatRef::from_column_major_slice_with_stride(
             &self.values[panel.storage()],
             height,
@@ -82,7 +84,8 @@ impl Factor<f64> {
             let ancestor = &self.symbolic.panels[ancestor];
             // SAFETY: an ancestor is finished before its descendants start.
             let known = unsafe { inverse.read(ancestor.storage()) };
-            let (their_rows, mut place) = (self.symbolic.rows_of(ancestor), 0);
+            let their_rows = self.symbolic.rows_of(ancestor);
+            let mut place = 0;
             let find = |row: &u32| {
                 place += their_rows[place..].iter().take_while(|other| *other < row).count();
                 place
@@ -99,8 +102,9 @@ impl Factor<f64> {
                 places.len(),
                 columns.len(),
             );
-            let (first, count, rest) =
-                (columns.start - width, columns.len(), places.len() - columns.len());
+            let first = columns.start - width;
+            let count = columns.len();
+            let rest = places.len() - columns.len();
             matmul(
                 bottom.rb_mut().subrows_mut(first, count + rest),
                 Accum::Add,

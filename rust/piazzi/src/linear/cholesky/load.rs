@@ -2,8 +2,8 @@
 
 use super::panel::{Scalar, View};
 use super::symbolic::Symbolic;
-use crate::linear::kernels::{tiled_index, tiled_len};
-use crate::linear::symmetric::{Pattern, SymmetricMatrix};
+use crate::linear::matrix::kernels::{tiled_index, tiled_len};
+use crate::linear::matrix::symmetric::{Pattern, SymmetricMatrix};
 use crate::runtime::lists::Lists;
 use crate::runtime::memory::prefetch;
 use std::ops::Range;
@@ -27,8 +27,10 @@ pub(super) struct Load {
 pub(super) fn plan_loads(symbolic: &Symbolic, pattern: &Pattern) -> Lists<Load> {
     let mut loads = Vec::with_capacity(pattern.blocks.len());
     for block in &pattern.blocks {
-        let (rows, columns) = (pattern.range(block.row), pattern.range(block.column));
-        let (a, b) = (symbolic.position(rows.start), symbolic.position(columns.start));
+        let rows = pattern.range(block.row);
+        let columns = pattern.range(block.column);
+        let a = symbolic.position(rows.start);
+        let b = symbolic.position(columns.start);
         let is_transposed = a <= b;
         let (first, len) = if is_transposed { (a, rows.len()) } else { (b, columns.len()) };
         // Until the panel's rows are at hand, `top` is a position in the whole factor.
@@ -77,7 +79,8 @@ impl Load {
         num_columns: usize,
         rows: &Range<usize>,
     ) {
-        let (height, width) = (self.height as usize, self.width as usize);
+        let height = self.height as usize;
+        let width = self.width as usize;
         let [first_row, first_column] = self.unknowns.map(|unknown| unknown as usize);
         let values = &matrix.values[self.offset as usize..];
         // Negative places wrap around, and so are outside any range.

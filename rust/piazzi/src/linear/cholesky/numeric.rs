@@ -8,7 +8,7 @@ use super::load::{Load, plan_loads};
 use super::panel::{Scalar, View};
 use super::symbolic::{Panel, Symbolic};
 use crate::error::Result;
-use crate::linear::symmetric::{Pattern, SymmetricMatrix};
+use crate::linear::matrix::symmetric::{Pattern, SymmetricMatrix};
 use crate::runtime::lists::Lists;
 use crate::runtime::memory::{Buffer, SharedSlice};
 use crate::runtime::simd::simd;
@@ -23,7 +23,7 @@ struct Update {
 }
 
 /// Which thread does which panels.
-pub(super) struct Schedule {
+pub(super) struct PanelSchedule {
     /// For each thread, ranges of panels that are whole subtrees.
     pub subtrees: Vec<Vec<Range<usize>>>,
     /// The other panels in order, each with its rows cut into shares of equal work.
@@ -33,7 +33,7 @@ pub(super) struct Schedule {
 /// `L` with `L Lᵀ = P (A + D) Pᵀ`, in the precision `T`.
 pub(crate) struct Factor<T> {
     pub(super) symbolic: Symbolic,
-    pub(super) schedule: Schedule,
+    pub(super) schedule: PanelSchedule,
     updates: Lists<Update>,
     /// The blocks of the matrix that have columns in each panel.
     loads: Lists<Load>,
@@ -233,8 +233,8 @@ impl<T: Scalar> Work<'_, T> {
         }
         simd!(|isa| for update in self.updates.of(index) {
             let source = &self.symbolic.panels[update.source as usize];
-            let (columns, source_rows) =
-                (update.rows[0] as usize..update.rows[1] as usize, self.symbolic.rows_of(source));
+            let columns = update.rows[0] as usize..update.rows[1] as usize;
+            let source_rows = self.symbolic.rows_of(source);
             if places.by_source_row.len() < source_rows.len() {
                 places.by_source_row.resize(source_rows.len(), 0);
             }
@@ -279,10 +279,11 @@ fn row_work(symbolic: &Symbolic, update: &Update) -> f64 {
 }
 
 /// Splits the heaviest subtree at its root until the subtrees can be dealt out evenly (Geist and Ng).
-fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Schedule {
+fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> PanelSchedule {
     /// Less work than this is not worth a hand-over between threads.
     const MIN_SHARE: f64 = 1e5;
-    let (panels, n) = (&symbolic.panels, symbolic.panels.len());
+    let panels = &symbolic.panels;
+    let n = symbolic.panels.len();
     let own_work = |index: usize| {
         let rows = |update: &Update| {
             (panels[update.source as usize].height() - update.rows[0] as usize) as f64
@@ -308,7 +309,7 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Sched
         }
     }
     if parts == 1 || own_work.iter().sum::<f64>() < 10.0 * MIN_SHARE {
-        return Schedule { subtrees: vec![std::iter::once(0..n).collect()], top: Vec::new() };
+        return PanelSchedule { subtrees: vec![std::iter::once(0..n).collect()], top: Vec::new() };
     }
 
     let mut top = Vec::new();
@@ -340,8 +341,9 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Sched
         let rows = symbolic.rows_of(&panels[index]);
         let mut weights = vec![panels[index].width as f64 * 8.0; rows.len()];
         for update in updates.of(index) {
-            let (mut place, full, columns) =
-                (0, row_work(symbolic, update), f64::from(update.rows[1] - update.rows[0]));
+            let mut place = 0;
+            let full = row_work(symbolic, update);
+            let columns = f64::from(update.rows[1] - update.rows[0]);
             for (k, row) in symbolic.rows_of(&panels[update.source as usize])
                 [update.rows[0] as usize..]
                 .iter()
@@ -361,5 +363,5 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Sched
                 .collect(),
         )
     };
-    Schedule { subtrees, top: top.into_iter().map(shares).collect() }
+    PanelSchedule { subtrees, top: top.into_iter().map(shares).collect() }
 }

@@ -1,7 +1,7 @@
 //! Fill-reducing orderings of the graph of blocks.
 
 use crate::error::{Error, Result};
-use crate::linear::symmetric::Pattern;
+use crate::linear::matrix::symmetric::Pattern;
 use crate::runtime::lists::Lists;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
@@ -9,7 +9,7 @@ use faer::sparse::linalg::amd;
 use feral_metis::{CscPattern, MetisOptions, metis_order_full};
 
 /// Each block's neighbours, and its size.
-pub(super) struct Graph {
+pub(super) struct BlockGraph {
     neighbours: Lists<u32>,
     pub sizes: Vec<usize>,
 }
@@ -23,7 +23,7 @@ fn too_large() -> Error {
     )
 }
 
-impl Graph {
+impl BlockGraph {
     pub fn new(pattern: &Pattern) -> Result<Self> {
         if 2 * pattern.blocks.len() >= MAX_EDGES {
             return Err(too_large());
@@ -79,7 +79,8 @@ impl Graph {
     /// The blocks in an order of approximate minimum degree.
     pub fn minimum_degree(&self) -> Result<Vec<u32>> {
         let n = self.sizes.len();
-        let (mut order, mut inverse) = (vec![0u32; n], vec![0u32; n]);
+        let mut order = vec![0u32; n];
+        let mut inverse = vec![0u32; n];
         let matrix = SymbolicSparseColMatRef::new_checked(
             n,
             n,
@@ -113,7 +114,8 @@ impl Graph {
         let (hubs, rest): (Vec<u32>, Vec<u32>) = (0..n).partition(|&block| is_hub(block));
         let (mut order, inner): (Vec<u32>, Vec<u32>) =
             rest.into_iter().partition(|&block| others(block).next().is_none());
-        let (mut starts, mut neighbours) = (vec![0], Vec::new());
+        let mut starts = vec![0];
+        let mut neighbours = Vec::new();
         for &block in &inner {
             neighbours
                 .extend(others(block).map(|other| inner.partition_point(|b| b < other) as i32));
@@ -124,5 +126,38 @@ impl Graph {
         let (places, ..) = metis_order_full(&graph, &options).map_err(|_| too_large())?;
         order.extend(places.into_iter().map(|place| inner[place as usize]).chain(hubs));
         Ok(order)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::disjoint_sets::DisjointSets;
+
+    /// The last blocks of a dissection are a separator. As many at the end of minimum degree cut nothing off.
+    #[test]
+    fn dissecting_a_large_grid_ends_with_a_short_separator() {
+        const SIDE: u32 = 60;
+        let mut edges = Lists::default();
+        for node in 0..SIDE * SIDE {
+            edges.push([node, if (node + 1) % SIDE == 0 { node } else { node + 1 }]);
+            edges.push([node, if node + SIDE < SIDE * SIDE { node + SIDE } else { node }]);
+        }
+        let graph = BlockGraph::of_cliques(vec![1; (SIDE * SIDE) as usize], &edges).unwrap();
+        let largest_piece = |order: Vec<u32>| {
+            let separator = &order[order.len() - 5 * SIDE as usize / 4..];
+            let mut pieces = DisjointSets::new(order.len());
+            for edge in edges.items().chunks(2) {
+                if !edge.iter().any(|node| separator.contains(node)) {
+                    pieces.join(edge[0], edge[1]);
+                }
+            }
+            let mut sizes = vec![0; order.len()];
+            (0..SIDE * SIDE).for_each(|node| sizes[pieces.find(node) as usize] += 1);
+            sizes.into_iter().max().unwrap()
+        };
+        let limit = 2 * SIDE * SIDE / 3;
+        assert!(largest_piece(graph.nested_dissection().unwrap()) < limit);
+        assert!(largest_piece(graph.minimum_degree().unwrap()) > limit);
     }
 }

@@ -184,7 +184,8 @@ impl<T: Scalar> View<T> {
         columns: &Range<usize>,
         places: &[u32],
     ) -> usize {
-        let (mut column, end) = (columns.start, columns.end.min(rows.end));
+        let mut column = columns.start;
+        let end = columns.end.min(rows.end);
         while column < end {
             column += match end - column {
                 4.. if isa != Isa::Baseline => self.update_tile::<V, 6>(
@@ -221,7 +222,8 @@ impl<T: Scalar> View<T> {
             std::array::from_fn(|j| columns.start + j),
             source.width,
         );
-        let (targets, places) = (&places[columns.clone()], &places[rows.clone()]);
+        let targets = &places[columns.clone()];
+        let places = &places[rows.clone()];
         // The rows land in runs, of at least a block each.
         let mut done = 0;
         while done < places.len() {

@@ -16,7 +16,8 @@ impl<T: Scalar> Factor<T> {
     /// Each thread runs its subtrees on its own copy of the vector. Going forward, the copies hold
     /// disjoint unknowns and partial sums for the panels above, so adding them joins the results.
     pub fn solve(&self, team: &Team, b: &mut [f64]) {
-        let (symbolic, schedule) = (&self.symbolic, &self.schedule);
+        let symbolic = &self.symbolic;
+        let schedule = &self.schedule;
         let scale = |unknown: usize| if T::IS_DOUBLE { 1.0 } else { self.scale[unknown] };
         let columns = |panels: &std::ops::Range<usize>| match &symbolic.panels[panels.clone()] {
             [] => 0..0,
@@ -85,7 +86,8 @@ impl<T: Scalar> Factor<T> {
 
     #[inline(always)]
     fn forward(&self, isa: Isa, panel: &Panel, x: &mut [f64]) {
-        let (height, values) = (panel.height(), &self.values[panel.storage()]);
+        let height = panel.height();
+        let values = &self.values[panel.storage()];
         // Eight unknowns at a time: first their own triangle, and then their effect on all below. `x` has
         // eight spare places for what follows a column.
         for first in (0..panel.width).step_by(8) {
@@ -112,7 +114,8 @@ impl<T: Scalar> Factor<T> {
     /// `x` has eight zeros past the panel's rows, which cancel whatever follows a column.
     #[inline(always)]
     fn backward(&self, isa: Isa, panel: &Panel, x: &mut [f64]) {
-        let (height, values) = (panel.height(), &self.values[panel.storage()]);
+        let height = panel.height();
+        let values = &self.values[panel.storage()];
         // Eight unknowns at a time: first all that is known below them, and then their own triangle.
         let mut end = panel.width;
         while end > 0 {
@@ -129,7 +132,8 @@ impl<T: Scalar> Factor<T> {
                 own[j] -= strip_sum(sums);
             }
             for j in (first..end).rev() {
-                let (column, mut sum) = (&values[j * panel.stride..][..end], own[j]);
+                let column = &values[j * panel.stride..][..end];
+                let mut sum = own[j];
                 for i in (j + 1..end).rev() {
                     sum = isa.fma(-column[i].to_f64(), own[i], sum);
                 }

@@ -1,10 +1,10 @@
 //! The structure of a Cholesky factor: its order, its panels and who updates whom.
 
-use super::ordering::Graph;
+use super::ordering::BlockGraph;
 use super::tree::{Tree, inverse_of};
 use crate::error::Result;
+use crate::linear::matrix::symmetric::Pattern;
 use crate::linear::options::LinearSolverOrderingType;
-use crate::linear::symmetric::Pattern;
 use crate::runtime::memory::reserve;
 use std::ops::Range;
 
@@ -74,7 +74,7 @@ impl Symbolic {
         groups: &[usize],
         method: LinearSolverOrderingType,
     ) -> Result<Self> {
-        let graph = Graph::new(pattern)?;
+        let graph = BlockGraph::new(pattern)?;
         let tree = Tree::analyze(&graph, groups, method)?;
         let mut symbolic =
             Self { ordering: Some(tree.method), ..Self::with_order(pattern, &tree.order) };
@@ -164,7 +164,8 @@ impl Symbolic {
     /// The rows of `panel` below its diagonal, cut by the panel that owns them as columns:
     /// `(that panel, the range among the rows of this one)`.
     pub(super) fn ancestors(&self, panel: &Panel) -> impl Iterator<Item = (usize, Range<usize>)> {
-        let (rows, mut start) = (self.rows_of(panel), panel.width);
+        let rows = self.rows_of(panel);
+        let mut start = panel.width;
         std::iter::from_fn(move || {
             let owner = self.owners[*rows.get(start)? as usize] as usize;
             let limit = (self.panels[owner].first + self.panels[owner].width) as u32;

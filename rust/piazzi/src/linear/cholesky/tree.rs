@@ -1,6 +1,6 @@
 //! The elimination tree of a graph of blocks, and its supernodes.
 
-use super::ordering::Graph;
+use super::ordering::BlockGraph;
 use crate::error::Result;
 use crate::linear::options::LinearSolverOrderingType;
 use std::ops::Range;
@@ -30,7 +30,7 @@ impl Tree {
     /// An order with little fill, in postorder. Blocks of a lower group, if there are `groups`, are
     /// eliminated before those of a higher one.
     pub fn analyze(
-        graph: &Graph,
+        graph: &BlockGraph,
         groups: &[usize],
         method: LinearSolverOrderingType,
     ) -> Result<Self> {
@@ -54,7 +54,7 @@ impl Tree {
     /// of the blocks below them in `L`. No supernode has blocks of two `groups`.
     pub fn for_supernodes(
         &self,
-        graph: &Graph,
+        graph: &BlockGraph,
         groups: &[usize],
         mut visit: impl FnMut(Range<usize>, &[u32]) -> Result<()>,
     ) -> Result<()> {
@@ -88,7 +88,7 @@ impl Tree {
 
     /// Row `i` of `L` is the union of the paths from its earlier neighbours up to `i` (Liu, 1990).
     fn new(
-        graph: &Graph,
+        graph: &BlockGraph,
         method: LinearSolverOrderingType,
         mut order: Vec<u32>,
         groups: &[usize],
@@ -96,8 +96,11 @@ impl Tree {
         if !groups.is_empty() {
             order.sort_by_key(|&block| groups[block as usize]);
         }
-        let (n, positions) = (order.len(), inverse_of(&order));
-        let (mut parents, mut below, mut visited) = (vec![NONE; n], vec![0; n], vec![NONE; n]);
+        let n = order.len();
+        let positions = inverse_of(&order);
+        let mut parents = vec![NONE; n];
+        let mut below = vec![0; n];
+        let mut visited = vec![NONE; n];
         for (i, &block) in (0u32..).zip(&order) {
             let size = graph.sizes[block as usize];
             for &neighbour in graph.neighbours(block) {
@@ -121,7 +124,8 @@ impl Tree {
     /// An equivalent order in which subtrees are consecutive and each parent follows its tallest child.
     fn postordered(self) -> Self {
         let n = self.order.len();
-        let (mut sizes, mut tallest) = (vec![1u32; n], vec![NONE; n]);
+        let mut sizes = vec![1u32; n];
+        let mut tallest = vec![NONE; n];
         for k in (0..n).filter(|&k| self.parents[k] != NONE) {
             let parent = self.parents[k] as usize;
             sizes[parent] += sizes[k];
@@ -130,7 +134,9 @@ impl Tree {
             }
         }
         // From the roots down, each subtree takes the last free places of its parent's range.
-        let (mut places, mut free, mut free_for_roots) = (vec![0u32; n], vec![0u32; n], n as u32);
+        let mut places = vec![0u32; n];
+        let mut free = vec![0u32; n];
+        let mut free_for_roots = n as u32;
         for k in (0..n).rev() {
             let parent = self.parents[k];
             places[k] = if parent != NONE && tallest[parent as usize] == k as u32 {
@@ -158,7 +164,8 @@ impl Tree {
     /// Ranges of positions to treat as dense. A few explicit zeros buy larger, faster products.
     fn supernodes(&self, sizes: &[usize], groups: &[usize]) -> Vec<Range<usize>> {
         let mut supernodes: Vec<Range<usize>> = Vec::new();
-        let (mut width, mut zeros) = (0, 0);
+        let mut width = 0;
+        let mut zeros = 0;
         for (k, &block) in self.order.iter().enumerate() {
             let size = sizes[block as usize];
             let continues = || {
@@ -176,12 +183,15 @@ impl Tree {
                     _ => 0.06,
                 };
                 if added == 0 || share <= allowed {
-                    (last.end, width, zeros) = (k + 1, merged, zeros + added);
+                    last.end = k + 1;
+                    width = merged;
+                    zeros += added;
                     continue;
                 }
             }
             supernodes.push(k..k + 1);
-            (width, zeros) = (size, 0);
+            width = size;
+            zeros = 0;
         }
         supernodes
     }

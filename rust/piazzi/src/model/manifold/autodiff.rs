@@ -39,7 +39,8 @@ impl AutoDiffManifold {
         plus: impl FnOnce(&[Expr], &[Expr]) -> Result<Vec<Expr>>,
         minus: impl FnOnce(&[Expr], &[Expr]) -> Result<Vec<Expr>>,
     ) -> Result<Self> {
-        let (ambient, tangent) = (ambient_size, tangent_size);
+        let ambient = ambient_size;
+        let tangent = tangent_size;
         let plus = Function::trace(tangent, tangent.saturating_add(ambient), |all| {
             plus(&all[tangent..], &all[..tangent])
         })?;
@@ -99,7 +100,8 @@ impl Manifold for AutoDiffManifold {
 
     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
-        let (ambient, tangent) = (x.len(), self.tangent_size());
+        let ambient = x.len();
+        let tangent = self.tangent_size();
         let point = x.repeat(2);
         self.minus.differentiate(ambient, &point, &mut vec![0.0; tangent], jacobian)?;
         if !self.minus.is_on_guard(ambient, &point)? {

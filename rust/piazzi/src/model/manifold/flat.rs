@@ -1,6 +1,6 @@
 //! Manifolds on which a step is an addition.
 
-use super::{Chart, Manifold, clear_jacobian, from_chart, invert_plus_jacobian};
+use super::{Manifold, ManifoldOperations, clear_jacobian, from_chart, invert_plus_jacobian};
 use crate::error::{Result, require};
 use crate::expr::{Expr, Real};
 
@@ -58,7 +58,7 @@ impl SubsetManifold {
 /// Implements a manifold whose tangent direction `k` is the coordinate `free(k)`.
 macro_rules! flat {
     ($($name:ident),+) => {$(
-        impl Chart for $name {
+        impl ManifoldOperations for $name {
             fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
                 moved.copy_from_slice(x);
                 delta.iter().enumerate().for_each(|(k, &delta)| moved[self.free(k)] += delta);

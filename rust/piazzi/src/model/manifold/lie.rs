@@ -1,8 +1,8 @@
 //! The Lie groups as manifolds, with steps on the right: `plus(x, δ) = x exp(δ)`.
 
 use super::{
-    Chart, EigenQuaternionManifold, Manifold, check_not_zero, clear_jacobian, from_chart,
-    invert_plus_jacobian,
+    EigenQuaternionManifold, Manifold, ManifoldOperations, check_not_zero, clear_jacobian,
+    from_chart, invert_plus_jacobian,
 };
 use crate::error::{Result, require};
 use crate::expr::{Expr, Real};
@@ -14,7 +14,7 @@ use std::sync::Arc;
 /// The parts of a group's array. Each moves with its own part of a step, so the plus Jacobian is
 /// block diagonal.
 #[derive(Clone, Copy)]
-enum Part {
+enum GroupComponent {
     /// A position with this many coordinates.
     Translation(usize),
     Angle,
@@ -22,7 +22,7 @@ enum Part {
     Scale,
 }
 
-impl Part {
+impl GroupComponent {
     /// Its lengths in the array and in a step.
     fn sizes(self) -> (usize, usize) {
         match self {
@@ -34,7 +34,7 @@ impl Part {
 }
 
 /// Each part with its first row and column in the plus Jacobian.
-fn placed(parts: &[Part]) -> impl Iterator<Item = (Part, usize, usize)> {
+fn placed(parts: &[GroupComponent]) -> impl Iterator<Item = (GroupComponent, usize, usize)> {
     parts.iter().scan((0, 0), |(row, column), &part| {
         let place = (part, *row, *column);
         *row += part.sizes().0;
@@ -45,7 +45,7 @@ fn placed(parts: &[Part]) -> impl Iterator<Item = (Part, usize, usize)> {
 
 /// Fills the blocks of a cleared plus Jacobian. `linear` is the group element's matrix on vectors.
 fn fill_plus_jacobian(
-    parts: &[Part],
+    parts: &[GroupComponent],
     x: &[f64],
     linear: &[f64],
     jacobian: &mut [f64],
@@ -55,13 +55,13 @@ fn fill_plus_jacobian(
         let mut set =
             |i: usize, j: usize, value: f64| jacobian[(row + i) * width + column + j] = value;
         match part {
-            Part::Translation(n) => (0..n * n).for_each(|k| set(k / n, k % n, linear[k])),
-            Part::Angle => set(0, 0, 1.0),
-            Part::Scale => {
+            GroupComponent::Translation(n) => (0..n * n).for_each(|k| set(k / n, k % n, linear[k])),
+            GroupComponent::Angle => set(0, 0, 1.0),
+            GroupComponent::Scale => {
                 require!(x[row] != 0.0, "the scale of a Sim3 is zero; start it at 1");
                 set(0, 0, x[row]);
             }
-            Part::Quaternion => {
+            GroupComponent::Quaternion => {
                 check_not_zero(&x[row..row + 4], "a quaternion")?;
                 let rotation = SO3::from_array(from_fn(|i| x[row + i]));
                 for j in 0..3 {
@@ -88,7 +88,7 @@ macro_rules! manifolds {
             }
         }
 
-        impl Chart for LieManifold<$group> {
+        impl ManifoldOperations for LieManifold<$group> {
             fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
                 let product = $group::from_array(from_fn(|i| x[i])) * $group::exp(from_fn(|i| delta[i]));
                 moved.copy_from_slice(&product.to_array());
@@ -123,7 +123,7 @@ macro_rules! manifolds {
 
             fn project_start(&self, x: &mut [f64]) {
                 for (part, row, _) in placed(&$parts) {
-                    if let (Part::Quaternion, Some(quaternion)) = (part, x.get_mut(row..row + 4)) {
+                    if let (GroupComponent::Quaternion, Some(quaternion)) = (part, x.get_mut(row..row + 4)) {
                         EigenQuaternionManifold.project_start(quaternion);
                     }
                 }
@@ -134,16 +134,16 @@ macro_rules! manifolds {
                 if !(first..first + part.sizes().1).contains(&column) {
                     return Some(0.0);
                 }
-                matches!(part, Part::Angle).then_some(1.0)
+                matches!(part, GroupComponent::Angle).then_some(1.0)
             }
         }
     )+};
 }
 
 manifolds! {
-    SO2 [Part::Angle], |x| x.matrix();
-    SE2 [Part::Translation(2), Part::Angle], |x| x.rotation.matrix();
-    SO3 [Part::Quaternion], |x| x.matrix();
-    SE3 [Part::Translation(3), Part::Quaternion], |x| x.rotation.matrix();
-    Sim3 [Part::Translation(3), Part::Quaternion, Part::Scale], |x| x.linear();
+    SO2 [GroupComponent::Angle], |x| x.matrix();
+    SE2 [GroupComponent::Translation(2), GroupComponent::Angle], |x| x.rotation.matrix();
+    SO3 [GroupComponent::Quaternion], |x| x.matrix();
+    SE3 [GroupComponent::Translation(3), GroupComponent::Quaternion], |x| x.rotation.matrix();
+    Sim3 [GroupComponent::Translation(3), GroupComponent::Quaternion, GroupComponent::Scale], |x| x.linear();
 }

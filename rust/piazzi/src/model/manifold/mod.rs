@@ -78,7 +78,8 @@ pub trait Manifold: Send + Sync + 'static {
         ambient_matrix: &[f64],
         tangent_matrix: &mut [f64],
     ) -> Result<()> {
-        let (ambient, tangent) = (self.ambient_size(), self.tangent_size());
+        let ambient = self.ambient_size();
+        let tangent = self.tangent_size();
         let rows = ambient_matrix.len() / ambient.max(1);
         check_lengths([
             (ambient_matrix.len(), rows * ambient),
@@ -119,12 +120,12 @@ pub trait Manifold: Send + Sync + 'static {
 }
 
 /// The two operations of a manifold, written once for plain and for traced numbers.
-trait Chart {
+trait ManifoldOperations {
     fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]);
     fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]);
 }
 
-/// Implements the methods of [`Manifold`] that follow from [`Chart`].
+/// Implements the methods of [`Manifold`] that follow from [`ManifoldOperations`].
 macro_rules! from_chart {
     () => {
         fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
@@ -215,7 +216,8 @@ fn clear_jacobian(manifold: &impl Manifold, x: &[f64], jacobian: &mut [f64]) -> 
 
 /// The minus Jacobian of a manifold whose plus Jacobian has orthogonal columns: its pseudo-inverse.
 fn invert_plus_jacobian(manifold: &impl Manifold, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
-    let (tangent, mut plus) = (manifold.tangent_size(), vec![0.0; jacobian.len()]);
+    let tangent = manifold.tangent_size();
+    let mut plus = vec![0.0; jacobian.len()];
     manifold.plus_jacobian(x, &mut plus)?;
     for (direction, row) in jacobian.chunks_mut(x.len().max(1)).enumerate() {
         let column = || plus.iter().skip(direction).step_by(tangent);

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 #[derive(Clone)]
-struct Factor {
+struct Component {
     manifold: Arc<dyn Manifold>,
     ambient: Range<usize>,
     tangent: Range<usize>,
@@ -16,7 +16,7 @@ struct Factor {
 /// The Cartesian product of manifolds, such as a position followed by a quaternion.
 #[derive(Clone)]
 pub struct ProductManifold {
-    factors: Vec<Factor>,
+    factors: Vec<Component>,
     ambient_size: usize,
     tangent_size: usize,
 }
@@ -28,8 +28,9 @@ impl ProductManifold {
         for manifold in manifolds {
             let ambient = product.ambient_size..product.ambient_size + manifold.ambient_size();
             let tangent = product.tangent_size..product.tangent_size + manifold.tangent_size();
-            (product.ambient_size, product.tangent_size) = (ambient.end, tangent.end);
-            product.factors.push(Factor { manifold: manifold.clone(), ambient, tangent });
+            product.ambient_size = ambient.end;
+            product.tangent_size = tangent.end;
+            product.factors.push(Component { manifold: manifold.clone(), ambient, tangent });
         }
         product
     }
@@ -37,8 +38,9 @@ impl ProductManifold {
     /// Fills the block-diagonal plus Jacobian, or the minus Jacobian.
     fn jacobian(&self, x: &[f64], jacobian: &mut [f64], of_plus: bool) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
-        let (mut small, mut large) = ([0.0; 64], Vec::new());
-        for Factor { manifold, ambient, tangent } in &self.factors {
+        let mut small = [0.0; 64];
+        let mut large = Vec::new();
+        for Component { manifold, ambient, tangent } in &self.factors {
             let len = ambient.len() * tangent.len();
             let block = small.get_mut(..len).unwrap_or_else(|| {
                 large.resize(len, 0.0);
@@ -70,7 +72,7 @@ impl Manifold for ProductManifold {
 
     fn plus(&self, x: &[f64], delta: &[f64], moved: &mut [f64]) -> Result<()> {
         check_step(self, x, moved, delta)?;
-        self.factors.iter().try_for_each(|Factor { manifold, ambient, tangent }| {
+        self.factors.iter().try_for_each(|Component { manifold, ambient, tangent }| {
             manifold.plus(&x[ambient.clone()], &delta[tangent.clone()], &mut moved[ambient.clone()])
         })
     }
@@ -81,7 +83,7 @@ impl Manifold for ProductManifold {
 
     fn minus(&self, y: &[f64], x: &[f64], delta: &mut [f64]) -> Result<()> {
         check_step(self, x, y, delta)?;
-        self.factors.iter().try_for_each(|Factor { manifold, ambient, tangent }| {
+        self.factors.iter().try_for_each(|Component { manifold, ambient, tangent }| {
             manifold.minus(&y[ambient.clone()], &x[ambient.clone()], &mut delta[tangent.clone()])
         })
     }
@@ -91,7 +93,7 @@ impl Manifold for ProductManifold {
     }
 
     fn project_start(&self, x: &mut [f64]) {
-        for Factor { manifold, ambient, .. } in &self.factors {
+        for Component { manifold, ambient, .. } in &self.factors {
             if let Some(part) = x.get_mut(ambient.clone()) {
                 manifold.project_start(part);
             }
@@ -99,7 +101,7 @@ impl Manifold for ProductManifold {
     }
 
     fn constant_plus_jacobian_entry(&self, row: usize, column: usize) -> Option<f64> {
-        let Factor { manifold, ambient, tangent } =
+        let Component { manifold, ambient, tangent } =
             self.factors.iter().find(|factor| factor.ambient.contains(&row))?;
         if !tangent.contains(&column) {
             return Some(0.0);
@@ -112,14 +114,14 @@ impl Manifold for ProductManifold {
     }
 
     fn traced_plus(&self, x: &[Expr], delta: &[Expr]) -> Result<Vec<Expr>> {
-        let parts = self.factors.iter().map(|Factor { manifold, ambient, tangent }| {
+        let parts = self.factors.iter().map(|Component { manifold, ambient, tangent }| {
             manifold.traced_plus(&x[ambient.clone()], &delta[tangent.clone()])
         });
         Ok(parts.collect::<Result<Vec<_>>>()?.concat())
     }
 
     fn traced_minus(&self, y: &[Expr], x: &[Expr]) -> Result<Vec<Expr>> {
-        let parts = self.factors.iter().map(|Factor { manifold, ambient, .. }| {
+        let parts = self.factors.iter().map(|Component { manifold, ambient, .. }| {
             manifold.traced_minus(&y[ambient.clone()], &x[ambient.clone()])
         });
         Ok(parts.collect::<Result<Vec<_>>>()?.concat())

@@ -1,7 +1,7 @@
 //! Rotations as unit quaternions.
 
 use super::{
-    Chart, Manifold, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
+    Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
     scale_to_angle,
 };
 use crate::error::Result;
@@ -26,7 +26,7 @@ pub struct EigenQuaternionManifold;
 /// Implements the manifold, given where `w`, `x`, `y` and `z` are stored.
 macro_rules! quaternions {
     ($($name:ident $places:expr),+) => {$(
-        impl Chart for $name {
+        impl ManifoldOperations for $name {
             fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
                 let turn = angle_axis_to_quaternion([0, 1, 2].map(|k| delta[k] * 2.0));
                 let product = quaternion_product(turn, $places.map(|place| x[place]));

@@ -1,7 +1,7 @@
 //! Directions, and lines through space.
 
 use super::{
-    Chart, Manifold, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
+    Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
     scale_to_angle,
 };
 use crate::error::{Result, require};
@@ -14,12 +14,12 @@ fn dot<T: Real>(a: &[T], b: &[T]) -> T {
 
 /// The Householder reflection that exchanges the direction of a vector with the last axis. It takes
 /// the other axes to a basis of the plane perpendicular to the vector (Hertzberg et al., 2013, B.2).
-struct Frame<T> {
+struct TangentBasis<T> {
     normal: Vec<T>,
     length: T,
 }
 
-impl<T: Real> Frame<T> {
+impl<T: Real> TangentBasis<T> {
     fn new(x: &[T]) -> Self {
         let length = dot(x, x).sqrt();
         let last = x.len() - 1;
@@ -65,7 +65,7 @@ impl<T: Real> Frame<T> {
     }
 }
 
-impl Frame<f64> {
+impl TangentBasis<f64> {
     /// Writes `factor` times the plane's basis into the columns of a matrix with rows `stride` apart.
     fn write_basis(&self, factor: f64, matrix: &mut [f64], stride: usize) {
         for (row, &entry) in self.normal.iter().enumerate() {
@@ -91,13 +91,13 @@ impl SphereManifold {
     }
 }
 
-impl Chart for SphereManifold {
+impl ManifoldOperations for SphereManifold {
     fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
-        Frame::new(x).turn(delta, moved);
+        TangentBasis::new(x).turn(delta, moved);
     }
 
     fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
-        Frame::new(x).angle_to(y, delta);
+        TangentBasis::new(x).angle_to(y, delta);
     }
 }
 
@@ -115,7 +115,7 @@ impl Manifold for SphereManifold {
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         check_not_zero(x, "a point on a sphere")?;
         clear_jacobian(self, x, jacobian)
-            .map(|()| Frame::new(x).write_basis(dot(x, x).sqrt(), jacobian, self.size - 1))
+            .map(|()| TangentBasis::new(x).write_basis(dot(x, x).sqrt(), jacobian, self.size - 1))
     }
 
     fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
@@ -141,10 +141,10 @@ impl LineManifold {
     }
 }
 
-impl Chart for LineManifold {
+impl ManifoldOperations for LineManifold {
     fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
         let n = self.dimension;
-        let frame = Frame::new(&x[n..]);
+        let frame = TangentBasis::new(&x[n..]);
         let (point, direction) = moved.split_at_mut(n);
         frame.compose(1.0.into(), &delta[..n - 1], 0.0.into(), point);
         point.iter_mut().zip(x).for_each(|(entry, &start)| *entry += start);
@@ -153,7 +153,7 @@ impl Chart for LineManifold {
 
     fn difference<T: Real>(&self, y: &[T], x: &[T], delta: &mut [T]) {
         let n = self.dimension;
-        let frame = Frame::new(&x[n..]);
+        let frame = TangentBasis::new(&x[n..]);
         frame.decompose((0..n).map(|k| y[k] - x[k]).collect(), &mut delta[..n - 1]);
         frame.angle_to(&y[n..], &mut delta[n - 1..]);
     }
@@ -172,9 +172,10 @@ impl Manifold for LineManifold {
 
     fn plus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
         clear_jacobian(self, x, jacobian)?;
-        let (n, stride) = (self.dimension, self.tangent_size());
+        let n = self.dimension;
+        let stride = self.tangent_size();
         check_not_zero(&x[n..], "the direction of a line")?;
-        let frame = Frame::new(&x[n..]);
+        let frame = TangentBasis::new(&x[n..]);
         frame.write_basis(1.0, jacobian, stride);
         frame.write_basis(frame.length, &mut jacobian[n * stride + n - 1..], stride);
         Ok(())

@@ -2,7 +2,7 @@
 
 use super::{Clique, Front, IncrementalFactor};
 use crate::error::{Error, Result};
-use crate::linear::cholesky::ordering::Graph;
+use crate::linear::cholesky::ordering::BlockGraph;
 use crate::linear::cholesky::tree::{Tree, inverse_of};
 use crate::linear::options::LinearSolverOrderingType;
 use crate::runtime::lists::Lists;
@@ -48,7 +48,7 @@ impl IncrementalFactor {
             }
         }
         let sizes = variables.iter().map(|&key| self.variables[key].range.len()).collect();
-        let graph = Graph::of_cliques(sizes, &elements)?;
+        let graph = BlockGraph::of_cliques(sizes, &elements)?;
         let tree = Tree::analyze(&graph, &groups, LinearSolverOrderingType::Amd)?;
 
         let variable_at = |position: usize| variables[tree.order[position] as usize];
@@ -80,7 +80,7 @@ impl IncrementalFactor {
                     .for_each(|owner| self.cliques[owner].terms.push(terms[element])),
             }
         }
-        let mut scratch = Scratch::default();
+        let mut scratch = FrontScratch::default();
         for key in cliques {
             let parent = self.cliques[key]
                 .separator()
@@ -104,7 +104,7 @@ impl IncrementalFactor {
     fn assemble(
         &self,
         clique: &Clique,
-        Scratch { places, run_ends }: &mut Scratch,
+        FrontScratch { places, run_ends }: &mut FrontScratch,
     ) -> Result<Front> {
         let mut front = Front::zeroed(clique.unknowns.len())?;
         let terms = clique
@@ -126,7 +126,7 @@ impl IncrementalFactor {
     }
 
     /// Factorizes a clique. If that is singular, its unknowns are damped toward where they are.
-    fn eliminate(&mut self, key: u32, scratch: &mut Scratch) -> Result<()> {
+    fn eliminate(&mut self, key: u32, scratch: &mut FrontScratch) -> Result<()> {
         let mut clique = std::mem::take(&mut self.cliques[key]);
         for (member, &variable) in clique.variables.iter().enumerate() {
             let variable = &mut self.variables[variable];
@@ -169,7 +169,7 @@ impl IncrementalFactor {
 }
 
 #[derive(Default)]
-struct Scratch {
+struct FrontScratch {
     places: Vec<u32>,
     run_ends: Vec<usize>,
 }

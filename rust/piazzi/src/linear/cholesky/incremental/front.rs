@@ -34,8 +34,8 @@ impl Front {
     pub fn of_rows(columns: &[f64], height: usize) -> Result<Self> {
         let mut front = Self::zeroed(columns.len() / height - 1)?;
         simd!(|isa| for j in 0..front.size {
-            let (own, later) =
-                (&columns[j * height..][..height], columns[j * height..].chunks_exact(height));
+            let own = &columns[j * height..][..height];
+            let later = columns[j * height..].chunks_exact(height);
             for (entry, other) in front.column_mut(j).iter_mut().zip(later) {
                 *entry = dot_in(isa, own, other);
             }
@@ -63,9 +63,12 @@ impl Front {
         for i in (0..places.len()).rev() {
             run_ends[i] = if place(i) + 1 == place(i + 1) { run_ends[i + 1] } else { i + 1 };
         }
-        let (first, stride, values) = (source.size - places.len(), self.stride, &mut self.values);
+        let first = source.size - places.len();
+        let stride = self.stride;
+        let values = &mut self.values;
         simd!(|_| for j in 0..places.len() {
-            let (column, target) = (source.column(first + j), place(j));
+            let column = source.column(first + j);
+            let target = place(j);
             let mut i = j;
             while i <= places.len() {
                 let run = &column[i - j..run_ends[i] - j];
@@ -85,7 +88,8 @@ impl Front {
     /// Eliminates as many unknowns as `inverses` has places, and sets those to the reciprocals of the
     /// diagonal of `L`. Returns whether their block is positive definite.
     pub fn eliminate(&mut self, inverses: &mut [f64]) -> bool {
-        let (size, stride) = (self.size, self.stride);
+        let size = self.size;
+        let stride = self.stride;
         assert!(inverses.len() <= size);
         let places: Vec<u32> = (0..=size as u32).collect();
         let storage: *mut [f64] = &mut self.values[..];
@@ -105,7 +109,8 @@ impl Front {
             for (first, inverses) in
                 (0..).step_by(PANEL_WIDTH).zip(inverses.chunks_mut(PANEL_WIDTH))
             {
-                let (width, end) = (inverses.len(), first + inverses.len());
+                let width = inverses.len();
+                let end = first + inverses.len();
                 let panel = view(first, first, width);
                 if !panel.factorize_diagonal(isa, inverses) {
                     return false;

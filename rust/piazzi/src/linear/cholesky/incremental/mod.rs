@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 use std::ops::Range;
 
 /// A block of unknowns.
-struct Variable {
+struct FactorVariable {
     /// Its part of the solution.
     range: Range<usize>,
     /// The clique that eliminates it, unless that has been dissolved.
@@ -28,7 +28,7 @@ struct Variable {
 }
 
 /// The rows `J x + r` of the problem that some variables have in common.
-struct Term {
+struct FactorTerm {
     variables: Vec<u32>,
     equations: Front,
 }
@@ -64,8 +64,8 @@ impl Clique {
 /// The factor and the solution of `min ½ Σ ‖J x + r‖²`. After an error it must be dropped.
 #[derive(Default)]
 pub(crate) struct IncrementalFactor {
-    variables: Slab<Variable>,
-    terms: Slab<Term>,
+    variables: Slab<FactorVariable>,
+    terms: Slab<FactorTerm>,
     cliques: Slab<Clique>,
     solution: Vec<f64>,
     /// The diagonal of `JᵀJ`.
@@ -94,7 +94,7 @@ impl IncrementalFactor {
             vector.resize(vector.len().max(start + size), 0.0);
             vector[start..start + size].fill(0.0);
         }
-        let key = self.variables.insert(Variable {
+        let key = self.variables.insert(FactorVariable {
             range: start..start + size,
             clique: None,
             place: 0,
@@ -112,7 +112,7 @@ impl IncrementalFactor {
 
     /// Adds a term from the columns of `[J -r]`, each of `height` values.
     pub fn add_term(&mut self, variables: Vec<u32>, columns: &[f64], height: usize) -> Result<u32> {
-        let term = Term { variables, equations: Front::of_rows(columns, height)? };
+        let term = FactorTerm { variables, equations: Front::of_rows(columns, height)? };
         self.account_for(&term, 1.0);
         let key = self.terms.insert(term);
         self.loose_terms.push(key);
@@ -124,7 +124,7 @@ impl IncrementalFactor {
         self.account_for(&term, -1.0);
     }
 
-    fn account_for(&mut self, term: &Term, sign: f64) {
+    fn account_for(&mut self, term: &FactorTerm, sign: f64) {
         let mut column = 0;
         for &variable in &term.variables {
             self.dissolve_above(variable);

@@ -1,0 +1,6 @@
+//! Block-sparse matrices, and the kernels on their small blocks.
+
+pub(crate) mod jacobian;
+pub(crate) mod kernels;
+pub(crate) mod structure;
+pub(crate) mod symmetric;

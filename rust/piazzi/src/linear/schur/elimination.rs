@@ -1,0 +1,174 @@
+//! Products with the Schur complement that never form it.
+
+use crate::error::{Error, Result};
+use crate::linear::matrix::jacobian::Jacobian;
+use crate::linear::matrix::kernels::apply_inverse;
+use crate::linear::matrix::structure::Chunk;
+use crate::linear::matrix::symmetric::BlockDiagonal;
+use crate::runtime::memory::split_lengths;
+use crate::runtime::simd::{add_scaled, simd};
+use crate::runtime::threads::Team;
+
+/// Passes over `J = [E F]`, given the inverse of `C = EᵀE + D`. Each computes
+/// `t = C⁻¹ (b_E - EᵀF x)` for every leading block, and then perhaps `Fᵀ (F x + E t)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Sweep<'a> {
+    pub team: &'a Team,
+    pub jacobian: Jacobian<'a>,
+    pub inverses: &'a BlockDiagonal,
+}
+
+/// What a pass adds up over the `F` columns.
+#[derive(Clone, Copy, PartialEq)]
+enum Product {
+    None,
+    /// `FᵀE t`
+    Coupling,
+    /// `Fᵀ (F x + E t)`
+    Whole,
+}
+
+impl Sweep<'_> {
+    fn first_column(&self) -> usize {
+        self.jacobian.structure.column_start(self.inverses.num_blocks())
+    }
+
+    /// Solves the whole system for `right_side`, given the solution `reduced` of the reduced one.
+    pub fn back_substitute(
+        &self,
+        right_side: &[f64],
+        reduced: &[f64],
+        solution: &mut [f64],
+    ) -> Result<()> {
+        let (leading, rest) = solution.split_at_mut(self.first_column());
+        rest.copy_from_slice(reduced);
+        if !leading.is_empty() {
+            self.run(reduced, Some(right_side), Some(leading), Product::None)?;
+        }
+        Ok(())
+    }
+
+    /// The reduced right side `b_F - FᵀE C⁻¹ b_E`.
+    pub fn reduce(&self, right_side: &[f64]) -> Result<Vec<f64>> {
+        let mut reduced = right_side[self.first_column()..].to_vec();
+        if self.first_column() > 0 {
+            let coupling =
+                self.run(&vec![0.0; reduced.len()], Some(right_side), None, Product::Coupling)?;
+            add_scaled(&mut reduced, -1.0, &coupling);
+        }
+        Ok(reduced)
+    }
+
+    /// `S x`, without damping.
+    pub fn multiply(&self, x: &[f64]) -> Result<Vec<f64>> {
+        self.run(x, None, None, Product::Whole)
+    }
+
+    /// `-FᵀE C⁻¹ EᵀF x`: what elimination adds to `FᵀF x`.
+    pub fn multiply_coupling(&self, x: &[f64]) -> Result<Vec<f64>> {
+        self.run(x, None, None, Product::Coupling)
+    }
+
+    fn run(
+        &self,
+        x: &[f64],
+        right_side: Option<&[f64]>,
+        leading: Option<&mut [f64]>,
+        product: Product,
+    ) -> Result<Vec<f64>> {
+        let structure = self.jacobian.structure;
+        let mut pieces = leading
+            .map(|leading| split_lengths(leading, structure.leading_lengths(&structure.parts)));
+        let shares = structure
+            .parts
+            .iter()
+            .map(|part| (part.clone(), pieces.as_mut().and_then(Iterator::next)));
+        let mut sums = self.team.try_map(shares, |(chunks, mut leading)| {
+            let mut sum = vec![0.0; if product == Product::None { 0 } else { x.len() }];
+            let mut y = Vec::new();
+            let mut t = Vec::new();
+            self.jacobian.for_chunks(chunks, |chunk, values| {
+                if chunk.leading.is_empty() && product != Product::Whole {
+                    return;
+                }
+                let columns = structure.column_start(chunk.leading.start)
+                    ..structure.column_start(chunk.leading.end);
+                t.clear();
+                match right_side {
+                    Some(right_side) => t.extend(right_side[columns].iter().map(|b| -b)),
+                    None => t.resize(columns.len(), 0.0),
+                }
+                self.eliminate(chunk, values, x, &mut y, &mut t);
+                if let Some(target) =
+                    leading.as_mut().and_then(|leading| leading.split_off_mut(..t.len()))
+                {
+                    target.copy_from_slice(&t);
+                }
+                if product == Product::Coupling {
+                    y.fill(0.0);
+                }
+                if product != Product::None {
+                    self.expand(chunk, values, &t, &mut y, &mut sum);
+                }
+            })?;
+            Ok::<_, Error>(sum)
+        })?;
+        let mut total = sums.remove(0);
+        sums.iter().for_each(|sum| add_scaled(&mut total, 1.0, sum));
+        Ok(total)
+    }
+
+    /// Sets `y = F x` and `t ← -C⁻¹ (t + Eᵀy)` for one chunk. Separate loops let rows overlap in the
+    /// processor, where one loop would wait for each result.
+    fn eliminate(&self, chunk: &Chunk, values: &[f64], x: &[f64], y: &mut Vec<f64>, t: &mut [f64]) {
+        let structure = self.jacobian.structure;
+        let first_column = self.first_column();
+        let first_residual = structure.residual_start(chunk.rows.start);
+        let first_leading = structure.column_start(chunk.leading.start);
+        y.clear();
+        y.resize(structure.residual_start(chunk.rows.end) - first_residual, 0.0);
+        simd!(|isa| {
+            structure.for_cells::<true>(
+                chunk,
+                values,
+                #[inline(always)]
+                |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
+                    true => cell.multiply_transposed(
+                        isa,
+                        &y[rows],
+                        &mut t[cell.start - first_leading..],
+                    ),
+                    false => cell.multiply(isa, &x[cell.start - first_column..], &mut y[rows]),
+                },
+            );
+            for entry in t.iter_mut() {
+                *entry = -*entry;
+            }
+            for block in chunk.leading.clone() {
+                let columns = structure.column_range(block);
+                apply_inverse(
+                    isa,
+                    self.inverses.block(block),
+                    &mut t[columns.start - first_leading..columns.end - first_leading],
+                );
+            }
+        });
+    }
+
+    /// Adds `Fᵀ (y + E t)` of one chunk to `sum`.
+    fn expand(&self, chunk: &Chunk, values: &[f64], t: &[f64], y: &mut [f64], sum: &mut [f64]) {
+        let structure = self.jacobian.structure;
+        let first_column = self.first_column();
+        let first_leading = structure.column_start(chunk.leading.start);
+        simd!(|isa| structure.for_cells::<false>(
+            chunk,
+            values,
+            #[inline(always)]
+            |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
+                true => cell.multiply(isa, &t[cell.start - first_leading..], &mut y[rows]),
+                false =>
+                    cell.multiply_transposed(isa, &y[rows], &mut sum[cell.start - first_column..]),
+            },
+        ));
+    }
+}

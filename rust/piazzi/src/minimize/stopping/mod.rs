@@ -1,0 +1,5 @@
+//! Whether a solve is over, and why.
+
+pub(crate) mod newton;
+pub(crate) mod stationarity;
+pub(crate) mod stop;

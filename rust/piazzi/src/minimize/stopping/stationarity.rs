@@ -1,0 +1,441 @@
+//! Whether a point is a minimum: the one test behind every `CONVERGENCE`.
+//!
+//! Ceres's three tolerances only say that the solve has slowed down, which it also does in a narrow
+//! valley, behind a small trust region or in unlucky units. So they raise the question, and this module
+//! answers it: would solving again gain anything? The minimizer supplies a *Newton step*, the minimum of
+//! its quadratic model with next to no damping and in fresh units, and the decrease that it promises.
+//! If that is negligible, the point is a minimum. If not, the cost is probed along the step.
+
+use super::newton::NewtonStep;
+use super::stop::Stop;
+use crate::error::Result;
+use crate::minimize::model::{Objective, Point};
+use crate::minimize::options::SolverOptions;
+use crate::minimize::reporting::summary::IterationSummary;
+use crate::runtime::simd::all_finite;
+
+/// A change below this share of the cost is lost in the rounding of a sum of squares.
+pub(crate) const COST_ROUNDING: f64 = 1e-14;
+/// The function tolerance is taken to be at least this where it serves to judge a model's promise or a
+/// probe. A tighter one would mistake noise for a gain.
+const MIN_TOLERANCE: f64 = 1e-12;
+/// A cost that has fallen to this share of its first value is taken for zero if no step can lower it:
+/// the residuals are then at the rounding of single precision.
+const VANISHED: f64 = 1e-12;
+/// Residuals are computed from data that may be thousands of times as large as the parameters. So their
+/// rounding can hide the effect of this share of each parameter.
+const RESIDUAL_ROUNDING: f64 = 1e-12;
+/// The share of their size by which parameters are moved to see whether the cost depends on them.
+const PROBE_LENGTH: f64 = 0.1;
+/// The share of its size that takes a parameter close to zero, but not onto it.
+const ALMOST_ALL: f64 = 1.0 - 1e-6;
+/// The most probes for parameters that never had an effect, so that they cost less than an iteration or two.
+const MAX_PROBES: usize = 4;
+/// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
+const NUMERIC_CURVATURE: f64 = 1e-12;
+/// A promise up to this share of the cost is given up if noise in the cost hides it. A larger one behind
+/// a rough cost is more likely to be behind a wall.
+const NOISY_GAIN: f64 = 1e-3;
+
+/// A step that leaves less than this share of what it removes has removed nearly all of the cost.
+const NEARLY_ALL: f64 = 1e-5;
+/// Where the cost is flat and the model promises less than this share of it, some parameters run off
+/// toward an asymptote and the rest are at their minimum. With a larger promise it is a plateau.
+const ASYMPTOTE: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Finding {
+    Minimum,
+    /// There is more to gain.
+    Descent,
+    /// The model promises much, and the cost neither falls nor rises that way.
+    Plateau,
+    /// The gradient is not small, and yet nothing can be gained along it.
+    Inconsistent,
+}
+
+/// Whether a step met the function tolerance. One that overshoots to the other wall of a valley also
+/// leaves the cost as it was, so its `promise` must be of the same order.
+#[inline]
+pub(crate) fn gains_little(
+    options: &SolverOptions,
+    at: &Point,
+    report: &IterationSummary,
+    promise: f64,
+) -> bool {
+    let allowed = options.function_tolerance * at.cost.abs();
+    report.step_is_valid && report.cost_change.abs() <= allowed && promise <= 10.0 * allowed
+}
+
+/// The first of Ceres's tolerances that an iteration meets. `promise` is what its step was to gain.
+#[inline]
+pub(crate) fn tolerance_met(
+    options: &SolverOptions,
+    objective: &impl Objective,
+    at: &Point,
+    report: &IterationSummary,
+    promise: f64,
+) -> Option<Stop> {
+    if report.gradient_max_norm <= options.gradient_tolerance {
+        return Some(Stop::Gradient(report.gradient_max_norm, options.gradient_tolerance));
+    }
+    if !report.step_is_valid {
+        return None;
+    }
+    if gains_little(options, at, report, promise) {
+        let change = report.cost_change.abs() / at.cost.abs();
+        return Some(Stop::Function(change, options.function_tolerance));
+    }
+    let step =
+        report.step_norm / (objective.dot(&at.x, &at.x).sqrt() + options.parameter_tolerance);
+    (step <= options.parameter_tolerance)
+        .then_some(Stop::Parameter(step, options.parameter_tolerance))
+}
+
+#[derive(Default)]
+pub(crate) struct Stationarity {
+    function_tolerance: f64,
+    parameter_tolerance: f64,
+    /// Whether the steps themselves have shown that little more can be gained. If not, as when a gradient
+    /// is merely small in the user's units, the promise is held to the function tolerance itself.
+    pub steps_gain_little: bool,
+    start: Vec<f64>,
+    initial_cost: f64,
+    /// The cost after the last step that removed nearly all of it. Such steps may only be bringing the
+    /// parameters to the scale of the data, so progress counts from here.
+    reference_cost: f64,
+    /// The largest squared norm that each Jacobian column has had.
+    largest_squares: Vec<f64>,
+    /// The tangent coordinates on which the cost was last found not to depend.
+    pub flat: Vec<usize>,
+    /// The magnitude of each tangent coordinate, and how far it has come.
+    magnitudes: Vec<f64>,
+    travelled: Vec<f64>,
+    step: Vec<f64>,
+    probe: Vec<f64>,
+}
+
+impl Stationarity {
+    pub(crate) fn reset(&mut self, options: &SolverOptions, at: &Point) {
+        self.function_tolerance = options.function_tolerance.max(MIN_TOLERANCE);
+        self.parameter_tolerance = options.parameter_tolerance;
+        at.x.clone_into(&mut self.start);
+        at.x.clone_into(&mut self.probe);
+        at.squares.clone_into(&mut self.largest_squares);
+        self.initial_cost = at.cost;
+        self.reference_cost = at.cost;
+        self.flat.clear();
+        for vector in [&mut self.magnitudes, &mut self.travelled, &mut self.step] {
+            vector.resize(at.gradient.len(), 0.0);
+        }
+    }
+
+    /// Hears of a move to `at` that lowered the cost by `decrease`.
+    #[inline]
+    pub(crate) fn note_move(&mut self, at: &Point, decrease: f64) {
+        if at.cost.abs() < NEARLY_ALL * decrease {
+            self.reference_cost = at.cost;
+        }
+        for (largest, &square) in self.largest_squares.iter_mut().zip(&at.squares) {
+            *largest = if square > *largest { square } else { *largest };
+        }
+    }
+
+    /// A promise below this is not worth another solve. Models overstate a gain as often as steps fall
+    /// short of one, so it is the root of the tolerance on what a step really gained.
+    #[inline]
+    pub(crate) fn small_gain(&self, at: &Point) -> f64 {
+        self.function_tolerance.sqrt() * at.cost.abs()
+    }
+
+    /// Whether a solve that approaches a cost of zero has come close enough. There no relative test
+    /// can hold, since each step removes a large part of what is left.
+    #[inline]
+    pub(crate) fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
+        // Steps that each remove nearly all never move the reference; they end short of underflow.
+        const UNDERFLOWING: f64 = 1e-100;
+        let share = (1e-4 * options.gradient_tolerance).powi(2);
+        at.cost.abs() <= share * self.reference_cost.abs()
+            || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs()
+    }
+
+    /// Whether the cost is as good as zero, given that no step lowers it.
+    pub(crate) fn has_vanished(&self, at: &Point) -> bool {
+        at.cost.abs() <= VANISHED * (self.initial_cost - at.cost)
+    }
+
+    /// The size that a coordinate's steps are compared with. Near zero its value says nothing.
+    fn size(&self, coordinate: usize) -> f64 {
+        self.magnitudes[coordinate].max(1.0)
+    }
+
+    /// Whether the model's minimum is as good as here.
+    #[inline]
+    pub(crate) fn is_negligible(
+        &mut self,
+        objective: &impl Objective,
+        at: &Point,
+        newton: &NewtonStep,
+    ) -> bool {
+        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        let squared_length = |vector: &[f64]| -> f64 {
+            let terms = vector.iter().zip(&newton.curvatures);
+            objective.sum(terms.map(|(entry, weight)| weight * entry * entry).sum())
+        };
+        let gained = self.reference_cost - at.cost;
+        let allowed = if self.steps_gain_little {
+            self.small_gain(at)
+        } else {
+            self.function_tolerance * at.cost.abs()
+        };
+        if newton.promise <= allowed {
+            // Beside a large cost that nothing can remove, any gain is small. So the step must also be
+            // short, which is 1% by default, or gain little beside what the solve has gained.
+            let is_short = squared_length(&newton.step)
+                <= 100.0 * self.function_tolerance * squared_length(&self.magnitudes);
+
+            let least =
+                (self.function_tolerance * gained).max(COST_ROUNDING.powi(2) * at.cost.abs());
+            if is_short || newton.promise <= least {
+                return true;
+            }
+        }
+        // With residuals near zero the promise is all of the cost. Then each coordinate must have
+        // settled: against both its value and the way it has come, or in its effect on the residuals.
+        objective.magnitudes(|i| at.x[i] - self.start[i], &mut self.travelled);
+        let tolerance = self.parameter_tolerance;
+        let scale = at.cost.abs().min(self.initial_cost - at.cost);
+        objective.all(newton.step.iter().enumerate().all(|(i, step)| {
+            step.abs() <= tolerance * self.magnitudes[i].min(self.travelled[i])
+                || step.abs() <= 4.0 * f64::EPSILON * self.magnitudes[i]
+                || newton.curvatures[i] * step * step <= tolerance * tolerance * scale
+        }))
+    }
+
+    /// Whether no coordinate alone offers much, to first order. Where its column vanishes at the
+    /// minimum, it is the coordinate's size or the column's earlier norm that says what a small slope is.
+    fn is_level(&self, at: &Point, newton: &NewtonStep) -> bool {
+        (0..at.gradient.len()).all(|i| {
+            let slope = at.gradient[i].abs();
+            let curvature = newton.curvatures[i].max(self.largest_squares[i]);
+            let room = newton.room.get(i).copied().unwrap_or(f64::INFINITY);
+            let reach = (slope / curvature).min(self.size(i)).min(room);
+            slope * reach <= self.small_gain(at)
+        })
+    }
+
+    /// Whether the promise is no more than what moving each parameter by a `share` of itself could change.
+    fn is_noise(&self, objective: &impl Objective, newton: &NewtonStep, share: f64) -> bool {
+        let rounding = |(size, curvature): (&f64, &f64)| curvature * (share * size).powi(2);
+        newton.promise
+            <= objective.sum(self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum())
+    }
+
+    /// Whether no coordinate alone would move by more than its last two digits. Beside a large parameter,
+    /// the whole promise can be below that one's rounding while a small one is still far off.
+    fn is_settled(&self, at: &Point, newton: &NewtonStep) -> bool {
+        (0..at.gradient.len()).all(|i| {
+            let size = self.magnitudes[i].max(self.travelled[i]);
+            at.gradient[i].abs() / newton.curvatures[i] <= 100.0 * f64::EPSILON * size
+        })
+    }
+
+    /// Whether the probe is a point, and another than `at`.
+    fn has_new_probe(&self, objective: &impl Objective, at: &Point) -> bool {
+        objective.all(all_finite(&self.probe)) && objective.any(self.probe != at.x)
+    }
+
+    /// Whether a small promise cannot be kept because the cost is noisy, as in single precision.
+    ///
+    /// A share s of the step changes a smooth cost by about 2 s times the promise. A noisy cost jumps by
+    /// more than all of the promise, or is a staircase and does not change at all.
+    async fn is_hidden_by_noise(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+        newton: &NewtonStep,
+    ) -> Result<bool> {
+        if objective.has_exact_derivatives() || newton.promise > NOISY_GAIN * at.cost.abs() {
+            return Ok(false);
+        }
+        let mut share = 0.1;
+        while share * newton.promise > MIN_TOLERANCE * at.cost.abs() {
+            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            let is_short =
+                (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
+            if objective.all(is_short) && self.has_new_probe(objective, at) {
+                let change = (objective.cost(&self.probe).await? - at.cost).abs();
+                if change > newton.promise || change == 0.0 {
+                    return Ok(true);
+                }
+            }
+            share /= 10.0;
+        }
+        Ok(false)
+    }
+
+    /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
+    /// `descend(objective, x)` is the cost at `x`, or a lower one nearby, across the valley.
+    pub(crate) async fn examine<O: Objective>(
+        &mut self,
+        objective: &mut O,
+        at: &Point,
+        newton: &NewtonStep,
+        has_stalled: bool,
+        descend: &mut impl AsyncFnMut(&mut O, &[f64]) -> Result<f64>,
+    ) -> Result<Finding> {
+        if self.is_negligible(objective, at, newton)
+            || (self.is_noise(objective, newton, 4.0 * f64::EPSILON)
+                && objective.all(self.is_settled(at, newton)))
+            || (has_stalled && self.is_noise(objective, newton, RESIDUAL_ROUNDING))
+        {
+            return Ok(Finding::Minimum);
+        }
+        let is_level = objective.all(self.is_level(at, newton));
+        let is_measurable = newton.promise > self.small_gain(at);
+        if !has_stalled && (!is_level || !is_measurable) {
+            return Ok(Finding::Descent);
+        }
+
+        if has_stalled && self.is_hidden_by_noise(objective, at, newton).await? {
+            return Ok(Finding::Minimum);
+        }
+
+        // Probe at the full step, at the probe length, and then ever closer, while a gain could show.
+        let least_gain = self.function_tolerance * at.cost.abs();
+        let relative_length =
+            (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max);
+        let relative_length = objective.max(relative_length);
+        let probe_share = PROBE_LENGTH / relative_length;
+        let mut share = 1.0;
+        let mut is_flat = false;
+        while share >= probe_share || share * newton.promise > least_gain {
+            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            let cost = if objective.all(all_finite(&self.probe)) {
+                descend(objective, &self.probe).await?
+            } else {
+                f64::NAN
+            };
+            if at.cost - cost > least_gain.max(newton.promise * share / 4.0 * f64::from(!is_level))
+            {
+                return Ok(Finding::Descent);
+            }
+            is_flat |= share == probe_share && cost - at.cost <= least_gain;
+            share = if share > probe_share { probe_share } else { share / 10.0 };
+        }
+        if self.has_vanished(at) {
+            return Ok(Finding::Minimum);
+        }
+        let weighted =
+            newton.step.iter().zip(&newton.curvatures).map(|(step, weight)| weight * step * step);
+        let is_real = objective.has_exact_derivatives()
+            || newton.promise > NUMERIC_CURVATURE * objective.sum(weighted.sum());
+        if is_flat && is_measurable && is_real {
+            let takes_part =
+                |&i: &usize| newton.step[i].abs() / self.size(i) > PROBE_LENGTH * relative_length;
+            self.flat = (0..newton.step.len()).filter(takes_part).collect();
+            let is_asymptote = is_level && newton.promise < ASYMPTOTE * at.cost.abs();
+            return Ok(if is_asymptote { Finding::Minimum } else { Finding::Plateau });
+        }
+        Ok(if is_level { Finding::Minimum } else { Finding::Inconsistent })
+    }
+
+    /// At a minimum, notes the coordinates that have gone to where they have no effect, such as a decay
+    /// rate so large that its exponential underflows. The model promises nothing there, as it sees nothing.
+    #[inline]
+    pub(crate) async fn find_lost_coordinates(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+    ) -> Result<()> {
+        if objective.any(!self.flat.is_empty()) {
+            return Ok(());
+        }
+        let has_shrunk = |square: f64, i: usize| square < VANISHED * self.largest_squares[i];
+        // The line search on a general function has no columns at all.
+        let has_columns = objective.any(self.largest_squares.iter().any(|&square| square > 0.0));
+        let is_nil = |square: f64| has_columns && square < VANISHED * at.cost;
+        let mut suspects = (0..at.squares.len())
+            .filter(|&i| has_shrunk(at.squares[i], i) || is_nil(at.squares[i]))
+            .peekable();
+        if objective.all(suspects.peek().is_none()) {
+            return Ok(());
+        }
+        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        let least_gain = self.function_tolerance * at.cost.abs();
+        let (mut lost, unseen): (Vec<usize>, Vec<usize>) = suspects
+            .filter(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain)
+            .partition(|&i| has_shrunk(at.squares[i], i));
+
+        // One that started there is lost if it matters nearer to zero. Otherwise it is merely unused.
+        // They are tried apart, as an amplitude near zero would hide its rate, but in a bounded number of groups.
+        let mut groups = unseen.chunks(unseen.len().div_ceil(MAX_PROBES).max(1));
+        for _ in 0..MAX_PROBES {
+            let group = groups.next().unwrap_or_default();
+            let rises = self.probe_both_ways(objective, at, group, ALMOST_ALL).await?;
+            if rises.iter().any(|rise| rise.abs() > least_gain) {
+                lost.extend(group);
+            }
+        }
+        lost.sort_unstable();
+        // A column also vanishes at the bottom of x² + 1, but there the cost rises on both sides.
+        if self
+            .probe_both_ways(objective, at, &lost, PROBE_LENGTH)
+            .await?
+            .iter()
+            .any(|&rise| rise <= least_gain)
+        {
+            self.flat = lost;
+        }
+        Ok(())
+    }
+
+    /// The rise of the cost when `coordinates` move up and down by a `share` of their size. It is NaN
+    /// where they cannot.
+    async fn probe_both_ways(
+        &mut self,
+        objective: &mut impl Objective,
+        at: &Point,
+        coordinates: &[usize],
+        share: f64,
+    ) -> Result<[f64; 2]> {
+        let mut rises = [f64::NAN; 2];
+        if objective.all(coordinates.is_empty()) {
+            return Ok(rises);
+        }
+        for (rise, sign) in rises.iter_mut().zip([1.0, -1.0]) {
+            self.step.fill(0.0);
+            for &i in coordinates {
+                self.step[i] = sign * share * self.size(i);
+            }
+            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            if self.has_new_probe(objective, at) {
+                *rise = objective.cost(&self.probe).await? - at.cost;
+            }
+        }
+        Ok(rises)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_across_a_valley_does_not_meet_the_function_tolerance() {
+        let options = SolverOptions::default();
+        let at = Point { cost: 100.0, ..Point::default() };
+        let level =
+            IterationSummary { step_is_valid: true, cost_change: 1e-5, ..Default::default() };
+        assert!(gains_little(&options, &at, &level, 1e-5));
+        assert!(!gains_little(&options, &at, &level, 1.0));
+        assert!(!gains_little(
+            &options,
+            &at,
+            &IterationSummary { cost_change: 1e-3, ..level },
+            1e-3
+        ));
+    }
+}
