@@ -275,3 +275,13 @@ def test_a_shared_error_is_right_when_each_curve_has_a_free_direction(random):
     columns = (fits["a"] * fits["b"])[:, None] * T * shape
     columns -= np.outer(columns @ shape, shape) / (shape @ shape)
     assert_allclose(fits.standard_errors[:, 1], 0.05 / np.linalg.norm(columns), rtol=1e-3)
+
+
+def test_equal_bounds_fix_a_parameter(random):
+    y = decay(T, *TRUTH) + random.normal(0, 0.05, 40)
+    x, covariance = by_scipy(lambda p: decay(T, *p, 0.5) - y, np.ones(2))
+    bounds = {"c": (0.5, 0.5)}
+    for fit in pz.fit(decay, T, y, bounds=bounds), pz.fit_batch(decay, T, [y], bounds=bounds):
+        assert_allclose(fit.parameters.ravel(), [*x, 0.5], rtol=1e-6)
+        assert_allclose(fit.covariance.reshape(3, 3), np.pad(covariance, (0, 1)), rtol=1e-4)
+        assert fit.degrees_of_freedom == 38

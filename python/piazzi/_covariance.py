@@ -20,8 +20,8 @@ from ._typing import Array, Block, Unpack
 class Covariance:
     """The covariance `(JᵀJ)⁻¹` at the arrays' current values, for residuals of unit variance.
 
-    It is a snapshot, which later solves do not change. Results are zero for constant blocks, and in
-    ambient space unless `tangent` is set.
+    Later solves do not change it, but a block must still be in the problem when it is asked for.
+    Results are zero for constant blocks, and in ambient space unless `tangent` is set.
 
     Args:
         problem: The problem, usually just solved.

@@ -215,7 +215,7 @@ class StopReason(Choice):
     STALLED = "STALLED"
     """No step lowers the cost, although the gradient says that one should."""
     PLATEAU = "PLATEAU"
-    """The cost is flat along a direction in which the derivatives promise much."""
+    """The linearization predicts a large decrease, but the cost is flat in that direction."""
     ITERATION_LIMIT = "ITERATION_LIMIT"
     """`max_num_iterations` was reached."""
     TIME_LIMIT = "TIME_LIMIT"
@@ -250,8 +250,8 @@ class CovarianceAlgorithmType(Choice):
     """How `(JᵀJ)⁻¹` is computed."""
 
     AUTO = "AUTO"
-    """Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD if a pseudo-
-    inverse is asked for."""
+    """Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD for a
+    pseudo-inverse, and for a small problem that is nearly singular."""
     DENSE_SVD = "DENSE_SVD"
     """The singular values of `J`: slow, and the only way to a pseudo-inverse."""
     SPARSE_CHOLESKY = "SPARSE_CHOLESKY"

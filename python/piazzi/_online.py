@@ -36,7 +36,8 @@ class Smoother:
     in use, and no evaluation callback.
 
     Args:
-        problem: It serves one smoother at a time.
+        problem: The problem to follow. If another smoother has updated it in between, the next
+            update starts afresh.
         tolerance: About the share by which the cost may exceed its minimum after an update. The
             default is 0.003.
     """
@@ -52,8 +53,9 @@ class Smoother:
         an exception the arrays are as they were, and the next update starts afresh.
 
         Args:
-            changed: Blocks already in use whose arrays you have written to. Those of new residual
-                blocks are read anyway, and a hundred others in turn at each update.
+            changed: Blocks already in use whose arrays you have written to. The parameter blocks of
+                new residual blocks are always read. Each update also checks 100 other blocks for
+                changes, in rotation.
         """
         selections = [] if changed is None else self._problem._select_all(changed, "changed")
         return SmootherUpdate(**self._native.update(self._problem._native, selections))

@@ -22,7 +22,8 @@ class SolverOptions:
     """How to solve. Set options by keyword or as attributes; `solve` also takes them directly.
 
     The names and defaults are those of Ceres unless stated. An option of a method that is not
-    chosen, such as `dogleg_type` with Levenberg-Marquardt, has no effect.
+    chosen, such as `dogleg_type` with Levenberg-Marquardt, has no effect. Switching on a feature
+    that the chosen method lacks, such as `use_inner_iterations` with a line search, is an error.
     """
 
     minimizer_type: enums.MinimizerType | str = enums.MinimizerType.TRUST_REGION
@@ -58,8 +59,8 @@ class SolverOptions:
     """The first radius of the trust region. For Levenberg-Marquardt it is the reciprocal of the
     damping."""
     max_trust_region_radius: float = 1e32
-    """The largest radius of the trust region. That of Levenberg-Marquardt passes 1e14, where the
-    damping is as small as rounding errors, only while the damping still holds a step back."""
+    """The largest radius of the trust region. Levenberg-Marquardt raises its radius above 1e14
+    only if the damping still shortens the step."""
     min_trust_region_radius: float = 1e-32
     """The solve ends when the trust region's radius falls below this."""
     min_relative_decrease: float = 1e-3

@@ -42,9 +42,9 @@ class Evaluation:
     """A problem at its current values. Derivatives are in tangent space, and zero for constants."""
 
     cost: float
-    """`½ Σ ρ(‖r‖²)`."""
+    """`½ Σ ρ(‖r‖²)`, for the residuals `r` before any rescaling."""
     residuals: Array
-    """The residuals."""
+    """The residuals. A loss rescales them, unless `apply_loss_function=False`."""
     gradient: Array | None
     """The gradient of the cost."""
     jacobian: csr_array | None
@@ -56,9 +56,9 @@ class ResidualBlockEvaluation:
     """One residual block at the current values."""
 
     cost: float
-    """`½ ρ(‖r‖²)`."""
+    """`½ ρ(‖r‖²)`, for the residuals `r` before any rescaling."""
     residuals: Array
-    """The residuals."""
+    """The residuals. A loss rescales them, unless `apply_loss_function=False`."""
     jacobians: list[Array | None]
     """For each parameter block, the Jacobian in tangent space; `None` for a constant one."""
 
@@ -68,7 +68,8 @@ class Problem:
 
     A parameter block is a writable float64 array. It is known by its memory, kept alive by the
     problem and updated in place. A 2-D array is a *table* with one block per row. Every method that
-    takes a block also takes a table or `(table, index)`; a query then returns one answer per row.
+    takes a block also takes a table or `(table, index)`. A query then returns one answer per row,
+    or a single one if it is about the size or the presence of the blocks.
 
     A method that raises leaves the problem as it was. A problem serves one caller at a time: using
     it during its own solve, from a callback or another thread, raises `PiazziError`.
@@ -343,7 +344,8 @@ class Problem:
         Args:
             parameter_blocks: The blocks of the columns, in order. The default is all, as added.
             residual_blocks: The blocks of the rows, in order. The default is all, as added.
-            apply_loss_function: Whether losses apply to all results.
+            apply_loss_function: Whether the cost includes the losses. If so, the residuals and the
+                Jacobian are rescaled as in Ceres. Pass `False` for the plain residuals.
             derivatives: Whether to compute the gradient and the Jacobian, or leave them `None`.
             num_threads: The most threads to use.
 

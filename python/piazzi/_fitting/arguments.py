@@ -34,7 +34,19 @@ def read_parameters(model: Function, p0: Any, bounds: Any, fixed: Any) -> Parame
             own if side is None else tighter(own, side)
             for side, own, tighter in zip(sides, own_sides, (np.maximum, np.minimum))
         ]
-    return Parameters(names, start, sides[0], sides[1], held + positions(own_fixed, names, "p0"))
+    held = held + positions(own_fixed, names, "p0")
+    pinned = {k: value for k, value in _pinned(sides, len(names)).items() if k not in held}
+    if pinned:
+        start = _stack([pinned.get(k, start[..., k]) for k in range(len(names))])
+    return Parameters(names, start, sides[0], sides[1], held + list(pinned))
+
+
+def _pinned(sides: Sequence[Any], count: int) -> dict[int, float]:
+    """The value of each parameter whose bounds are equal, if all curves have the same bounds."""
+    if any(side is None or np.shape(side) not in ((), (count,)) for side in sides):
+        return {}
+    lower, upper = (np.broadcast_to(side, count).tolist() for side in sides)
+    return {k: lower[k] for k in range(count) if lower[k] == upper[k] and np.isfinite(lower[k])}
 
 
 def _by_name(value: Any) -> Any:

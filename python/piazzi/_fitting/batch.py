@@ -71,7 +71,7 @@ def fit_batch(
             task then uses one thread, unless `num_threads` says otherwise.
         progress: Whether to show a progress bar.
 
-    The other arguments are those of `fit`.
+    The other arguments are those of `fit`, which alone takes `jacobian`.
     """
     given = native_options(solver_options(options, FitBatchKeywords.__optional_keys__))
     if hasattr(ys, "dims"):

@@ -163,7 +163,7 @@ class Fit(_Fitted):
     degrees_of_freedom: int
     """The samples used less the free parameters."""
     method: Literal["traced", "callback"]
-    """Whether the model ran natively with exact derivatives, or in Python with numeric ones."""
+    """Whether the model ran natively with exact derivatives, or was called in Python."""
     _source: Source | None = field(default=None)
 
     @property
@@ -271,10 +271,11 @@ class Fit(_Fitted):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fits(_Fitted):
-    """The results of `fit_batch`: the fields of `Fit`, with the batch's shape in front.
+    """The results of `fit_batch`. Each field is like that of `Fit`, with the batch's shape first.
 
-    For a Dask array they are Dask arrays too, until `compute`. It refers to the data, which
-    `residuals` and `confidence_intervals` read again.
+    For a Dask array the fields are Dask arrays too, until `compute`. The results refer to the data
+    without a copy, so leave those unchanged until you have used `residuals` and
+    `confidence_intervals`.
     """
 
     cost: Array

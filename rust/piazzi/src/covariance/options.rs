@@ -8,7 +8,7 @@ choice! {
     /// How `(JᵀJ)⁻¹` is computed.
     CovarianceAlgorithmType {
         /// Sparse Cholesky, and sparse QR if that would lose too many digits. Dense SVD for a
-/// pseudo-inverse, and for a small problem that is nearly singular.
+        /// pseudo-inverse, and for a small problem that is nearly singular.
         Auto = "AUTO",
         /// The singular values of `J`: slow, and the only way to a pseudo-inverse.
         DenseSvd = "DENSE_SVD",

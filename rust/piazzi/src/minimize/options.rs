@@ -113,7 +113,8 @@ choice! {
 macro_rules! options {
     ($($(#[$doc:meta])* $name:ident: $type:ty = $default:expr,)+) => {
         /// How to solve. The names and defaults are those of Ceres unless stated. An option of a method
-        /// that is not chosen, such as `dogleg_type` with Levenberg-Marquardt, has no effect.
+        /// that is not chosen, such as `dogleg_type` with Levenberg-Marquardt, has no effect. Switching on a
+        /// feature that the chosen method lacks, such as `use_inner_iterations` with a line search, is an error.
         ///
         /// ```
         /// let mut options = piazzi::SolverOptions::default();
@@ -183,8 +184,8 @@ options! {
     /// The first radius of the trust region. For Levenberg-Marquardt it is the reciprocal of the
     /// damping. Default 1e4.
     initial_trust_region_radius: f64 = 1e4,
-    /// The largest radius of the trust region. That of Levenberg-Marquardt passes 1e14, where the
-    /// damping is as small as rounding errors, only while the damping still holds a step back.
+    /// The largest radius of the trust region. Levenberg-Marquardt raises its radius above 1e14
+    /// only if the damping still shortens the step.
     /// Default 1e32.
     max_trust_region_radius: f64 = 1e32,
     /// The solve ends when the trust region's radius falls below this. Default 1e-32.

@@ -18,7 +18,8 @@ pub struct EvaluateOptions {
     pub parameter_blocks: Option<Vec<ParameterBlockId>>,
     /// The blocks to evaluate, in the order of the rows. The default is all, in the order of adding.
     pub residual_blocks: Option<Vec<ResidualBlockId>>,
-    /// Whether losses apply to all results. Default true.
+    /// Whether the cost includes the losses. If so, the residuals and the Jacobian are rescaled as in
+    /// Ceres. Default true.
     pub apply_loss_function: bool,
     /// Whether to compute the gradient and the Jacobian. Default true.
     pub derivatives: bool,

@@ -163,7 +163,7 @@ fn describe_flat(blocks: &[(ParameterBlockId, Vec<usize>)]) -> String {
         count => format!(" and {count} more"),
     };
     format!(
-        "In {}{others}, a parameter has moved to where it has no effect, so a better start may reach a lower cost.",
+        "In {}{others}, a parameter is at a value where it has no effect, so a better start may reach a lower cost.",
         blocks[0].0
     )
 }

@@ -47,7 +47,12 @@ fn a_real_model_is_adjusted_and_written_back() -> Result<()> {
     let (mut problem, blocks) = model.to_problem(None, &refine)?;
     solve(&mut problem, &SolverOptions::default())?;
     model.update(&problem, &blocks)?;
-    assert!(model.points.iter().zip(points).all(|(found, exact)| (found - exact).abs() < 1e-5));
+    let mut num_views = vec![0; points.len() / 3];
+    model.observations().point_index.iter().for_each(|&point| num_views[point] += 1);
+    // The depth of a point that is seen once is free.
+    for entry in (0..points.len()).filter(|entry| num_views[entry / 3] > 1) {
+        assert!((model.points[entry] - points[entry]).abs() < 1e-8, "entry {entry}");
+    }
     let target = tempfile::tempdir()?;
     model.save(target.path())?;
     assert_eq!(Reconstruction::open(target.path())?.points, model.points);

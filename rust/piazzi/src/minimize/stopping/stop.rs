@@ -36,7 +36,7 @@ choice! {
         Precision = "PRECISION",
         /// No step lowers the cost, although the gradient says that one should.
         Stalled = "STALLED",
-        /// The cost is flat along a direction in which the derivatives promise much.
+        /// The linearization predicts a large decrease, but the cost is flat in that direction.
         Plateau = "PLATEAU",
         /// `max_num_iterations` was reached.
         IterationLimit = "ITERATION_LIMIT",
