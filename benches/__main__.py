@@ -37,12 +37,12 @@ def line(row: Row, ratio: float, ours: Result, theirs: Result) -> str:
 def draw(ratios: dict[str, float], path: str) -> None:
     from matplotlib import pyplot
 
-    figure, ax = pyplot.subplots(figsize=(7, 3.2), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(7.5, 3.6), layout="constrained")
     ax.bar_label(ax.barh(list(ratios), list(ratios.values())), fmt="%.1f×", padding=3)
     ax.axvline(1, color="0.1", linewidth=1)
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel="times as fast as C++ Ceres 2.1, from a residual in NumPy, two threads each")
+    ax.set(xlabel="times as fast as C++ Ceres 2.1, from NumPy, two threads each")
     ax.margins(x=0.1)
     figure.savefig(path, dpi=110)
 

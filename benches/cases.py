@@ -9,6 +9,7 @@ import timeit
 from time import perf_counter
 from typing import Any
 
+import batch_cases  # noqa: F401 - it adds its cases.
 import distributed_cases  # noqa: F401 - it adds its cases.
 import factor_cases  # noqa: F401 - it adds its cases.
 import geometry_cases  # noqa: F401 - it adds its cases.
@@ -30,7 +31,7 @@ def write_ring_road(path: str, millions: int) -> Result:
 @case
 def write_peaks(path: str) -> Result:
     _, y, starts = inputs.peaks(50_000)
-    np.r_[starts.ravel(), y.ravel()].tofile(path)
+    np.c_[starts, y].tofile(path)
     return {}
 
 
@@ -264,40 +265,6 @@ def fit_loop(library: str, count: int, samples: int, model: str = "peak") -> Res
     function = getattr(models, model)
     seconds = timeit.timeit(lambda: [fit(function, x, *own) for own in zip(y, starts)], number=1)
     return {"seconds_per_fit": seconds / count}
-
-
-@case
-def triangulate(count: int) -> Result:
-    points, cameras, point_index, camera_index, seen = inputs.views(count)
-    start, problem = perf_counter(), pz.Problem()
-    blocks = [(points, point_index), (cameras, camera_index)]
-    problem.add_residual_blocks(models.triangulation, pz.HuberLoss(3e-3), blocks, [seen])
-    problem.set_parameter_block_constant(cameras)
-    parts = pz.solve_parts(problem, num_threads=2)
-    return {"seconds": perf_counter() - start, "cost": parts.final_cost.sum()}
-
-
-@case
-def arms(function: str) -> Result:
-    joints, goals = inputs.arm_targets(10_000)
-    start = perf_counter()
-    miss = pz.autodiff(lambda joints, goal: models.hand(joints) - goal)
-    if function == "solve_parts":
-        problem = pz.Problem()
-        problem.add_residual_blocks(miss, None, [joints], [goals])
-        problem.set_bounds(joints, *inputs.JOINT_LIMITS)
-        costs = pz.solve_parts(problem, num_threads=2).final_cost
-    else:
-        problems = [pz.Problem() for _ in joints]
-        for problem, own, goal in zip(problems, joints, goals):
-            problem.add_residual_block(miss, None, [own], [goal])
-            problem.set_bounds(own, *inputs.JOINT_LIMITS)
-        costs = np.array([each.final_cost for each in pz.solve_batch(problems, num_threads=2)])
-    return {
-        "seconds": perf_counter() - start,
-        "cost": costs.sum(),
-        "solved": np.mean(costs < 1e-10),
-    }
 
 
 if __name__ == "__main__":

@@ -3,9 +3,11 @@
 //
 //   ceres_peer bal FILE SOLVER THREADS ITERATIONS
 //   ceres_peer g2o FILE THREADS ITERATIONS [covariance]
-//   ceres_peer peaks FILE FITS POINTS THREADS
+//   ceres_peer peaks|resection|arm FILE THREADS
 #include <ceres/ceres.h>
 #include <ceres/rotation.h>
+#include <ceres/tiny_solver.h>
+#include <ceres/tiny_solver_autodiff_function.h>
 
 #include <Eigen/Dense>
 #include <array>
@@ -216,49 +218,115 @@ int G2o(char** arg, bool with_covariance) {
   return 0;
 }
 
-// A Gaussian peak on a flat background, sampled at 0, 1, ... points - 1.
-struct Peak {
-  const double* y;
-  int points;
-  template <typename T>
-  [[gnu::flatten]] bool operator()(const T* p, T* out) const {
-    for (int i = 0; i < points; ++i) {
-      const T d = (double(i) - p[1]) / p[2];
-      out[i] = p[0] * exp(-0.5 * d * d) + p[3] - y[i];
-    }
-    return true;
-  }
-};
-
-// FILE holds raw doubles: every start (FITS x 4), then every sample (FITS x POINTS).
-int Peaks(char** arg) {
-  const int fits = std::atoi(arg[1]), points = std::atoi(arg[2]), threads = std::atoi(arg[3]);
-  std::vector<double> data(size_t(fits) * (4 + points)), cost(fits);
-  std::ifstream in(arg[0], std::ios::binary);
-  if (!in.read(reinterpret_cast<char*>(data.data()), 8 * data.size())) return 1;
+// Runs `solve(i)`, which returns a cost, for every i on `threads` threads, and reports the total.
+template <typename Solve>
+int SolveAll(int count, int threads, Solve solve) {
+  std::vector<double> cost(count);
   const double start = Now();
   std::vector<std::thread> workers;
-  for (int first = 0; first < threads; ++first) {
-    workers.emplace_back([&, first] {
-      ceres::Solver::Options options;
-      options.linear_solver_type = ceres::DENSE_NORMAL_CHOLESKY;
-      options.logging_type = ceres::SILENT;
-      for (int i = first; i < fits; i += threads) {
-        ceres::Problem problem;
-        auto* peak = new Peak{&data[4 * size_t(fits) + size_t(i) * points], points};
-        problem.AddResidualBlock(
-            new ceres::AutoDiffCostFunction<Peak, ceres::DYNAMIC, 4>(peak, points), nullptr,
-            &data[4 * size_t(i)]);
-        ceres::Solver::Summary summary;
-        ceres::Solve(options, &problem, &summary);
-        cost[i] = summary.final_cost;
+  for (int t = 0; t < threads; ++t) {
+    workers.emplace_back([&, t] {
+      for (long i = long(count) * t / threads; i < long(count) * (t + 1) / threads; ++i) {
+        cost[i] = solve(i);
       }
     });
   }
   for (auto& worker : workers) worker.join();
   std::printf("{\"seconds\":%g,\"cost\":%.12g}\n", Now() - start,
-              Eigen::Map<Eigen::VectorXd>(cost.data(), fits).sum());
+              Eigen::Map<Eigen::VectorXd>(cost.data(), count).sum());
   return 0;
+}
+
+// TinySolver is the quickest way that Ceres has to solve a small problem with no bounds or loss.
+template <int kResiduals, int kParameters, typename Functor>
+double SolveTiny(const Functor& functor, const double* start) {
+  using Function = ceres::TinySolverAutoDiffFunction<Functor, kResiduals, kParameters>;
+  thread_local ceres::TinySolver<Function> solver;
+  Eigen::Matrix<double, kParameters, 1> x(start);
+  return solver.Solve(Function(functor), &x).final_cost;
+}
+
+// A Gaussian peak on a flat background. A row is the start and the samples at 0, 1, ... 63.
+struct Peak {
+  static constexpr int kRow = 4 + 64;
+  const double* y;
+  template <typename T>
+  [[gnu::flatten]] bool operator()(const T* p, T* out) const {
+    for (int i = 0; i < 64; ++i) {
+      const T d = (double(i) - p[1]) / p[2];
+      out[i] = p[0] * exp(-0.5 * d * d) + p[3] - y[i];
+    }
+    return true;
+  }
+  static double Solve(double* row) { return SolveTiny<64, 4>(Peak{row + 4}, row); }
+};
+
+// A camera's pose from 30 known points. A row is the start, then x y z u v for each point.
+struct Resection {
+  static constexpr int kRow = 6 + 30 * 5;
+  const double* seen;
+  template <typename T>
+  [[gnu::flatten]] bool operator()(const T* pose, T* out) const {
+    Eigen::Matrix<T, 3, 3> rotation;
+    ceres::AngleAxisToRotationMatrix(pose, rotation.data());
+    for (int i = 0; i < 30; ++i) {
+      const Eigen::Matrix<T, 3, 1> p =
+          rotation * Eigen::Vector3d(seen + 5 * i) + Eigen::Matrix<T, 3, 1>(pose + 3);
+      for (int k = 0; k < 2; ++k) out[2 * i + k] = 500.0 * p[k] / p[2] - seen[5 * i + 3 + k];
+    }
+    return true;
+  }
+  static double Solve(double* row) { return SolveTiny<60, 6>(Resection{row + 6}, row); }
+};
+
+// Inverse kinematics of a seven-joint arm with limits. A row is the start, then the goal's 3 x 4 matrix.
+struct Arm {
+  static constexpr int kRow = 7 + 12;
+  static constexpr double kLinks[7][3] = {{0, 0.333, 0},  {0, 0, -1}, {0, 0.316, 1},    {0.0825, 0, 1},
+                                          {-0.0825, 0.384, -1}, {0, 0, 1},  {0.088, 0.107, 1}};
+  static constexpr double kLimits[7][2] = {{-2.9, 2.9}, {-1.76, 1.76}, {-2.9, 2.9}, {-3.07, -0.07},
+                                           {-2.9, 2.9}, {-0.02, 3.75}, {-2.9, 2.9}};
+  const double* goal;
+  template <typename T>
+  [[gnu::flatten]] bool operator()(const T* joints, T* out) const {
+    Eigen::Matrix<T, 3, 3> rotation = Eigen::Matrix<T, 3, 3>::Identity(), turn;
+    Eigen::Matrix<T, 3, 1> position = Eigen::Matrix<T, 3, 1>::Zero();
+    for (int i = 0; i < 7; ++i) {
+      const double reach = kLinks[i][0], rise = kLinks[i][1], sa = kLinks[i][2], ca = 1 - sa * sa;
+      const T c = cos(joints[i]), s = sin(joints[i]);
+      position += rotation * Eigen::Vector3d(reach, -rise * sa, rise * ca);
+      turn << c, -s, T(0), s * ca, c * ca, T(-sa), s * sa, c * sa, T(ca);
+      rotation = rotation * turn;
+    }
+    for (int i = 0; i < 3; ++i) {
+      for (int j = 0; j < 4; ++j) out[4 * i + j] = (j < 3 ? rotation(i, j) : position[i]) - goal[4 * i + j];
+    }
+    return true;
+  }
+  static double Solve(double* row) {
+    ceres::Problem problem;
+    problem.AddResidualBlock(new ceres::AutoDiffCostFunction<Arm, 12, 7>(new Arm{row + 7}), nullptr, row);
+    for (int i = 0; i < 7; ++i) {
+      problem.SetParameterLowerBound(row, i, kLimits[i][0]);
+      problem.SetParameterUpperBound(row, i, kLimits[i][1]);
+    }
+    ceres::Solver::Options options;
+    options.linear_solver_type = ceres::DENSE_NORMAL_CHOLESKY;
+    options.logging_type = ceres::SILENT;
+    ceres::Solver::Summary summary;
+    ceres::Solve(options, &problem, &summary);
+    return summary.final_cost;
+  }
+};
+
+// FILE holds one row of raw doubles for each problem.
+template <typename Kind>
+int Batch(char** arg) {
+  std::ifstream in(arg[0], std::ios::binary | std::ios::ate);
+  std::vector<double> data(in.tellg() / 8);
+  if (!in.seekg(0).read(reinterpret_cast<char*>(data.data()), 8 * data.size())) return 1;
+  return SolveAll(data.size() / Kind::kRow, std::atoi(arg[1]),
+                  [&](long i) { return Kind::Solve(&data[i * Kind::kRow]); });
 }
 
 }  // namespace
@@ -267,7 +335,9 @@ int main(int argc, char** argv) {
   const std::string job = argc > 1 ? argv[1] : "";
   if (job == "bal" && argc == 6) return Bal(argv + 2);
   if (job == "g2o" && (argc == 5 || argc == 6)) return G2o(argv + 2, argc == 6);
-  if (job == "peaks" && argc == 6) return Peaks(argv + 2);
+  if (job == "peaks" && argc == 4) return Batch<Peak>(argv + 2);
+  if (job == "resection" && argc == 4) return Batch<Resection>(argv + 2);
+  if (job == "arm" && argc == 4) return Batch<Arm>(argv + 2);
   std::fputs("usage: see the top of ceres_peer.cc\n", stderr);
   return 2;
 }

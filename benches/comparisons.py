@@ -30,8 +30,12 @@ def solves() -> Iterator[Row]:
     yield Row("ring road, 1M", python("bal", ring), ceres("bal", ring, "SPARSE_SCHUR", 2, 100), 4)
     for name, path in GRAPHS.items():
         yield Row(name, python("g2o", path), ceres("g2o", path, 2, 100), 3)
-    peaks = ceres("peaks", generated("write_peaks"), 50_000, 64, 2)
-    yield Row("50,000 peak fits", python("fit_batch", 50_000), peaks, 4)
+    peaks = ceres("peaks", generated("write_peaks"), 2)
+    yield Row("50,000 peak fits (TinySolver)", python("fit_batch", 50_000), peaks, 2)
+    resections = ceres("resection", generated("write_resections"), 2)
+    yield Row("20,000 resections (TinySolver)", python("resections"), resections, 1.5)
+    arms = ceres("arm", generated("write_arms"), 2)
+    yield Row("10,000 arms with limits", python("arms", "solve_parts"), arms, 10)
 
 
 def covariances() -> Iterator[Row]:

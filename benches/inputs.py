@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from models import hand, peak
+from models import hand, peak, pinhole
 
 import piazzi as pz
 
@@ -72,3 +72,12 @@ def arm_targets(count: int) -> tuple[Any, Any]:
     """Starts in the middle of the joint limits, and poses that can be reached."""
     solutions = np.random.default_rng(0).uniform(*JOINT_LIMITS, (count, 7))
     return np.tile(JOINT_LIMITS.mean(axis=0), (count, 1)), np.array(list(map(hand, solutions)))
+
+
+def resections(count: int) -> tuple[Any, Any, Any]:
+    """Rough poses, and for each in turn 30 known points and their noisy pixels."""
+    random = np.random.default_rng(0)
+    poses = random.normal([0, 0, 0, 0, 0, 8], [0.4] * 3 + [0.5] * 3, (count, 6))
+    points = random.normal(size=(30 * count, 3))
+    pixels = random.normal(pinhole(np.repeat(poses, 30, axis=0), points), 0.5)
+    return random.normal(poses, 0.1), points, pixels

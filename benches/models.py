@@ -131,3 +131,9 @@ def hand(joints: Any) -> Any:
         ]
         pose = pose @ np.array([*top, [0, 0, 0, 1]])
     return pose[:3].ravel()
+
+
+def pinhole(pose: Any, point: Any) -> Any:
+    """The pixel of a point, for a rotation vector and a translation. It also takes stacks."""
+    p = pz.rotation.angle_axis_rotate_point(pose[..., :3], point) + pose[..., 3:]
+    return 500 * p[..., :2] / p[..., 2:]

@@ -41,7 +41,7 @@ def test_every_name_in_the_manual_exists():
     names = set(re.findall(r"\bpz\.([\w.]*\w)", "".join(PAGES.values())))
     assert len(names) > 20
     for name in names:
-        assert functools.reduce(getattr, name.split("."), pz)
+        assert functools.reduce(getattr, name.split("."), pz) is not None
 
 
 def test_the_map_from_ceres_lists_every_option_and_field():

@@ -153,7 +153,10 @@ pub(super) fn run<'a>(
     plan.program.write_state(kept, &mut problem.parameters);
     let (outcome, detail) = result?;
     // The solver may have changed to QR, and with dynamic sparsity its ordering is known only now.
-    plan.describe(&mut progress.summary);
+    if let Some(solver) = &plan.solver {
+        progress.summary.linear_solver_type_used = Some(solver.kind());
+        progress.summary.linear_solver_ordering_type = solver.ordering();
+    }
     Ok(progress.finish(outcome, &detail))
 }
 
