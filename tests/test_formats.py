@@ -161,7 +161,7 @@ def test_an_unknown_tag_is_never_dropped_silently():
         (BAL.replace("1 1 45", "1 0.5 45"), "line 5"),
         (BAL[:-6], "ends"),
         (BAL + "7\n", "line 30"),
-        (gzip.compress(BAL.encode())[:-20], "gzip"),
+        (gzip.compress(BAL.encode(), mtime=0)[:-20], "gzip"),
         (bz2.compress(BAL.encode())[:-20], "bzip2"),
     ],
 )
