@@ -1,5 +1,7 @@
 """Small tools that the tests share."""
 
+import ctypes
+import gc
 import os
 import subprocess
 import sys
@@ -97,3 +99,18 @@ def command(*arguments, stdin=None):
     """Runs the `piazzi` command in a new process."""
     words = [sys.executable, "-m", "piazzi", *map(str, arguments)]
     return subprocess.run(words, input=stdin, capture_output=True, timeout=240)
+
+
+def bytes_in_use():
+    """What glibc's and Python's allocators have handed out. Resident memory would also change with
+    the kernel's paging."""
+
+    class Usage(ctypes.Structure):
+        _fields_ = (("counts", ctypes.c_size_t * 10),)
+
+    mallinfo2 = ctypes.CDLL(None).mallinfo2
+    mallinfo2.restype = Usage
+    gc.collect()
+    counts = mallinfo2().counts
+    mapped, on_heap = counts[4], counts[7]
+    return mapped + on_heap + 32 * sys.getallocatedblocks()

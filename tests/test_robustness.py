@@ -158,7 +158,7 @@ def test_a_dense_method_on_a_huge_problem_is_a_memory_error(call, size):
 def test_repeated_solves_keep_memory_and_threads_steady():
     code = """
         import os
-        from support import single
+        from support import bytes_in_use, single
         t = np.linspace(0, 1, 53)
         problem, p = single(lambda p: p[0] * np.exp(p[1] * t) + p[2] - np.cos(t), [1, 1, 1])
         def measure(count):
@@ -166,10 +166,9 @@ def test_repeated_solves_keep_memory_and_threads_steady():
                 p[:] = 1
                 summary = pz.solve(problem, num_threads=16, max_num_iterations=1)
             assert summary.num_threads_used == 1
-            pages = int(open("/proc/self/statm").read().split()[1])
-            return pages, len(os.listdir("/proc/self/task"))
-        (pages, threads), (later_pages, later_threads) = measure(2000), measure(30_000)
-        print(later_pages - pages < 128, later_threads == threads)
+            return bytes_in_use(), len(os.listdir("/proc/self/task"))
+        (used, threads), (later_used, later_threads) = measure(2000), measure(10_000)
+        print(later_used - used < 100_000, later_threads == threads)
     """
     assert run_python(code) == "True True\n"
 
@@ -177,16 +176,16 @@ def test_repeated_solves_keep_memory_and_threads_steady():
 @linux_only
 def test_building_and_dropping_problems_leaks_nothing():
     code = """
-        import gc, problems
+        import problems
+        from support import bytes_in_use
         def measure(count):
             for _ in range(count):
                 problem, _ = problems.pose_graph(6)
                 pz.solve(problem)
                 pz.Covariance(problem)
                 pz.fit(lambda x, a: np.cumsum(a * x), [1, 2, 3], [1, 2, 4])
-            gc.collect()
-            return int(open("/proc/self/statm").read().split()[1])
-        print(-measure(1000) + measure(1500) < 128)
+            return bytes_in_use()
+        print(-measure(800) + measure(800) < 100_000)
     """
     assert run_python(code) == "True\n"
 
