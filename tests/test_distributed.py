@@ -116,6 +116,29 @@ def test_it_takes_the_steps_of_the_whole_problem(client, features, options):
             assert getattr(summary, field) == value, field
 
 
+def misaligned(array):
+    moved = np.ndarray(array.shape, array.dtype, bytearray(array.nbytes + 1), offset=1)
+    moved[...] = array
+    return moved
+
+
+def test_messages_and_chunks_may_arrive_at_any_byte(client, monkeypatch):
+    def gather(futures, original=client.gather, **options):
+        answers = original(futures, **options)
+        for answer in answers if isinstance(answers, list) else ():
+            for index, message in getattr(answer, "messages", {}).items():
+                if isinstance(message, np.ndarray):
+                    answer.messages[index] = misaligned(message)
+        return answers
+
+    monkeypatch.setattr(client, "gather", gather)
+    t = np.arange(5.0)
+    ys = da.from_array(2 * t + t[:4, None], chunks=(2, 5)).map_blocks(misaligned)
+    for shared in [], ["a"]:
+        fits = pz.fit_batch(lambda t, a, b: a * t + b, t, ys, shared=shared).compute()
+        assert_allclose(fits.parameters, np.c_[[2] * 4, t[:4]], atol=1e-8)
+
+
 def test_the_covariance_is_that_of_the_whole_problem(client):
     problem, _, sensors, scale, _ = solve_whole("manifold", "chain")
     summary, *shared, _ = solve_spread(client, builder("manifold", "chain"), covariance=True)

@@ -97,7 +97,7 @@ class Cluster:
         if self._turns and self._is_lasting:
             for history, turn in zip(self._histories, self._turns):
                 history.append(turn)
-        found = [messages[index] for index in indices]
+        found = [_aligned(messages[index]) for index in indices]
         self.bytes_received += sum(getattr(message, "nbytes", 0) for message in found)
         if self._is_lasting:
             self._last_messages = list(map(_fingerprint, found))
@@ -189,6 +189,11 @@ class Cluster:
                     lost += [index for index in own if index not in messages]
             self._restore(lost, losses)
         return messages
+
+
+def _aligned(message: Any) -> Any:
+    """Dask leaves a large array where it arrived in its buffer, which may be at any byte."""
+    return np.require(message, requirements="A") if isinstance(message, np.ndarray) else message
 
 
 def _fingerprint(message: Any) -> tuple[float, float]:
