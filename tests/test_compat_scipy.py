@@ -81,7 +81,7 @@ def test_jac_sparsity_needs_few_calls(bounds):
         calls.append(1)
         return (3 - x) * x + 1 - np.r_[0, x[:-1]] - 2 * np.r_[x[1:], 0]
 
-    pattern = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(2000, 2000))
+    pattern = sum(sparse.csr_array(np.eye(2000, k=offset)) for offset in (-1, 0, 1))
     options = {"jac_sparsity": pattern, "bounds": bounds, **PRECISE}
     found = ours.least_squares(broyden, np.full(2000, -0.9), **options)
     assert len(calls) < 300

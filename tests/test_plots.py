@@ -44,8 +44,10 @@ def test_sparsity_marks_the_entries():
 def test_an_ellipse_holds_its_share_of_a_gaussian():
     ax = plot.covariance_ellipses([[1, 2]], [np.diag([4, 1])], confidence=0.9)
     ellipses, radius = ax.collections[0], np.sqrt(stats.chi2.ppf(0.9, 2))
-    assert_allclose([ellipses.get_widths(), ellipses.get_heights()], [[2 * radius], [4 * radius]])
-    assert_allclose(np.abs(ellipses.get_angles()), 90)
+    ax.figure.canvas.draw()
+    # The ellipse is the unit circle under this map.
+    stretch = ellipses.get_transforms()[0][:2, :2]
+    assert_allclose(stretch @ stretch.T, radius**2 * np.diag([4, 1]), atol=1e-9)
 
 
 @pytest.mark.parametrize("sample", SAMPLES)

@@ -13,6 +13,7 @@ from math import cos, sin
 
 import numpy as np
 import pytest
+import scipy
 import scipy.linalg
 from numpy import zeros
 from numpy.linalg import inv
@@ -434,6 +435,8 @@ PROGRAMS |= {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_ordinary_code_holds_away_from_the_traced_point(name):
+    if name in ("lambertw", "distributions") and np.lib.NumpyVersion(scipy.__version__) < "1.16.0":
+        pytest.skip("an older SciPy's spherical_jn and lognorm are refused")
     holds_on_rows(PROGRAMS[name], np.random.default_rng(5).normal(0, 1, (8, 6)))
 
 
