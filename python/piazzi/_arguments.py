@@ -30,7 +30,8 @@ def as_index(index: Any, rows: int, name: str) -> AnyArray:
     if array.dtype.kind == "f":
         wrong = np.flatnonzero(~((array == np.floor(array)) & (np.abs(array) < 2.0**53)))
         if wrong.size:
-            value, position = array.flat[wrong[0]], wrong[0]
+            value = array.flat[wrong[0]]
+            position = wrong[0]
             raise ValueError(
                 f"{name}: the index {value} at position {position} is not a whole number"
             )
@@ -91,7 +92,8 @@ def bind(cost: Cost, parameters: Sequence[Any], data: Sequence[Any], count: int 
     def blocks(entry: Any) -> AnyArray:
         if not isinstance(entry, tuple):
             return leading(np.asarray(entry), entry.ndim == 2)
-        table, index = np.asarray(entry[0]), as_index(entry[1], len(entry[0]), "")
+        table = np.asarray(entry[0])
+        index = as_index(entry[1], len(entry[0]), "")
         return table[index[rows]] if index.ndim and count else leading(table[index], index.ndim > 0)
 
     samples = [blocks(entry) for entry in parameters]

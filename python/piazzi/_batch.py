@@ -113,7 +113,8 @@ def _solve_elsewhere(
             size += problem.num_residuals + 1
             if size >= share or end == len(problems):
                 yield start, ([member._native.export() for member in problems[start:end]], options)
-                start, size = end, 0
+                start = end
+                size = 0
 
     outcomes: dict[int, Outcome] = {}
     for start, results in run_all(executor, _solve_exported, tasks()):

@@ -63,7 +63,8 @@ def check_exact(array: AnyArray, name: str) -> AnyArray:
 
 def filled(value: Any, shape: tuple[int, ...], name: str) -> Array:
     """A new array of floats with the given shape, into which `value` is broadcast."""
-    array, target = real_array(value, name), np.empty(shape)
+    array = real_array(value, name)
+    target = np.empty(shape)
     if array.ndim > len(shape) or any(
         n not in (1, m) for n, m in zip(array.shape[::-1], shape[::-1])
     ):

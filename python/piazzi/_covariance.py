@@ -70,10 +70,8 @@ class Covariance:
 
         With tables it has a leading axis, and pairs their rows one by one.
         """
-        first, second = (
-            self._problem._select(a, "a"),
-            self._problem._select(a if b is None else b, "b"),
-        )
+        first = self._problem._select(a, "a")
+        second = self._problem._select(a if b is None else b, "b")
         counts = {len(selection) for selection in (first, second) if not selection.is_single}
         if len(counts) > 1:
             raise ValueError(

@@ -79,7 +79,9 @@ def rank_deficient(message: str, size: int, blocks: Sequence[MovingBlock]) -> Ra
 
 def warn(message: str) -> None:
     """Gives a `PiazziWarning` at the line that called into the package."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "piazzi":
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, PiazziWarning, stacklevel=level)

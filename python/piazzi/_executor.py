@@ -51,7 +51,8 @@ def run_all(
             return executor.submit(function, *arguments)
         return executor.submit(_run, cloudpickle.dumps((function, arguments)))
 
-    waiting, limit = iter(tasks), 4 * count_workers(executor)
+    waiting = iter(tasks)
+    limit = 4 * count_workers(executor)
     running: dict[Any, Any] = {}
     try:
         while True:

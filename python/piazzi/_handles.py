@@ -17,7 +17,8 @@ class _Handle:
     _is_bulk: bool
 
     def __init__(self, problem: _core.Problem, ids: _core.Ids) -> None:
-        self._problem, self._ids = problem, ids
+        self._problem = problem
+        self._ids = ids
 
     def remove(self) -> None:
         """Removes the blocks from their problem, after which the handle is stale."""
@@ -38,10 +39,8 @@ class _Handle:
         for k, (entry, shape, kind) in enumerate(
             zip(data, shapes[num_blocks:], kinds[num_blocks:])
         ):
-            array, wanted = (
-                real_array(entry, f"data[{k}]"),
-                (len(self._ids),) * self._is_bulk + shape,
-            )
+            array = real_array(entry, f"data[{k}]")
+            wanted = (len(self._ids),) * self._is_bulk + shape
             if array.shape != wanted:
                 raise ValueError(f"data[{k}] has shape {array.shape}, but was added with {wanted}")
             # A callback gets the entry back in the type that it was added with.

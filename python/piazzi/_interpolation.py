@@ -12,7 +12,8 @@ from ._trace import apply_function
 
 class _Interpolator:
     def __init__(self, values: Any, begin: list[int]) -> None:
-        array, axes = float_array(values, "values"), len(begin)
+        array = float_array(values, "values")
+        axes = len(begin)
         if array.ndim < axes or not array.size:
             raise ValueError(
                 f"values has shape {array.shape}, but needs {axes} non-empty axes of samples"

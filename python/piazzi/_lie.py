@@ -87,7 +87,8 @@ class LieGroup:
             ValueError: If plain numbers are no matrix of the group, such as a reflection.
         """
         given = square = _numbers(matrix, "matrix")
-        n, d = cls._matrix_size, cls._dimension
+        n = cls._matrix_size
+        d = cls._dimension
         if n > d and given.shape[-2:] == (d, n):
             last = np.broadcast_to(np.eye(n)[d:], (*given.shape[:-2], 1, n))
             square = np.concatenate([given, last], axis=-2)

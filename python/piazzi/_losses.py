@@ -53,10 +53,8 @@ class _BuiltIn(LossFunction):
         for part in parts:
             if part is not None and not isinstance(part, LossFunction):
                 refuse_loss(part)
-        self._numbers, self._losses = (
-            [float(x) for x in numbers],
-            [part or TrivialLoss() for part in parts],
-        )
+        self._numbers = [float(x) for x in numbers]
+        self._losses = [part or TrivialLoss() for part in parts]
         _ = self._own
 
     def __init_subclass__(cls) -> None:

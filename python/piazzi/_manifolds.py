@@ -53,12 +53,14 @@ class Manifold:
         return float_array(ambient_matrix, "ambient_matrix") @ self.plus_jacobian(x)
 
     def _shape(self, method: str) -> Shape:
-        ambient, tangent = self.ambient_size, self.tangent_size
+        ambient = self.ambient_size
+        tangent = self.tangent_size
         shapes = {"plus": (ambient,), "minus": (tangent,), "plus_jacobian": (ambient, tangent)}
         return shapes.get(method, (tangent, ambient))
 
     def _call_checked(self, method: str, arguments: tuple[Array, ...]) -> Array:
-        result, shape = getattr(self, method)(*arguments), self._shape(method)
+        result = getattr(self, method)(*arguments)
+        shape = self._shape(method)
         name = f"the result of {type(self).__name__}.{method}"
         array = np.full(shape, np.nan) if result is None else float_array(result, name)
         if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
@@ -101,7 +103,9 @@ class _BuiltIn(Manifold):
     def __init__(
         self, kind: str, numbers: Sequence[int] = (), parts: Sequence[Manifold] = ()
     ) -> None:
-        self._kind, self._numbers, self._parts = kind, list(numbers), list(parts)
+        self._kind = kind
+        self._numbers = list(numbers)
+        self._parts = list(parts)
         self.ambient_size, self.tangent_size = self._own.sizes
 
     @cached_property
@@ -241,7 +245,8 @@ class AutoDiffManifold(_BuiltIn):
 
     @cached_property
     def _own(self) -> _core.Manifold:
-        (plus, minus), (ambient, tangent) = self._functions, self._numbers
+        plus, minus = self._functions
+        ambient, tangent = self._numbers
         # Unit vectors lie on most manifolds, and for the others any numbers serve to check a trace.
         x, y = (
             v / np.linalg.norm(v)

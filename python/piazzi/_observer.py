@@ -62,7 +62,8 @@ def observing(
     options: dict[str, Any], max_iterations: int = 50, state: Array | None = None
 ) -> Iterator[Observer | None]:
     """The function for the solver to call, or `None` if no Python needs to run."""
-    callbacks, write = list(options.get("callbacks", ())), _line_writer(options)
+    callbacks = list(options.get("callbacks", ()))
+    write = _line_writer(options)
     if not (callbacks or write or options.get("progress")):
         yield None
         return

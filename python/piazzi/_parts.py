@@ -196,7 +196,8 @@ def _rows_of(term: ExportedTerm, rows: AnyArray) -> ExportedTerm:
 def _solve_elsewhere(
     problem: Problem, options: dict[str, Any], executor: Executor, bar: Any
 ) -> Fields:
-    native, num_workers = problem._native, count_workers(executor)
+    native = problem._native
+    num_workers = count_workers(executor)
     partition = native.partition()
     if not len(partition) or problem._evaluation_callback is not None:
         # There is nothing to send, or this raises.

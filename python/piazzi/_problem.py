@@ -97,7 +97,8 @@ class Problem:
         A plain function is traced if it can be. If not, it is differentiated numerically, with a
         warning that says why.
         """
-        native, cost = self._native, as_cost(cost)
+        native = self._native
+        cost = as_cost(cost)
         return ResidualBlock(native, native.add_residuals(cost, loss, parameters, data, False))
 
     def add_residual_blocks(
@@ -119,7 +120,8 @@ class Problem:
         """
         if count_references(parameters) == TEMPORARY:
             warn_of_temporary_tables(parameters)
-        native, cost = self._native, as_cost(cost)
+        native = self._native
+        cost = as_cost(cost)
         return ResidualBlocks(native, native.add_residuals(cost, loss, parameters, data, True))
 
     def remove_residual_block(

@@ -33,7 +33,8 @@ def solve(
     callback or Ctrl-C the arrays hold the start or an accepted iterate, and the problem can be
     solved again.
     """
-    native, given = check_problem(problem)._native, merge(options, overrides)
+    native = check_problem(problem)._native
+    given = merge(options, overrides)
     with observing(given) as observer:
         return make_summary(native.solve(*_native_arguments(given), observer))
 
@@ -102,7 +103,8 @@ def solve_robust(
         trusted: Handles of the residual blocks that are known to be inliers, such as odometry.
         **overrides: Single options.
     """
-    native, given = check_problem(problem)._native, merge(options, overrides)
+    native = check_problem(problem)._native
+    given = merge(options, overrides)
     with observing(given) as observer:
         found = native.solve_robust(
             *_native_arguments(given), observer, threshold, ids_of(trusted, "trusted")

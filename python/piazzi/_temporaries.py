@@ -36,7 +36,8 @@ def warn_of_temporary_tables(parameters: Sequence[Block]) -> None:
     for k, count in enumerate(_count_as_entries(parameters)):
         entry = parameters[k]
         if count == _TEMPORARY_ENTRY and isinstance(entry, tuple) and entry:
-            count, entry = _count_as_entries(entry)[0], entry[0]
+            count = _count_as_entries(entry)[0]
+            entry = entry[0]
         is_table = isinstance(entry, np.ndarray) and entry.ndim == 2 and len(entry) > 0
         if count == _TEMPORARY_ENTRY and is_table and _is_private(entry):
             warn(

@@ -71,7 +71,8 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
     """
     _check_confidence(confidence)
     source = result._require_source()
-    model, given = source.model, source.given
+    model = source.model
+    given = source.given
     if model.x_shape != model.y_shape or len(model.y_shape) != 1 or model.axis is not None:
         raise ValueError("only a fit of one predictor can be drawn")
     x = given.x[0, 0]
@@ -83,11 +84,13 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
     def curve(parameters: Array) -> Array:
         return on_grid.direct(parameters, grid).reshape(-1, len(grid))[:, np.argsort(grid)]
 
-    top, bottom = ax, None
+    top = ax
+    bottom = None
     if top is None:
         top, bottom = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma
-    middle, spread = curve(result.parameters), _spread(result, curve, confidence)
+    middle = curve(result.parameters)
+    spread = _spread(result, curve, confidence)
     parts = ["real ", "imaginary "] if model.is_complex else [""]
     for k, (part, y) in enumerate(zip(parts, given.y.reshape(len(parts), -1))):
         errors = np.split(sigma, len(parts))[k] if sigma.size else None
@@ -186,7 +189,8 @@ def covariance_ellipses(
     `covariances` is what `Covariance.marginals` returns. `style` goes to matplotlib.
     """
     _check_confidence(confidence)
-    centres, covariances = np.atleast_2d(centres)[:, :2], np.array(covariances, ndmin=3)[:, :2, :2]
+    centres = np.atleast_2d(centres)[:, :2]
+    covariances = np.array(covariances, ndmin=3)[:, :2, :2]
     if covariances.shape != (len(centres), 2, 2):
         raise ValueError(f"{len(centres)} centres need as many covariances of at least 2 × 2")
     known = np.isfinite(covariances).all(axis=(1, 2))
@@ -238,7 +242,8 @@ def _widest_axes(points: Array) -> list[int]:
 
 def _draw_graph(ax: Axes, graph: PoseGraph) -> None:
     shown = _widest_axes(graph.poses[:, :3]) if graph.poses.shape[1] == 7 else [0, 1]
-    positions, edges = graph.poses[:, shown], graph.edges
+    positions = graph.poses[:, shown]
+    edges = graph.edges
     lines = np.stack([positions[edges.first], positions[edges.second]], axis=1)
     is_odometry = graph.is_odometry
     ax.add_collection(
@@ -266,10 +271,8 @@ def _draw_scene(ax: Axes, scene: _Scene, reference: _Scene) -> None:
         [np.percentile(reference.points, [3, 97], axis=0), _camera_centres(reference)]
     )
     across, up = sorted(np.argsort(np.ptp(frame, axis=0))[-2:].tolist())
-    middle, reach = (
-        (frame.min(axis=0) + frame.max(axis=0)) / 2,
-        0.55 * np.ptp(frame, axis=0).max() or 1,
-    )
+    middle = (frame.min(axis=0) + frame.max(axis=0)) / 2
+    reach = 0.55 * np.ptp(frame, axis=0).max() or 1
     cameras = _camera_centres(scene)
     ax.plot(
         scene.points[:, across],

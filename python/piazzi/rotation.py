@@ -36,7 +36,9 @@ __all__ = [
     "unit_quaternion_rotate_point",
 ]
 
-_VECTOR, _QUATERNION, _MATRIX = (3,), (4,), (3, 3)
+_VECTOR = (3,)
+_QUATERNION = (4,)
+_MATRIX = (3, 3)
 
 
 @functools.cache

@@ -64,7 +64,8 @@ def _finite(value: Any) -> Any:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    options, loss = read_options(arguments), read_loss(arguments.loss)
+    options = read_options(arguments)
+    loss = read_loss(arguments.loss)
     if arguments.json and arguments.output == "-":
         raise ValueError("--json and --output - would both use standard output")
     _check_target(arguments.output, os.path.isdir(arguments.file))

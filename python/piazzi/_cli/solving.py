@@ -75,7 +75,9 @@ def _cost(problem: Problem) -> float:
 
 
 def _solve_from_better_start(graph: PoseGraph, problem: Problem, options: SolverOptions) -> Outcome:
-    own_cost, own_poses, own_landmarks = _cost(problem), graph.poses.copy(), graph.landmarks.copy()
+    own_cost = _cost(problem)
+    own_poses = graph.poses.copy()
+    own_landmarks = graph.landmarks.copy()
     with contextlib.suppress(EvaluationError):
         graph.initialize()
     cost = _cost(problem)
@@ -89,9 +91,12 @@ def _solve_from_better_start(graph: PoseGraph, problem: Problem, options: Solver
 def _solve_with_outliers(
     dataset: Dataset, problem: Problem, options: SolverOptions, threshold: float | None
 ) -> Outcome:
-    own_cost, ends, trusted = _cost(problem), None, []
+    own_cost = _cost(problem)
+    ends = None
+    trusted = []
     if isinstance(dataset, PoseGraph):
-        ends, blocks = _ids_of_ends(dataset), problem.get_residual_blocks()
+        ends = _ids_of_ends(dataset)
+        blocks = problem.get_residual_blocks()
         first_prior = len(dataset.edges) + len(dataset.landmark_edges)
         trusted = [blocks[k] for k in np.flatnonzero(dataset.is_odometry)]
         trusted += blocks[first_prior : first_prior + len(dataset.pose_priors)]
@@ -119,9 +124,11 @@ def _untwist(
     On its way, a solve can wind the headings of a loop by a full turn, which no small step undoes.
     """
     while found.summary.is_solution_usable and not found.weights.all():
-        poses, landmarks = graph.poses.copy(), graph.landmarks.copy()
+        poses = graph.poses.copy()
+        landmarks = graph.landmarks.copy()
         # The copy shares the vertices.
-        inliers, weights = copy.copy(graph), found.weights
+        inliers = copy.copy(graph)
+        weights = found.weights
         for name in "edges", "landmark_edges", "pose_priors", "position_priors", "landmark_priors":
             own, weights = np.split(weights, [len(getattr(graph, name))])
             information = getattr(graph, name).information * own[:, None, None]
@@ -139,7 +146,8 @@ def _untwist(
 
 def _ids_of_ends(graph: PoseGraph) -> list[list[int]]:
     """The ids of the vertices of each residual block."""
-    poses, landmarks = graph.pose_ids, graph.landmark_ids
+    poses = graph.pose_ids
+    landmarks = graph.landmark_ids
     kinds = (
         [poses[graph.edges.first], poses[graph.edges.second]],
         [poses[graph.landmark_edges.first], landmarks[graph.landmark_edges.second]],

@@ -53,7 +53,10 @@ class Binding:
     def __init__(
         self, cost: Cost | None, layout: Layout, native: _core.Cost, kept: object = None
     ) -> None:
-        self.cost, self.layout, self.native, self.kept = cost, layout, native, kept
+        self.cost = cost
+        self.layout = layout
+        self.native = native
+        self.kept = kept
         self.is_current: Callable[[], bool] | None = None
         """Says whether further blocks may use it as it is, unless they always may."""
         self.portable = cost
@@ -133,7 +136,8 @@ class Cost:
                 binding, blocks, data = self._bind_to(arguments[:count], arguments[count:])
                 found = binding.native.evaluate(blocks, data, False)
             return np.array(found[0]) if found else np.full(binding.native.num_residuals, np.nan)
-        session, values = active_session(), [objects(value) for value in arguments]
+        session = active_session()
+        values = [objects(value) for value in arguments]
         count = self._num_blocks(values)
         at_point = np.vectorize(session.at_point, [float])
         samples = [

@@ -33,7 +33,9 @@ class Adapter:
     __slots__ = ("__weakref__", "cost", "is_flat", "layout", "num_residuals")
 
     def __init__(self, cost: CallbackCost, layout: Layout, num_residuals: int) -> None:
-        self.cost, self.layout, self.num_residuals = cost, layout, num_residuals
+        self.cost = cost
+        self.layout = layout
+        self.num_residuals = num_residuals
         self.is_flat = len(layout.shapes) == layout.num_blocks and all(
             len(shape) == 1 for shape in layout.shapes
         )
@@ -41,7 +43,8 @@ class Adapter:
     def __call__(
         self, parameters: list[Array], data: Array | None, wanted: list[bool] | None
     ) -> Results:
-        count, height = len(parameters[0]), self.num_residuals
+        count = len(parameters[0])
+        height = self.num_residuals
         residuals = np.empty((count, height))
         jacobians = (
             [
@@ -57,11 +60,13 @@ class Adapter:
         return residuals, jacobians
 
     def _arguments(self, parameters: list[Array], data: Array | None) -> list[AnyArray]:
-        count, (shapes, kinds, num_blocks) = len(parameters[0]), self.layout
+        count = len(parameters[0])
+        shapes, kinds, num_blocks = self.layout
         arguments: list[AnyArray] = [
             block.reshape(count, *shape) for block, shape in zip(parameters, shapes)
         ]
-        start, data = 0, np.empty((count, 0)) if data is None else data
+        start = 0
+        data = np.empty((count, 0)) if data is None else data
         for shape, kind in zip(shapes[num_blocks:], kinds[num_blocks:]):
             entry = data[:, start : start + math.prod(shape)].reshape(count, *shape)
             arguments.append(np.ascontiguousarray(entry, {"f": float, "b": bool}.get(kind, int)))
@@ -368,7 +373,8 @@ class CostFunction(CallbackCost):
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
-        name, sizes = type(self).__name__, list(self.parameter_block_sizes)
+        name = type(self).__name__
+        sizes = list(self.parameter_block_sizes)
         if not self.num_residuals or not sizes:
             raise ValueError(
                 f"{name} must call super().__init__(num_residuals, parameter_block_sizes)"

@@ -54,7 +54,8 @@ class GradientChecker:
         self, cost: Cost, manifolds: Sequence[Manifold | None] | None = None, **options: Any
     ) -> None:
         check_names(options, NUMERIC_DIFF_OPTIONS)
-        self._cost, self._options = as_cost(cost), options
+        self._cost = as_cost(cost)
+        self._options = options
         self._manifolds = [check_manifold(manifold) for manifold in manifolds or ()]
 
     def probe(

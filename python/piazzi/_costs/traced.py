@@ -70,7 +70,8 @@ class AutoDiffCost(FunctionCost):
             ):
                 return binding
         traced = trace(self._function, layout.signature, points)
-        function, kept = traced.recorded.function, traced.recorded.kept
+        function = traced.recorded.function
+        kept = traced.recorded.kept
         if not function.num_outputs:
             raise ValueError(f"{name_of(self._function)} returns no residuals")
         native = _core.Cost.traced(function, layout.block_sizes)
@@ -117,7 +118,8 @@ class NativeCost(Cost):
     """A cost that the crate defines, for one shape of arguments."""
 
     def __init__(self, native: _core.Cost, sizes: list[int]) -> None:
-        self._native_cost, self._sizes = native, sizes
+        self._native_cost = native
+        self._sizes = sizes
 
     def _num_blocks(self, arguments: Sequence[AnyArray]) -> int:
         return len(self._sizes)
@@ -135,7 +137,8 @@ class NormalPrior(NativeCost):
     """
 
     def __init__(self, A: Any, b: Any) -> None:
-        matrix, mean = float_array(A, "A"), float_array(b, "b")
+        matrix = float_array(A, "A")
+        mean = float_array(b, "b")
         if matrix.ndim != 2 or mean.shape != matrix.shape[1:]:
             raise ValueError(
                 f"A has shape {matrix.shape} and b {mean.shape}, but they must be (m, n) and (n,)"
@@ -169,7 +172,8 @@ class ConditionedCostFunction(Cost):
     """
 
     def __init__(self, cost: Cost, conditioners: Sequence[Cost | None]) -> None:
-        self._cost, self._conditioners = cost, list(conditioners)
+        self._cost = cost
+        self._conditioners = list(conditioners)
         if not all(isinstance(part, Cost) for part in [cost, *filter(None, self._conditioners)]):
             raise TypeError("cost and conditioners must be costs, such as pz.autodiff(function)")
         self._is_vectorized = cost._is_vectorized

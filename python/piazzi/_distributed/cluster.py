@@ -56,7 +56,8 @@ class Cluster:
         import cloudpickle
         import dask
 
-        self._client, self._solve = client, f"piazzi-{uuid.uuid4().hex}"
+        self._client = client
+        self._solve = f"piazzi-{uuid.uuid4().hex}"
         self._prepare = cloudpickle.dumps(prepare)
         self._sources = [
             client.compute(source) if dask.is_dask_collection(source) else source
@@ -66,7 +67,8 @@ class Cluster:
         # For each part: the lasting turns that it has taken, and the turn that it has yet to take.
         self._histories: list[list[bytes]] = [[] for _ in sources]
         self._turns: list[bytes] = []
-        self._is_lasting, self._num_turns = True, 0
+        self._is_lasting = True
+        self._num_turns = 0
         self._last_messages: list[Any] = []
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.bytes_received = self.bytes_sent = self.num_rebuilt = 0
@@ -140,7 +142,8 @@ class Cluster:
             loads[home] += 1
         futures = []
         for index in indices:
-            source, address = self._sources[index], None
+            source = self._sources[index]
+            address = None
             if loads and not isinstance(source, Future):
                 address = min(loads, key=loads.__getitem__)
                 loads[address] += 1

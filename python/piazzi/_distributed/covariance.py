@@ -20,11 +20,13 @@ class SharedCovariance:
     """
 
     def __init__(self, problem: Problem, shared: Sequence[Array], found: dict[str, Any]) -> None:
-        self._shared, self._tangent_matrix = list(shared), found["matrix"]
+        self._shared = list(shared)
+        self._tangent_matrix = found["matrix"]
         self._plus_jacobians: list[Array] = []
         self._marginals: list[Array] = []
         self._variables = found["variables"]
-        variables, start = set(self._variables), 0
+        variables = set(self._variables)
+        start = 0
         for array in shared:
             described = problem._native.describe(problem._select(array))
             for k, row in enumerate(np.atleast_2d(array)):
@@ -67,7 +69,8 @@ class SharedCovariance:
             raise PiazziError("there are over 2,000 shared unknowns; use marginals")
         starts = np.cumsum([0, *map(len, self._plus_jacobians)])
         size = sum(self._plus_jacobians[block].shape[1] for block in self._variables)
-        lift, column = np.zeros((starts[-1], size)), 0
+        lift = np.zeros((starts[-1], size))
+        column = 0
         for block in self._variables:
             own = self._plus_jacobians[block]
             lift[starts[block] : starts[block + 1], column : column + own.shape[1]] = own

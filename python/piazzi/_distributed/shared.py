@@ -69,7 +69,8 @@ def apply_agreed(problem: Problem, array: Array, name: str, parts: Sequence[Sett
     table = np.atleast_2d(array)
     # For each row: the first part to have a say, and what it says.
     owners = np.full(len(table), -1)
-    is_constant, numbers = np.zeros(len(table), bool), np.zeros(len(table), int)
+    is_constant = np.zeros(len(table), bool)
+    numbers = np.zeros(len(table), int)
     bounds = np.tile([[-np.inf], [np.inf]], (len(table), 1, table.shape[1]))
     manifolds: list[Any] = [None]
     for index, part in enumerate(parts):

@@ -153,7 +153,8 @@ def solve_distributed(
     Returns:
         The summary, and for each part a future of the solved arrays that `build` returned.
     """
-    given, sources = merge(options, overrides), list(parts)
+    given = merge(options, overrides)
+    sources = list(parts)
     _check_options(given)
     if not callable(build):
         raise TypeError(f"build must be a function, not {build!r}")
@@ -163,7 +164,8 @@ def solve_distributed(
         raise ValueError(
             "there must be a part and a shared array; for independent parts use solve_parts"
         )
-    arrays, whole = list(shared), Problem()
+    arrays = list(shared)
+    whole = Problem()
     for k, array in enumerate(arrays):
         whole.add_parameter_block(array, name=f"shared[{k}]")
     if whole.num_parameters != sum(array.size for array in arrays):

@@ -96,7 +96,8 @@ def _worker() -> Any:
 
 def start(solve: str, index: int, prepare: bytes, source: Any, history: Sequence[bytes]) -> Answer:
     """Builds a part from its `source`, and takes it through the turns that it has missed."""
-    part, address = _Part(pickle.loads(prepare)(source)), _worker().address
+    part = _Part(pickle.loads(prepare)(source))
+    address = _worker().address
     with _LOCK:
         is_open = solve not in _CLOSED
         replaced = _PARTS.get((solve, address, index)) if is_open else part

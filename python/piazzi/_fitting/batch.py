@@ -201,7 +201,8 @@ class _Source(NamedTuple):
             return values.reshape(values.shape[:-1] + model.y_shape)
         if self.settings.loss is None:
             # Costs at the level of rounding need not agree.
-            costs, fitted = np.nansum(values**2, axis=-1) / 2, np.isfinite(fits.cost)
+            costs = np.nansum(values**2, axis=-1) / 2
+            fitted = np.isfinite(fits.cost)
             if not np.allclose(costs[fitted], fits.cost[fitted], 1e-6, 1e-9):
                 raise PiazziError("the data, or what the model returns, changed after the fit")
         return as_observed(values, model)

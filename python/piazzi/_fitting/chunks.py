@@ -175,7 +175,8 @@ def run_in_chunks(
     """The results of a method of `job` for all curves. `forms` says what those of one are."""
     inputs = {name: each.compute() if data.is_lazy(each) else each for name, each in inputs.items()}
     shape = inputs["y"].shape[:-1]
-    count, step = math.prod(shape), max(1, _SAMPLES_PER_CHUNK // inputs["y"].shape[-1])
+    count = math.prod(shape)
+    step = max(1, _SAMPLES_PER_CHUNK // inputs["y"].shape[-1])
     if executor is not None:
         step = max(1, min(step // 4, count // (4 * count_workers(executor))))
     if job.settings.shared and method is Job.fit:
@@ -185,7 +186,8 @@ def run_in_chunks(
         (start, (job, rows_of(inputs, shape, start, min(start + step, count))))
         for start in range(0, count, step)
     )
-    finished, first_error = 0, None
+    finished = 0
+    first_error = None
     with progress_bar(progress, count, "fit") as bar:
 
         def report(done: int) -> None:

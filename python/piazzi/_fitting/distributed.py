@@ -35,7 +35,8 @@ def _shared_problem(inputs: Arrays, shared: list[int]) -> tuple[Problem, Array, 
         for name, default in defaults.items()
     }
     start, lower, upper = (own[name][..., shared].reshape(-1, len(shared)) for name in defaults)
-    lower, upper = np.fmax.reduce(lower), np.fmin.reduce(upper)
+    lower = np.fmax.reduce(lower)
+    upper = np.fmin.reduce(upper)
     for k in np.flatnonzero(lower > upper):
         raise ValueError(
             f"no value of the shared parameter {shared[k]} is within the bounds of all curves"

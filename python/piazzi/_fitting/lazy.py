@@ -34,7 +34,8 @@ def pack(results: Arrays, shape: Shape, forms: Forms) -> Array:
 
 
 def unpack(packed: Any, forms: Forms) -> Arrays:
-    results, start = {}, 0
+    results = {}
+    start = 0
     for name, (own, dtype) in forms.items():
         end = start + math.prod(own)
         results[name] = packed[..., start:end].reshape(packed.shape[:-1] + own).astype(dtype)
@@ -45,7 +46,8 @@ def unpack(packed: Any, forms: Forms) -> Arrays:
 def run_lazily(run: Callable[[Arrays], Arrays], inputs: Arrays, forms: Forms) -> Arrays:
     """Lazy results for aligned inputs, of which `y` is a Dask array."""
     arrays = align_chunks(inputs)
-    names, y = list(arrays), arrays["y"]
+    names = list(arrays)
+    y = arrays["y"]
 
     def run_chunk(*blocks: AnyArray) -> Array:
         return pack(run(dict(zip(names, blocks))), blocks[0].shape[:-1], forms)

@@ -91,7 +91,9 @@ class Model(NamedTuple):
 
     def callback(self) -> Function:
         """`predict`, with as little as possible around the user's function in the usual case."""
-        function, shape, flatten = self.function, self.y_shape, self._flatten
+        function = self.function
+        shape = self.y_shape
+        flatten = self._flatten
         if self.axis is not None or self.x_shape != shape or len(shape) > 1 or self.is_complex:
             return self.predict
 
@@ -176,17 +178,20 @@ def trace_pointwise(model: Model, predictors: Array, point: Array) -> _core.Func
     """
     if model.x_shape is None:
         raise TraceError("x is no array with one entry for each sample")
-    size, attempts = len(point), _attempts_on(model.function)
+    size = len(point)
+    attempts = _attempts_on(model.function)
     key = getattr(model.function, "__code__", None), size, predictors.shape, model[1:5]
     known = attempts.get(key)
     if isinstance(known, str):
         raise TraceError(known)
-    expected, columns = model.direct(point, predictors), model.for_trace(predictors)
+    expected = model.direct(point, predictors)
+    columns = model.for_trace(predictors)
     if known is not None:
         with contextlib.suppress(Mismatch):
             _compare(known, columns, point, expected)
             return known
-    pair, shape = columns[:, [0, -1]].T, (*[1] * (len(model.x_shape) - 1), 2)
+    pair = columns[:, [0, -1]].T
+    shape = (*[1] * (len(model.x_shape) - 1), 2)
     on_pair = functools.partial(
         _on_two_samples, model.function, model.axis, shape, model.is_complex
     )

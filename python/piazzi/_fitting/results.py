@@ -241,7 +241,8 @@ class Fit(_Fitted):
         )
 
     def _footnotes(self) -> list[str]:
-        lines, correlation = [], self.correlation
+        lines = []
+        correlation = self.correlation
         pairs = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1)).tolist()
         pairs.sort(key=lambda pair: -abs(correlation[pair[0], pair[1]]))
         if pairs:

@@ -108,7 +108,8 @@ def fit(
     )
     if form.is_complex and (sigma_x is not None or settings.statistic == "poisson"):
         raise ValueError("complex observations cannot be combined with sigma_x or with counts")
-    point, predictors = check_point(inputs.start, inputs.lower, inputs.upper, held), inputs.x[0]
+    point = check_point(inputs.start, inputs.lower, inputs.upper, held)
+    predictors = inputs.x[0]
     if form.x_shape is not None and data.unit_of(x) is not None:
         check_unit_of_x(form, x, predictors, point)
 
@@ -219,7 +220,9 @@ def _called_back(
     form: Model, inputs: Inputs, settings: Settings, jacobian: Function | None, point: Array
 ) -> Source:
     """The fit as one of the whole curve, whose model must not see a missing `x`."""
-    visible, own, kept = form, inputs, None
+    visible = form
+    own = inputs
+    kept = None
     if not np.isfinite(inputs.x).all():
         predictors = inputs.x[0]
         if settings.nan_policy != "omit" or np.isinf(predictors).any():
@@ -228,7 +231,8 @@ def _called_back(
                 f'x is not finite at sample {sample}; set nan_policy to "omit" if it is missing'
             )
         has_x = ~np.isnan(predictors).any(axis=0)
-        kept, shape = np.tile(has_x, 1 + form.is_complex), (int(has_x.sum()),)
+        kept = np.tile(has_x, 1 + form.is_complex)
+        shape = (int(has_x.sum()),)
         visible = form._replace(x_shape=shape, y_shape=shape)
         own = inputs._replace(
             x=predictors.compress(has_x, axis=1)[None],

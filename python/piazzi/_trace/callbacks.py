@@ -18,7 +18,8 @@ Evaluate = Callable[[Any, Array, bool], tuple[Array, Array | None]]
 
 class _Callback:
     def __init__(self, evaluate: Evaluate, setup: Hashable, sizes: tuple[int, int]) -> None:
-        self._evaluate, self._setup = evaluate, setup
+        self._evaluate = evaluate
+        self._setup = setup
         num_inputs, num_outputs = sizes
         self.native = _core.Cost.callback(self, num_outputs, [num_inputs], 0, True)
 

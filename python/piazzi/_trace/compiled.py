@@ -25,7 +25,8 @@ def apply_function(
     `arguments` has each one's value and the shape of its trailing axes. With `derivatives`, returns
     the Jacobian by all inputs too, with those as its last axis.
     """
-    rows, traced = [], False
+    rows = []
+    traced = False
     for name, (value, shape) in arguments.items():
         array = np.asarray(value)
         traced = traced or array.dtype == object

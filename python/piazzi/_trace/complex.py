@@ -23,7 +23,8 @@ class Complex:
     __slots__ = ("imag", "real")
 
     def __init__(self, real: Any, imag: Any) -> None:
-        self.real, self.imag = as_expr(real), as_expr(imag)
+        self.real = as_expr(real)
+        self.imag = as_expr(imag)
 
     @staticmethod
     def of(value: Any) -> Complex:
@@ -95,7 +96,8 @@ def _hyperbolic_cosine(z: Complex) -> Complex:
 
 def _hyperbolic_tangent(z: Complex) -> Complex:
     # tanh(x + iy) = (t + i u) / (1 + i t u) with t = tanh x and u = tan y, which cannot overflow.
-    t, u = UNARY["tanh"](z.real), UNARY["tan"](z.imag)
+    t = UNARY["tanh"](z.real)
+    u = UNARY["tan"](z.imag)
     return _divide(Complex(t, u), Complex(1.0, t * u))
 
 
@@ -122,7 +124,8 @@ def _either_part(name: str, both: str) -> Function:
 def select(condition: Any, yes: Any, no: Any) -> Any:
     if not (is_complex_number(yes) or is_complex_number(no)):
         return _select_real(condition, yes, no)
-    yes, no = Complex.of(yes), Complex.of(no)
+    yes = Complex.of(yes)
+    no = Complex.of(no)
     return Complex(
         _select_real(condition, yes.real, no.real), _select_real(condition, yes.imag, no.imag)
     )

@@ -172,7 +172,8 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
 
 @replaces(np.isclose)
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
-    a, b = traced_array(a), plain(b)
+    a = traced_array(a)
+    b = plain(b)
     return where(np.isinf(b), a == b, np.abs(a - b) <= atol + rtol * np.abs(b))
 
 
@@ -226,7 +227,9 @@ def _interp(
 ) -> Any:
     if period is not None:
         raise refuse("np.interp cannot be traced with a period; wrap x with % first")
-    x, xp, fp = traced_array(x), np.asarray(plain(xp)), np.asarray(plain(fp))
+    x = traced_array(x)
+    xp = np.asarray(plain(xp))
+    fp = np.asarray(plain(fp))
 
     def line(value: Any) -> Any:
         piece = lookup.interval(xp, value)
@@ -241,11 +244,13 @@ def _interp(
 def _place_of_extreme(beats: Function) -> Function:
     def place(a: Any, axis: Any = None) -> Any:
         rows = traced_array(a).ravel() if axis is None else np.moveaxis(traced_array(a), axis, 0)
-        best, index = rows[0], 0
+        best = rows[0]
+        index = 0
         for k in range(1, len(rows)):
             # The first NaN wins, as in NumPy.
             wins = ~np.isnan(best) & (beats(rows[k], best) | np.isnan(rows[k]))
-            best, index = where(wins, rows[k], best), where(wins, k, index)
+            best = where(wins, rows[k], best)
+            index = where(wins, k, index)
         return index
 
     return place
@@ -294,7 +299,8 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> 
 
 @replaces(np.cross)
 def _cross(a: Any, b: Any, *axes: Any, **options: Any) -> Any:
-    a, b = objects(a), objects(b)
+    a = objects(a)
+    b = objects(b)
     if a.shape != (3,) or b.shape != (3,) or axes or options:
         return np.cross(a, b, *axes, **options)
     return objects([a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1))])

@@ -45,10 +45,12 @@ def _eliminate(rows: Any, columns: int) -> tuple[Any, Any]:
 
     Partial pivoting needs no branches: each candidate row is exchanged where it is larger.
     """
-    rows, sign = traced_array(objects(rows).copy()), 1.0
+    rows = traced_array(objects(rows).copy())
+    sign = 1.0
     for k in range(columns):
         for i in range(k + 1, rows.shape[-2]):
-            pivot, other = rows[..., k, k:].copy(), rows[..., i, k:].copy()
+            pivot = rows[..., k, k:].copy()
+            other = rows[..., i, k:].copy()
             swap = np.abs(other[..., :1]) > np.abs(pivot[..., :1])
             rows[..., k, k:], rows[..., i, k:] = (
                 where(swap, other, pivot),
@@ -63,10 +65,12 @@ def _eliminate(rows: Any, columns: int) -> tuple[Any, Any]:
 
 @replaces(np.linalg.solve)
 def solve(a: Any, b: Any) -> Any:
-    a, b = square(a), traced_array(b)
+    a = square(a)
+    b = traced_array(b)
     if b.ndim == 1:
         return solve(a, b[:, None])[..., 0]
-    n, stack = a.shape[-1], np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    n = a.shape[-1]
+    stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     parts = [np.broadcast_to(objects(part), stack + part.shape[-2:]) for part in (a, b)]
     rows, _ = _eliminate(np.concatenate(parts, axis=-1), n - 1)
     x = rows[..., n:]
@@ -129,7 +133,8 @@ def _matrix_power(a: Any, n: int) -> Any:
 @replaces(np.linalg.pinv)
 def pseudo_inverse(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Any:
     """NumPy computes it during the solve, so that the rank is found as it would find it."""
-    a, cutoff = traced_array(a), next(c for c in (rcond, rtol, 1e-15) if c is not None)
+    a = traced_array(a)
+    cutoff = next(c for c in (rcond, rtol, 1e-15) if c is not None)
     if a.ndim > 2:
         return np.stack([pseudo_inverse(matrix, cutoff) for matrix in a])
     if not is_traced(a):
@@ -179,7 +184,8 @@ class _Untraced:
 
 @replaces(np.linalg.lstsq)
 def least_squares(a: Any, b: Any, rcond: Any = None) -> Any:
-    a, b = traced_array(a), traced_array(b)
+    a = traced_array(a)
+    b = traced_array(b)
     if rcond is None or rcond < 0:
         rcond = np.finfo(float).eps * (max(a.shape) if rcond is None else 1)
     x = pseudo_inverse(a, rcond) @ b

@@ -31,7 +31,8 @@ def _reader(array: AnyArray) -> Any:
         return choose
     entries = np.array(entries.tolist()) if entries.dtype == object else entries
     if entries.dtype.kind == "c":
-        real, imag = _reader(entries.real), _reader(entries.imag)
+        real = _reader(entries.real)
+        imag = _reader(entries.imag)
         return lambda position: Complex(real(position), imag(position))
     table = _core.Table(np.ascontiguousarray(entries, float))
     if entries.dtype.kind == "b":
@@ -46,7 +47,8 @@ def entry(vector: AnyArray, index: Any) -> Any:
 
 def count_below(vector: AnyArray, value: Any, counts_equal: bool) -> Expr:
     """How many entries of an ascending vector lie below `value`, by bisection."""
-    read, size = _reader(vector), len(vector)
+    read = _reader(vector)
+    size = len(vector)
     count = as_expr(0)
     for power in reversed(range(size.bit_length())):
         trial = BINARY["minimum"](count + 2**power, size)

@@ -74,7 +74,8 @@ def _floor_divide(a: Any, b: Any) -> Any:
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    high, low = select(_less(a, b), b, a), select(_less(a, b), a, b)
+    high = select(_less(a, b), b, a)
+    low = select(_less(a, b), a, b)
     # Two equal infinities have no difference.
     gap = select(_equal(_abs(high), math.inf), -math.inf, low - high)
     return high + UNARY["log1p"](_exp(gap))

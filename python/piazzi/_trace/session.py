@@ -134,7 +134,8 @@ class Session:
 
 @contextlib.contextmanager
 def _switched_to(session: Session | None) -> Iterator[None]:
-    outer, _local.session = _local.session, session
+    outer = _local.session
+    _local.session = session
     try:
         yield
     finally:

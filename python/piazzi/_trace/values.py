@@ -133,7 +133,8 @@ def array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: A
     if method == "at":
         return _apply_at(ufunc, *inputs)
 
-    (out,), mask = options.pop("out", (None,)), options.pop("where", True)
+    (out,) = options.pop("out", (None,))
+    mask = options.pop("where", True)
     if mask is not True and (method != "__call__" or out is None):
         raise refuse(f"np.{name} with where= needs out= to be traced; use np.where")
     if is_traced(inputs):
@@ -221,7 +222,8 @@ def blame(error: Exception, function: Any, args: Any, kwargs: Any) -> Exception:
 
     The traced code may catch the first, but must not get away with catching the second.
     """
-    numbers, named = _at_point(tuple(args)), {key: _at_point(kwargs[key]) for key in kwargs}
+    numbers = _at_point(tuple(args))
+    named = {key: _at_point(kwargs[key]) for key in kwargs}
     try:
         with suspended():
             function(*numbers, **named)
@@ -312,9 +314,14 @@ class TracedArray(np.ndarray[Any, Any]):
     __array_priority__ = 100.0
     __array_ufunc__ = array_ufunc
     __array_function__ = array_function  # type: ignore[assignment]
-    clip, dot, round = _delegate("clip"), _delegate("dot"), _delegate("round")
-    var, std, take = _delegate("var"), _delegate("std"), _delegate("take")
-    argmin, argmax = _delegate("argmin"), _delegate("argmax")
+    clip = _delegate("clip")
+    dot = _delegate("dot")
+    round = _delegate("round")
+    var = _delegate("var")
+    std = _delegate("std")
+    take = _delegate("take")
+    argmin = _delegate("argmin")
+    argmax = _delegate("argmax")
     searchsorted = _delegate("searchsorted")
     conj = conjugate = _delegate("conjugate")
 

@@ -63,7 +63,8 @@ def _rebind(namespace: dict[str, Any], name: str) -> _Rebinding | None:
 
 
 def _restore(rebinding: _Rebinding) -> None:
-    namespace, name = rebinding.namespace, rebinding.name
+    namespace = rebinding.namespace
+    name = rebinding.name
     with _lock:
         rebinding.num_users -= 1
         if rebinding.num_users:
@@ -120,7 +121,8 @@ def standing_in() -> Iterator[None]:
     def enter(frame: FrameType, event: str, _: Any) -> Any:
         if not is_adapting():
             return None
-        code, namespace = frame.f_code, frame.f_globals
+        code = frame.f_code
+        namespace = frame.f_globals
         key = id(code), id(namespace)
         if key not in seen:
             # Only functions: the body of a module that is being imported would keep what it saw.

@@ -70,9 +70,12 @@ def _either(condition: Any, yes: Any, no: Any) -> Any:
 
 def _join(decision: Decision, same: _Tree, other: _Tree) -> _Tree:
     if decision.is_branch:
-        condition, (yes, no) = decision.value, (same, other) if decision.outcome else (other, same)
+        condition = decision.value
+        yes, no = (same, other) if decision.outcome else (other, same)
     else:
-        condition, yes, no = decision.holds(), same, other
+        condition = decision.holds()
+        yes = same
+        no = other
     if yes.outputs is None or no.outputs is None:
         outputs = no.outputs if yes.outputs is None else yes.outputs
     elif len(yes.outputs) == len(no.outputs):
@@ -107,7 +110,8 @@ class _Explorer:
         tree = self._leaf(forced)
         path = self._session.path
         for depth in reversed(range(len(forced), len(path))):
-            decision, other = path[depth], _OPEN
+            decision = path[depth]
+            other = _OPEN
             if decision.is_branch and self._is_exhaustive:
                 outcomes = [earlier.outcome for earlier in path[:depth]]
                 other = self.explore([*outcomes, 1.0 - decision.outcome])
@@ -199,7 +203,8 @@ class _OnDemand:
         if result is None and not isinstance(outputs, list):
             return
         if result is not None and isinstance(outputs, list):
-            found, expected = list(map(session.at_point, outputs)), flatten(result, "the result")
+            found = list(map(session.at_point, outputs))
+            expected = flatten(result, "the result")
             if len(found) == len(expected) and np.allclose(found, expected, 1e-9, 0, True):
                 return
         raise session.error or session.errors_seen[0]

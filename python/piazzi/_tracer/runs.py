@@ -44,7 +44,8 @@ class Signature:
         return sum(map(math.prod, self.shapes[: self.num_varying]))
 
     def _split(self, point: AnyArray) -> list[AnyArray]:
-        parts, start = [], 0
+        parts = []
+        start = 0
         for shape in self.shapes:
             end = start + math.prod(shape)
             parts.append(point[start:end].reshape(shape))
@@ -96,7 +97,8 @@ def _is_deliberate(error: BaseException, outer: BaseException | None) -> bool:
         last = last.tb_next
     if last is None:
         return False
-    code, module = last.tb_frame.f_code, last.tb_frame.f_globals.get("__name__")
+    code = last.tb_frame.f_code
+    module = last.tb_frame.f_globals.get("__name__")
     is_raised = is_raise(code, last.tb_lasti) and not is_foundation(module)
     cause = error.__context__
     return (is_raised or code is raise_deliberately.__code__) and (

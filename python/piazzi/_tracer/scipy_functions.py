@@ -28,7 +28,8 @@ def _exponential(a: Any) -> Any:
     active_session().require(np.isfinite(size), ValueError("the matrix is not finite"))
     count = where(np.isfinite(size), np.ceil(np.log2(np.maximum(size, 1.0))), 0.0)
     squarings = int(active_session().settle(count + 0.0))
-    scaled, identity = a * 0.5**squarings, np.eye(a.shape[-1])
+    scaled = a * 0.5**squarings
+    identity = np.eye(a.shape[-1])
     result = identity
     for order in range(_TAYLOR_TERMS, 0, -1):
         result = identity + scaled @ result / order
@@ -40,9 +41,11 @@ def _exponential(a: Any) -> Any:
 def _solve_triangular(
     a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False, **_: Any
 ) -> Any:
-    a, x = linalg.square(a), traced_array(b).copy()
+    a = linalg.square(a)
+    x = traced_array(b).copy()
     if trans not in (0, "N"):
-        a, lower = (a.T if trans in (1, "T") else np.conj(a.T)), not lower
+        a = a.T if trans in (1, "T") else np.conj(a.T)
+        lower = not lower
     order = range(len(a)) if lower else range(len(a))[::-1]
     for step, row in enumerate(order):
         for column in order[:step]:
@@ -240,7 +243,8 @@ class _FittedSpline(_Wrapper):
         if not is_traced(x):
             return self._wrapped(plain(x), nu)
         first, *_, last = self._wrapped.get_knots()
-        mode, is_inside = self._wrapped.ext, np.logical_and(x >= first, x <= last)
+        mode = self._wrapped.ext
+        is_inside = np.logical_and(x >= first, x <= last)
         if mode == 2:
             active_session().require(np.all(is_inside), ValueError("x is outside the knots"))
         spline = _Spline(BSpline(*self._wrapped._eval_args))
@@ -262,7 +266,8 @@ class _Interpolant(_Wrapper):
             raise refuse("interp1d can be traced only if it is linear or a spline, of one curve")
         degree = given._spline.k if hasattr(given, "_spline") else 1
         result = _Spline(make_interp_spline(given.x, given.y, degree))(x)
-        is_below, is_above = np.less(x, given.x[0]), np.greater(x, given.x[-1])
+        is_below = np.less(x, given.x[0])
+        is_above = np.greater(x, given.x[-1])
         if given.bounds_error:
             error = ValueError("x is outside the interpolation range")
             active_session().require(~np.any(is_below | is_above), error)
@@ -293,9 +298,11 @@ class _Grid(_Wrapper):
         cells = [lookup.interval(axis, x) for axis, x in zip(given.grid, point)]
         corners = np.ix_(*[np.arange(2)] * len(cells))
         key = tuple(cell + corner for cell, corner in zip(cells, corners))
-        result, is_inside = traced_array(lookup.look_up(given.values, key)), True
+        result = traced_array(lookup.look_up(given.values, key))
+        is_inside = True
         for axis, cell, x in zip(given.grid, cells, point):
-            low, high = lookup.entry(axis, cell), lookup.entry(axis, cell + 1)
+            low = lookup.entry(axis, cell)
+            high = lookup.entry(axis, cell + 1)
             share = (x - low) / (high - low)
             result = result[0] * (1 - share) + result[1] * share
             is_inside = is_inside & ~np.less(x, axis[0]) & ~np.greater(x, axis[-1])
@@ -317,7 +324,8 @@ class _Distribution(_Wrapper):
 
     def __init__(self, wrapped: Any, *args: Any, **kwargs: Any) -> None:
         super().__init__(wrapped)
-        self._args, self._kwargs = args, kwargs
+        self._args = args
+        self._kwargs = kwargs
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return _Distribution(self._wrapped, *args, **kwargs)
@@ -327,7 +335,9 @@ class _Distribution(_Wrapper):
         return functools.partial(self._apply, name) if callable(method) else method
 
     def _apply(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        given, args, kwargs = self._wrapped, (*args, *self._args), kwargs | self._kwargs
+        given = self._wrapped
+        args = (*args, *self._args)
+        kwargs = kwargs | self._kwargs
         if not is_traced([*args, *kwargs.values()]):
             return getattr(given, name)(*plain(args), **kwargs)
         is_discrete = hasattr(given, "pmf")
@@ -340,7 +350,8 @@ class _Distribution(_Wrapper):
         result = getattr(given, "_" + name)(z, *shapes)
         result = result / scale if name == "pdf" else result
         result = result - np.log(scale) if name == "logpdf" else result
-        (low, high), (below, above) = given._get_support(*shapes), _OUTSIDE[name]
+        low, high = given._get_support(*shapes)
+        below, above = _OUTSIDE[name]
         result = where(z < low, below, where(z > high, above, result))
         result = where(np.floor(z) == z, result, below) if is_discrete else result
         is_valid = np.logical_and(given._argcheck(*shapes), np.greater(scale, 0))

@@ -44,7 +44,7 @@ def read(owner: Any, name: str) -> Any:
     """An attribute as it is stored, with no property or `__getattr__` run."""
     if type(owner) is dict:
         return owner.get(name, MISSING)
-    if _is_slot(owner, name):
+    if type(owner) is not types.ModuleType and _is_slot(owner, name):
         try:
             return getattr(owner, name)
         except (AttributeError, ValueError):

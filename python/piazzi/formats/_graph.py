@@ -105,7 +105,8 @@ class PoseGraph:
             -1, dimension if len(fields["landmark_ids"]) else 2
         )
         for name, (kind, _, _) in _KINDS.items():
-            shapes, arrays = _row_shapes(name, pose_size, dimension), fields[name]
+            shapes = _row_shapes(name, pose_size, dimension)
+            arrays = fields[name]
             for key, flat in arrays.items():
                 if key not in shapes:
                     arrays[key] = flat.view(np.intp)
@@ -125,7 +126,8 @@ class PoseGraph:
         for name in "pose_ids", "landmark_ids", "fixed_ids":
             fields[name] = np.ascontiguousarray(getattr(self, name), np.uint64)
         for name, (kind, _, _) in _KINDS.items():
-            shapes, own = _row_shapes(name, pose_size, dimension), getattr(self, name)
+            shapes = _row_shapes(name, pose_size, dimension)
+            own = getattr(self, name)
             fields[name] = {
                 key: table(getattr(own, key), key, *shape) for key, shape in shapes.items()
             }
@@ -141,7 +143,8 @@ class PoseGraph:
         """
         ids = np.sort(self.pose_ids)
         ranks = np.searchsorted(ids, self.pose_ids)
-        first, second = ranks[self.edges.first], ranks[self.edges.second]
+        first = ranks[self.edges.first]
+        second = ranks[self.edges.second]
         gaps = np.diff(ids).astype(float) - np.diff(
             np.searchsorted(np.sort(self.landmark_ids), ids)
         )

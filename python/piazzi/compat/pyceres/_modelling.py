@@ -27,10 +27,8 @@ def ours(value: Any, kind: type, name: str) -> Any:
 class _Bridge(pz.CostFunction):
     def __init__(self, cost: CostFunction) -> None:
         super().__init__(cost.num_residuals(), cost.parameter_block_sizes())
-        self._evaluate, self._lengths = (
-            cost.Evaluate,
-            [size * self.num_residuals for size in self.parameter_block_sizes],
-        )
+        self._evaluate = cost.Evaluate
+        self._lengths = [size * self.num_residuals for size in self.parameter_block_sizes]
 
     def evaluate(self, parameters: Any, residuals: Any, jacobians: Any) -> bool:
         if jacobians is None:

@@ -46,7 +46,8 @@ class CRSMatrix:
 
 class EvaluateOptions:
     def __init__(self) -> None:
-        self.apply_loss_function, self.num_threads = True, 1
+        self.apply_loss_function = True
+        self.num_threads = 1
         self._selection: dict[str, Any] = {}
 
     def set_parameter_blocks(self, parameter_blocks: Sequence[Any]) -> None:

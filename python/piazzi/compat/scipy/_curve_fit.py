@@ -49,7 +49,8 @@ def _default_start(f: Callable[..., Any], bounds: Any) -> Any:
 
 class _CallableLoss(pz.LossFunction):
     def __init__(self, loss: Callable[[Any], Any], scale: float) -> None:
-        self._loss, self._square = loss, scale**2
+        self._loss = loss
+        self._square = scale**2
 
     def evaluate(self, s: float) -> list[float]:
         value, slope, curvature = np.ravel(self._loss(np.array([s / self._square])))
@@ -71,7 +72,8 @@ def _fit_options(method: str, given: dict[str, Any], size: int) -> dict[str, Any
     options |= {"trust_region_strategy_type": "DOGLEG"} if method == "dogbox" else {}
     options |= {"minimizer_progress_to_stdout": True} if given.get("verbose") == 2 else {}
     read_scale(given.get("x_scale"), size)
-    loss, scale = given.get("loss", "linear"), given.get("f_scale", 1.0)
+    loss = given.get("loss", "linear")
+    scale = given.get("f_scale", 1.0)
     require(
         callable(loss) or loss in LOSSES, f"`loss` must be one of {list(LOSSES)} or a callable."
     )
@@ -174,7 +176,8 @@ def curve_fit(
         if watched.status == -2:
             raise RuntimeError(_NOT_FOUND + watched.message)
     step = kwargs.get("diff_step", kwargs["epsfcn"] ** 0.5 if kwargs.get("epsfcn") else None)
-    pattern, workers = kwargs.get("jac_sparsity"), kwargs.get("workers")
+    pattern = kwargs.get("jac_sparsity")
+    workers = kwargs.get("workers")
     require(callable(jac) or jac in (None, "2-point", "3-point", "cs"), "Unknown `jac`.")
     with worker_map(workers) as map_points:
         scheme = jac if isinstance(jac, str) else "2-point"
@@ -223,7 +226,8 @@ class _AtSamples:
     """The model as a function of its parameters, which can go to another process."""
 
     def __init__(self, f: Callable[..., Any], x: Any) -> None:
-        self._f, self._x = f, x
+        self._f = f
+        self._x = x
 
     def __call__(self, parameters: Any) -> Any:
         return np.ravel(self._f(self._x, *parameters))

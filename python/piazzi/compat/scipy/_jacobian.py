@@ -19,7 +19,8 @@ _COLUMNS_AT_ONCE = 64
 
 
 def _entries(operator: Any) -> Any:
-    size, step = operator.shape[1], _COLUMNS_AT_ONCE
+    size = operator.shape[1]
+    step = _COLUMNS_AT_ONCE
     units = (np.eye(size, min(step, size - first), -first) for first in range(0, size, step))
     return sparse.hstack([sparse.csc_array(operator @ columns) for columns in units])
 
@@ -44,7 +45,8 @@ def given_jacobian(jac: Callable[[Vector], Any], shape: tuple[int, int]) -> Call
 
 def _group_columns(pattern: Any) -> Any:
     """A group for each column, such that no two of a group share a row."""
-    columns, groups = pattern.tocsc(), np.empty(pattern.shape[1], dtype=int)
+    columns = pattern.tocsc()
+    groups = np.empty(pattern.shape[1], dtype=int)
     taken: list[Any] = []
     for j in range(len(groups)):
         rows = columns.indices[columns.indptr[j] : columns.indptr[j + 1]]
@@ -96,7 +98,8 @@ def numeric_jacobian(
             x = place(point)
             return known[x.tobytes()] if known and x.tobytes() in known else fun(x)
 
-        problem, point = pz.Problem(), point.copy()
+        problem = pz.Problem()
+        point = point.copy()
         method = "forward" if scheme == "2-point" else "central"
         cost = pz.numeric_diff(function, method, num_residuals=size, relative_step_size=share)
         block = problem.add_residual_block(cost, None, [point])
@@ -110,7 +113,8 @@ def numeric_jacobian(
         if groups is None:
             return differences(lambda point: point, x, bounds)
         # Each parameter moves toward the side with more room, by a multiple of its own size.
-        above, below = bounds[1] - x, x - bounds[0]
+        above = bounds[1] - x
+        below = x - bounds[0]
         reach = np.minimum(np.maximum(np.abs(x), 1), np.maximum(above, below)) * np.where(
             above >= below, 1, -1
         )

@@ -188,7 +188,9 @@ class _Bound:
     """`fun` with its further arguments, which can go to another process."""
 
     def __init__(self, fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
-        self._fun, self._args, self._kwargs = fun, args, kwargs
+        self._fun = fun
+        self._args = args
+        self._kwargs = kwargs
 
     def __call__(self, x: Vector) -> Vector:
         return np.array(self._fun(x, *self._args, **self._kwargs), ndmin=1)

@@ -37,9 +37,15 @@ class System(pz.EvaluationCallback):
         scale: Vector,
         rho: Callable[[Vector], Any] | None,
     ) -> None:
-        self._fun, self._jac, self._bounds, self._scale, self._rho = fun, jac, bounds, scale, rho
+        self._fun = fun
+        self._jac = jac
+        self._bounds = bounds
+        self._scale = scale
+        self._rho = rho
         self._scaled = x0 / scale
-        self._point, self.values, self.jacobian = self._scaled.copy(), f0, jac(x0)
+        self._point = self._scaled.copy()
+        self.values = f0
+        self.jacobian = jac(x0)
         self._pattern = abs(self.jacobian) if sparse.issparse(self.jacobian) else None
         self.nfev = self.njev = 1
         self.max_nfev = np.inf
@@ -96,7 +102,8 @@ class System(pz.EvaluationCallback):
         self._pattern = sparse.csr_array(pattern != 0, dtype=float)
 
     def to_problem(self, loss: pz.LossFunction | None) -> pz.Problem:
-        problem, size = pz.Problem(evaluation_callback=self), len(self.values)
+        problem = pz.Problem(evaluation_callback=self)
+        size = len(self.values)
         lower, upper = (side / self._scale for side in self._bounds)
         if self._pattern is None:
             problem.add_residual_blocks(
@@ -104,7 +111,8 @@ class System(pz.EvaluationCallback):
             )
             problem.set_bounds(self._scaled, lower, upper)
             return problem
-        table, pattern = self._scaled[:, None], sparse.csr_array(self._pattern != 0)
+        table = self._scaled[:, None]
+        pattern = sparse.csr_array(self._pattern != 0)
         problem.add_parameter_block(table)
         problem.set_bounds(table, lower[:, None], upper[:, None])
         counts = np.diff(pattern.indptr)
