@@ -73,7 +73,7 @@ impl CurveModel {
     }
 
     /// The code for a pointwise model's derivatives by the inputs `free`, and its value last. Its
-    /// inputs are the parameters and then the predictors. It is to be run on `num_samples` in all.
+    /// inputs are the parameters and then the predictors. Each curve has `num_samples`.
     pub(super) fn compile(
         &self,
         free: &[usize],
@@ -87,7 +87,8 @@ impl CurveModel {
             Variant { variables, ..Variant::default() }.with_uniform(0..self.num_parameters());
         let code = function.compile_jacobian(&variant)?;
         let transfers = || Transfers { kept: code.tape.outputs().to_vec(), ..Transfers::default() };
-        // There is no gathering to save, so it takes more lanes to repay the code.
+        // There is no gathering to save, so it takes more lanes to repay the code. The number of curves
+        // plays no part, so that a batch sets up the same at any size; short curves gain little.
         let native = match num_samples >= 8 * NativeCode::WORTHWHILE_LANES && !free.is_empty() {
             true => function.compile_native(&variant, &code.tape, transfers())?,
             false => Arc::default(),

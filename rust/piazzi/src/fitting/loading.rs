@@ -56,11 +56,11 @@ impl<'a> Setup<'a> {
             true => None,
             false => model.compile(
                 &Vec::from_iter(first_predictor..first_predictor + model.cost.shape().data_size),
-                curves.y.len(),
+                curves.num_samples,
             )?,
         };
         Ok(Self {
-            kernel: model.compile(&free, curves.y.len())?,
+            kernel: model.compile(&free, curves.num_samples)?,
             slope_kernel,
             model,
             options,
