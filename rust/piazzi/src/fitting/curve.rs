@@ -29,7 +29,11 @@ impl CurveModel {
         let cost = Cost::autodiff(&[num_parameters], num_predictors, |blocks, x| {
             Ok(vec![model(x, blocks[0])?])
         })?;
-        Ok(Self { cost, is_pointwise: true, rough: None })
+        let model = Self { cost, is_pointwise: true, rough: None };
+        // The cost keeps this code, so the first fit takes no longer than the next. A fit that needs
+        // the code and cannot have it reports why.
+        model.compile(&Vec::from_iter(0..num_parameters), 0).ok();
+        Ok(model)
     }
 
     /// Any model: a cost of any kind with one parameter block, whose outputs are the predictions of
