@@ -292,14 +292,12 @@ fn wide_operations_are_right() -> bool {
     let tile: [Strip; 8] = std::array::from_fn(|i| std::array::from_fn(|j| (1 + 8 * i + j) as f64));
     let tile = std::hint::black_box(tile);
     let [wide, plain] = [Isa::Avx512, Isa::Baseline].map(|isa| {
-        let mut results = transpose(isa, tile).to_vec();
-        results.push(isa.fma_strip(tile[0], tile[1], tile[2]));
-        for len in 0..=8 {
+        let partial: [[Strip; 2]; 9] = std::array::from_fn(|len| {
             let mut stored = tile[3];
             store_partial(isa, &mut stored[..len], tile[4]);
-            results.extend([stored, load_partial(isa, &tile[5][..len])]);
-        }
-        results
+            [stored, load_partial(isa, &tile[5][..len])]
+        });
+        (transpose(isa, tile), isa.fma_strip(tile[0], tile[1], tile[2]), partial)
     });
     wide == plain
 }

@@ -33,8 +33,7 @@ fn a_batch_of_fits_allocates_nothing_for_each_fit() -> Result<()> {
     let mut options = FitOptions::default();
     options.solver.num_threads = 1;
     let mut allocations = Vec::new();
-    // The first round also has what a process sets up once.
-    for count in [100, 100, 3000] {
+    for count in [100, 3000] {
         let rates = (0..count).map(|k| 1.0 + f64::from(k % 100) / 100.0);
         let y: Vec<f64> =
             rates.flat_map(|rate| x.iter().map(move |x| 3.0 * (-rate * x).exp())).collect();
@@ -44,7 +43,7 @@ fn a_batch_of_fits_allocates_nothing_for_each_fit() -> Result<()> {
         assert!(fits.status.iter().all(|&status| status == FitStatus::Converged));
         assert_close(&fits.parameters[100..102], &[3.0, 1.5], 1e-9);
     }
-    assert_eq!(allocations[1], allocations[2]);
+    assert_eq!(allocations[0], allocations[1]);
     Ok(())
 }
 
