@@ -160,10 +160,9 @@ impl<'a> Context<'a> {
     fn answer_requests(&self) -> Result<()> {
         let Exchange { state, plus_jacobians, requests, round } = &mut **self.exchange.borrow_mut();
         round.clear();
-        requests
-            .iter_mut()
-            .flatten()
-            .for_each(|request| request.slice = round.book(&self.rows, request.part));
+        requests.iter_mut().flatten().for_each(|request| {
+            request.slice = round.book(self.evaluator.program, &self.rows, request.part)
+        });
         for with_jacobian in [false, true] {
             let plus_jacobians = with_jacobian.then_some(&plus_jacobians[..]);
             let is_alike = |request: &LaneRequest| request.with_jacobian == with_jacobian;

@@ -6,9 +6,9 @@ use crate::error::Result;
 use crate::linear::Solved;
 use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem};
 use crate::program::{Bounds, StateSpace};
-use crate::runtime::simd::all_finite;
 use crate::runtime::suspend::pause;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::all_finite;
 
 /// A part at one point.
 #[derive(Default)]

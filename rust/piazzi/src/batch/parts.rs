@@ -15,6 +15,8 @@ use crate::model::Schedule;
 use crate::problem::{Problem, solve_with_callback};
 use crate::program::{Layout, Partition};
 use crate::runtime::dispatch::Dispatcher;
+use crate::runtime::indexing::slice_at;
+use crate::runtime::simd::specialize;
 use crate::runtime::threads::Team;
 use std::time::Instant;
 
@@ -151,20 +153,51 @@ struct PartSize {
     num_entries: usize,
 }
 
-fn measure_parts(problem: &Problem, layout: &Layout, partition: &Partition) -> Vec<PartSize> {
+/// Consecutive rows of one group of a layout that are in one part.
+struct Stretch<'a> {
+    group: u32,
+    part: usize,
+    members: &'a [u32],
+}
+
+fn find_stretches<'a>(
+    problem: &Problem,
+    layout: &'a Layout,
+    partition: &Partition,
+) -> Vec<Stretch<'a>> {
+    let mut stretches = Vec::new();
+    for (key, members) in &layout.rows {
+        let group = &problem.residuals.groups[key];
+        let arity = group.arity();
+        let mut rest = &members[..];
+        specialize!(arity in [1, 2] => while let Some(&first) = rest.first() {
+            let part_of = |member: u32| partition.of_slots(slice_at(&group.blocks, member as usize * arity, arity));
+            let part = part_of(first);
+            let len = rest.iter().take_while(|&&member| part_of(member) == part).count();
+            stretches.push(Stretch { group: *key, part, members: rest.split_off(..len).unwrap_or_default() });
+        });
+    }
+    stretches
+}
+
+fn measure_parts(
+    problem: &Problem,
+    layout: &Layout,
+    partition: &Partition,
+    stretches: &[Stretch],
+) -> Vec<PartSize> {
     let mut sizes = vec![PartSize::default(); partition.num_parts()];
     for &slot in &layout.columns {
         let size = &mut sizes[partition.of_slots(&[slot])];
         size.num_blocks += 1;
         size.num_unknowns += problem.parameters.blocks[slot as usize].tangent_size();
     }
-    for (key, members) in &layout.rows {
-        let group = &problem.residuals.groups[key];
-        let entries =
-            group.cost().shape().num_residuals * (group.cost().shape().num_parameters() + 1);
-        for &member in members {
-            sizes[partition.of_slots(group.blocks_of(member as usize))].num_entries += entries;
-        }
+    for alike in stretches.chunk_by(|a, b| a.group == b.group) {
+        let shape = problem.residuals.groups[&alike[0].group].cost().shape();
+        let entries = shape.num_residuals * (shape.num_parameters() + 1);
+        alike
+            .iter()
+            .for_each(|stretch| sizes[stretch.part].num_entries += stretch.members.len() * entries);
     }
     sizes
 }
@@ -182,7 +215,10 @@ fn cut_into_shares(
     let mut shares = Vec::<Share>::new();
     let mut share_of = Vec::with_capacity(partition.num_parts());
     let mut entries = 0;
-    for (part, size) in measure_parts(problem, &layout, partition).into_iter().enumerate() {
+    let stretches = find_stretches(problem, &layout, partition);
+    for (part, size) in
+        measure_parts(problem, &layout, partition, &stretches).into_iter().enumerate()
+    {
         let is_small =
             size.num_unknowns <= MAX_DENSE_UNKNOWNS && size.num_entries <= ENTRIES_PER_SHARE;
         let is_for_lanes = is_vectorized || (allows_lanes && is_small);
@@ -203,25 +239,18 @@ fn cut_into_shares(
         entries += size.num_entries;
     }
 
-    let mut columns = layout.columns;
+    let mut columns = layout.columns.clone();
     columns.sort_by_key(|&slot| partition.of_slots(&[slot]));
     let mut columns = &columns[..];
     for share in &mut shares {
         let own = columns.split_off(..share.column_starts[share.num_parts()]);
         share.layout.columns = own.unwrap_or_default().to_vec();
     }
-    for (key, members) in layout.rows {
-        let group = &problem.residuals.groups[&key];
-        let share_of = |member: u32| share_of[partition.of_slots(group.blocks_of(member as usize))];
-        let mut rest = &members[..];
-        while let Some(share) = rest.first().map(|&first| share_of(first)) {
-            let len = 1 + rest[1..].iter().take_while(|&&member| share_of(member) == share).count();
-            let members = rest.split_off(..len).unwrap_or_default();
-            let rows = &mut shares[share as usize].layout.rows;
-            match rows.last_mut() {
-                Some((last, known)) if *last == key => known.extend_from_slice(members),
-                _ => rows.push((key, members.to_vec())),
-            }
+    for Stretch { group, part, members } in stretches {
+        let rows = &mut shares[share_of[part] as usize].layout.rows;
+        match rows.last_mut() {
+            Some((last, known)) if *last == group => known.extend_from_slice(members),
+            _ => rows.push((group, members.to_vec())),
         }
     }
     shares

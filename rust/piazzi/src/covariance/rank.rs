@@ -4,8 +4,8 @@
 use crate::error::Result;
 use crate::linear::{Assembler, BlockDiagonal, Jacobian, Keep};
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{add_scaled, dot, max_norm, norm};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::{add_scaled, dot, max_norm, norm};
 use nalgebra::DMatrix;
 
 /// The least eigenvalue that the normal equations tell from zero, a hundred times their rounding.

@@ -4,8 +4,8 @@ use super::rank::{NullSpace, orthonormalize};
 use crate::error::{Error, Result, require};
 use crate::linear::{Jacobian, check_dense_size, triangularize};
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{add_scaled, dot};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::{add_scaled, dot};
 use faer::Mat;
 
 /// The singular values of `matrix` in descending order, each with its right singular vector.

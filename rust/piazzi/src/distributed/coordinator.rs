@@ -11,9 +11,9 @@ use crate::linear::{
 };
 use crate::minimize::{Combination, IterationSummary, Model, Objective, Stop, Subproblem};
 use crate::program::Bounds;
-use crate::runtime::simd::all_finite;
 use crate::runtime::suspend::complete;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::all_finite;
 use std::ops::Range;
 use std::time::Instant;
 

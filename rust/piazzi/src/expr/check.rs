@@ -7,7 +7,7 @@ use super::numbers::Numbers;
 use super::tape::Tape;
 use super::variant::Variant;
 use crate::error::{Result, require};
-use crate::runtime::simd::{all_finite, max_norm};
+use crate::runtime::vectors::{all_finite, max_norm};
 
 /// The relative error that stands in for rounding when its effect is measured. It is far above `ε`,
 /// so that the bound also covers a library that sums in another order or solves by another method.

@@ -9,8 +9,9 @@ use super::weights::half_deviance;
 use crate::error::Result;
 use crate::model::{Batch, Cost, CostValue};
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{Isa, add_scaled};
+use crate::runtime::simd::Isa;
 use crate::runtime::threads::{Team, even_ranges};
+use crate::runtime::vectors::add_scaled;
 
 /// Which derivatives a model of the whole curve is asked for.
 #[derive(Clone, Copy, PartialEq)]

@@ -11,9 +11,9 @@ use crate::error::Result;
 use crate::linear::{LinearSolverType, SAFE_INFLATION, Solved};
 use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
 use crate::program::{Bounds, advance_within};
-use crate::runtime::simd::all_finite;
 use crate::runtime::suspend::complete;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::all_finite;
 
 /// A reduction, and the free parameters that it is at, or nothing if it lacks the Jacobian.
 struct CurveEvaluation {

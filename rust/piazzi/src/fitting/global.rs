@@ -31,9 +31,9 @@ use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem, Trus
 use crate::program::{Bounds, advance_within};
 use crate::runtime::dispatch::Dispatcher;
 use crate::runtime::memory::{split_lengths, zeroed_vec};
-use crate::runtime::simd::all_finite;
 use crate::runtime::suspend::complete;
 use crate::runtime::threads::{Team, even_ranges};
+use crate::runtime::vectors::all_finite;
 use std::ops::Range;
 
 /// One thread's memory.

@@ -7,7 +7,7 @@ use crate::linear::check_dense_size;
 use crate::model::{Schedule, check_bounds};
 use crate::program::Bounds;
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;

@@ -9,7 +9,8 @@ use crate::expr::{LANES, Machine};
 use crate::linear::{Gram, Triangle};
 use crate::model::CostValue;
 use crate::runtime::memory::Buffer;
-use crate::runtime::simd::{add_scaled, opaque, simd};
+use crate::runtime::simd::{opaque, simd};
+use crate::runtime::vectors::add_scaled;
 use std::ops::Range;
 
 /// `[J r]ᵀ [J r]` for `n` free parameters, and if it is wanted the QR factorization of `[J r]`.

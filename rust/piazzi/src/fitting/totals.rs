@@ -4,7 +4,7 @@ use super::loading::Setup;
 use super::weights::Influence;
 use crate::error::Result;
 use crate::linear::Triangle;
-use crate::runtime::simd::add_scaled;
+use crate::runtime::vectors::add_scaled;
 
 /// Sums over samples.
 #[derive(Clone, Copy, Default)]

@@ -8,7 +8,7 @@ use crate::geometry::rotation::angle_axis_rotate_point;
 use crate::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use std::io::{BufWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;

@@ -14,8 +14,9 @@ pub(crate) use cholesky::{Factor, IncrementalFactor, SelectedInverse, Symbolic};
 pub(crate) use dense::dense_rows::DenseRows;
 pub(crate) use dense::gram::{Gram, SAFE_INFLATION};
 pub(crate) use dense::triangle::Triangle;
+pub(crate) use matrix::builder::StructureBuilder;
 pub(crate) use matrix::jacobian::{Jacobian, Source};
-pub(crate) use matrix::structure::{Cells, Chunk, Row, Structure, StructureBuilder};
+pub(crate) use matrix::structure::{Cells, Chunk, Row, Structure};
 pub(crate) use matrix::symmetric::{BlockDiagonal, Pattern};
 pub(crate) use options::LinearOptions;
 pub use options::{

@@ -36,14 +36,31 @@ impl Case {
     }
 
     /// Points seen by cameras of one width. A few rows have no camera, and a few repeat one.
-    fn scene(width: usize, parts: usize) -> Self {
+    fn scene(cameras: u32, width: usize, parts: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(width as u64);
         let points = 150;
-        let widths = vec![3; points].into_iter().chain([width; 9]);
+        let widths = vec![3; points].into_iter().chain(vec![width; cameras as usize]);
         let mut builder = StructureBuilder::new(widths, points, 0, 0, parts).unwrap();
         for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 4]) {
-            let blocks = [point, points as u32 + random.u32(0..9)];
+            let blocks = [point, points as u32 + random.u32(0..cameras)];
             builder.push(2, &blocks[..if random.f64() < 0.1 { 1 } else { 2 }]).unwrap();
+        }
+        Self::filled(builder.finish(), random)
+    }
+
+    /// Long runs of rows with a point, a pose and one of two shared blocks, which come in either order.
+    fn rig(pose: usize, shared: usize, height: usize) -> Self {
+        let mut random = fastrand::Rng::with_seed(shared as u64);
+        let points = 100;
+        let widths = vec![3; points].into_iter().chain([pose; 5]).chain([shared; 2]);
+        let mut builder = StructureBuilder::new(widths, points, 0, 0, 2).unwrap();
+        for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 3]) {
+            let mut blocks =
+                [point, points as u32 + random.u32(0..5), points as u32 + random.u32(5..7)];
+            if pose == shared {
+                random.shuffle(&mut blocks[1..]);
+            }
+            builder.push(height, &blocks).unwrap();
         }
         Self::filled(builder.finish(), random)
     }
@@ -105,8 +122,10 @@ impl Case {
 
 fn cases() -> impl Iterator<Item = Case> {
     let shapes = [(0, 1), (5, 0), (12, 4), (0, 25), (40, 12), (10, 45)];
-    let scenes = [1, 6, 7, 9, 16, 17].map(|width| Case::scene(width, 1 + width % 3));
-    scenes.into_iter().chain((0..18).map(move |seed| {
+    let scenes = [1, 6, 7, 9, 16, 17].map(|width| Case::scene(9, width, 1 + width % 3));
+    let rigs = [Case::rig(6, 3, 2), Case::rig(6, 6, 2), Case::rig(4, 9, 3), Case::rig(6, 1, 1)];
+    let many_cameras = Case::scene(150, 1, 1);
+    scenes.into_iter().chain(rigs).chain([many_cameras]).chain((0..18).map(move |seed| {
         Case::random(
             seed,
             shapes[seed as usize / 3].0,
@@ -149,6 +168,63 @@ fn direct_solvers_match_dense_algebra() {
         }
         case.check(&LinearOptions { dynamic_sparsity: true, ..sparse }, 1e-11);
     }
+}
+
+#[test]
+fn the_normal_product_matches_dense_algebra() {
+    for case in cases() {
+        let team = Team::new(case.structure.parts.len());
+        let x = DVector::from_column_slice(&case.damping);
+        let mut product = DVector::zeros(x.len());
+        let square =
+            case.jacobian().normal_product(&team, x.as_slice(), product.as_mut_slice()).unwrap();
+        let image = &case.dense * x;
+        assert!((square - image.norm_squared()).abs() < 1e-12 * square);
+        assert!((product - case.dense.transpose() * &image).norm() < 1e-12 * square);
+    }
+}
+
+/// The widths cover each number of lanes in a last window, a panel that is cut in two, and several passes over one.
+#[test]
+fn dense_factors_of_every_width_match_dense_algebra() {
+    for width in (1..=26).chain([95, 97, 250]) {
+        let mut builder = StructureBuilder::new([width], 0, 1, 1, 2).unwrap();
+        builder.push(width + 1, &[0]).unwrap();
+        let case = Case::filled(builder.finish(), fastrand::Rng::with_seed(width as u64));
+        let options =
+            LinearOptions { solver: LinearSolverType::DenseNormalCholesky, ..Default::default() };
+        case.check(&options, 1e-12);
+        case.check(&LinearOptions { mixed_precision: true, ..options }, 1e-3);
+    }
+}
+
+#[test]
+fn adding_rows_at_once_gives_the_structure_of_adding_them_one_by_one() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let points = 3000;
+    let mut rows: Vec<[u32; 2]> = Vec::new();
+    for point in 0..points {
+        rows.extend((0..random.usize(1..9)).map(|_| [point, points + random.u32(0..4)]));
+    }
+    rows.extend([[points + 4, points]; 1500]);
+    let build = |len: usize| {
+        let widths = vec![3; points as usize].into_iter().chain([20, 20, 20, 20, 3]);
+        let mut builder = StructureBuilder::new(widths, points as usize, rows.len(), 0, 1).unwrap();
+        rows.chunks(len)
+            .for_each(|rows| builder.extend(rows.len(), 2, rows.as_flattened()).unwrap());
+        let structure = builder.finish();
+        for chunk in &structure.chunks {
+            let runs: Vec<_> = structure.runs(chunk.rows.clone()).collect();
+            assert_eq!(runs.len(), chunk.rows.len().div_ceil(64));
+            assert!(runs.into_iter().flat_map(|run| run.rows()).eq(&rows[chunk.rows.clone()]));
+            assert!(
+                chunk.leading.is_empty()
+                    || structure.rows_of_all_leading(&chunk.leading) == chunk.rows
+            );
+        }
+        format!("{:?}", structure.chunks)
+    };
+    assert_eq!(build(1), build(777));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use crate::linear::Solved;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::stop::Stop;
 use crate::program::Bounds;
-use crate::runtime::simd::{all_finite, dot};
+use crate::runtime::vectors::{all_finite, dot, sum_over};
 
 /// A state, with what [`Objective::linearize`] says of it.
 #[derive(Clone, Default)]
@@ -189,11 +189,18 @@ impl<'a> Slope<'a> {
         Ok(solved.filter(|_| model.all(all_finite(step))))
     }
 
+    #[inline]
+    pub fn size_of(self, objective: &impl Objective, step: &[f64]) -> StepSize {
+        StepSize {
+            squared_length: self.inner(objective, step, step),
+            descent: -objective.dot(self.gradient, step),
+        }
+    }
+
     /// `Σ metric a b`.
     #[inline]
     pub fn inner(self, objective: &impl Objective, a: &[f64], b: &[f64]) -> f64 {
-        let terms = self.metric.iter().zip(a.iter().zip(b));
-        objective.sum(terms.fold(0.0, |sum, (metric, (a, b))| sum + metric * a * b))
+        objective.sum(sum_over([self.metric, a, b], |[metric, a, b]| metric * a * b))
     }
 }
 
@@ -203,6 +210,8 @@ pub(crate) struct Proposal {
     /// By how much it lowers the Gauss-Newton model.
     pub decrease: f64,
     pub linear_iterations: usize,
+    /// Its size, if that was found on the way.
+    pub size: Option<StepSize>,
 }
 
 /// The size of a step `δ`.

@@ -7,7 +7,7 @@ use super::prior::Prior;
 use crate::error::{Result, require};
 use crate::expr::{Expr, External, Function};
 use crate::runtime::memory::split_lengths;
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 use std::sync::Arc;

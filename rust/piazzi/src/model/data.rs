@@ -108,6 +108,8 @@ impl Data {
     /// Returns where their shared values start. After an error nothing has changed.
     pub fn extend(&mut self, fields: &[DataField], len: usize) -> Result<usize> {
         const PURPOSE: &str = "the data of the residual blocks";
+        /// These stay in the cache while one field after another is put into them.
+        const ROWS_PER_PASS: usize = 256;
         let shared_size = self.shared_size();
         reserve(&mut self.own, len.saturating_mul(self.own_size), PURPOSE)?;
         reserve(&mut self.shared, shared_size, PURPOSE)?;
@@ -122,16 +124,18 @@ impl Data {
             Some(only) => self.own.extend_from_slice(only.values),
             None if len == 0 => {}
             None => {
-                let mut start = self.own.len();
-                self.own.resize(start + len * self.own_size, 0.0);
-                for field in own().filter(|field| field.width > 0) {
-                    let width = field.width;
-                    let stride = if field.values.len() == width { 0 } else { width };
-                    let rows = self.own[start..].chunks_mut(self.own_size).enumerate();
-                    specialize!(width in [1, 2, 3, 4] => for (row, target) in rows {
-                        target[..width].copy_from_slice(&field.values[row * stride..][..width]);
-                    });
-                    start += width;
+                for first in (0..len).step_by(ROWS_PER_PASS) {
+                    let mut start = self.own.len();
+                    self.own.resize(start + ROWS_PER_PASS.min(len - first) * self.own_size, 0.0);
+                    for field in own().filter(|field| field.width > 0) {
+                        let width = field.width;
+                        let stride = if field.values.len() == width { 0 } else { width };
+                        let rows = (first..).zip(self.own[start..].chunks_mut(self.own_size));
+                        specialize!(width in [1, 2, 3, 4] => for (row, target) in rows {
+                            target[..width].copy_from_slice(&field.values[row * stride..][..width]);
+                        });
+                        start += width;
+                    }
                 }
             }
         }

@@ -5,7 +5,7 @@ use super::cost_function::Batch;
 use super::manifold::Manifold;
 use super::numeric_diff::{NumericDiffMethod, NumericDiffOptions};
 use crate::error::{Result, require};
-use crate::runtime::simd::{all_finite, max_norm};
+use crate::runtime::vectors::{all_finite, max_norm};
 use std::fmt::Write;
 use std::sync::Arc;
 

@@ -5,7 +5,7 @@ use super::cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Sc
 use super::step_search::StepSearch;
 use crate::choice::choice;
 use crate::error::{Error, Result, require};
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 
 choice! {
     /// A finite-difference formula.

@@ -172,12 +172,26 @@ impl Parameters {
         Ok(ids)
     }
 
+    /// Calls `visit` with the places of the values of the blocks in `slots`. Neighbours come as one.
+    #[inline]
+    pub(crate) fn for_stretches(&self, slots: &[u32], mut visit: impl FnMut(Range<usize>)) {
+        let mut stretch = 0..0;
+        for range in slots.iter().map(|&slot| self.blocks[slot as usize].range()) {
+            if range.start != stretch.end {
+                visit(std::mem::replace(&mut stretch, range.clone()));
+            }
+            stretch.end = range.end;
+        }
+        visit(stretch);
+    }
+
     /// Sets the blocks in `slots` to `values`, which holds one after another.
     pub(crate) fn write(&mut self, slots: &[u32], mut values: &[f64]) {
-        for &slot in slots {
-            let target = &mut self.values[self.blocks[slot as usize].range()];
-            target.copy_from_slice(values.split_off(..target.len()).unwrap_or_default());
-        }
+        let mut own = std::mem::take(&mut self.values);
+        self.for_stretches(slots, |range| {
+            own[range.clone()].copy_from_slice(values.split_off(..range.len()).unwrap_or_default());
+        });
+        self.values = own;
     }
 
     /// A copy of the blocks in `slots`, in that order. Those past the first `num_variable` are held constant.

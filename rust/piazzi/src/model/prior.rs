@@ -3,7 +3,7 @@
 use super::cost_function::{CostFunction, CostShape};
 use super::manifold::{Manifold, to_tangent};
 use crate::error::{Result, require};
-use crate::runtime::simd::{all_finite, dot};
+use crate::runtime::vectors::{all_finite, dot};
 use std::sync::Arc;
 
 /// The step of the differences that give the slope of `minus`. It is near the cube root of the rounding

@@ -3,7 +3,7 @@
 use super::cost::Cost;
 use super::cost_function::{CostFunction, CostShape};
 use crate::error::{Result, require};
-use crate::runtime::simd::{all_finite, dot};
+use crate::runtime::vectors::{all_finite, dot};
 
 struct NormalPrior {
     a: Vec<f64>,

@@ -9,8 +9,8 @@ use crate::id::{ParameterBlockId, ResidualBlockId};
 use crate::linear::IncrementalFactor;
 use crate::model::Manifold;
 use crate::problem::{Problem, SampleRequest};
-use crate::runtime::simd::{add_scaled, dot, max_norm};
 use crate::runtime::slab::Slab;
+use crate::runtime::vectors::{add_scaled, dot, max_norm};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 

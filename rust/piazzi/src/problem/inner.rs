@@ -6,8 +6,8 @@
 use crate::error::Result;
 use crate::linear::{Assembler, BlockDiagonal, Keep};
 use crate::program::{Bounds, Evaluator, Linearization, Program};
-use crate::runtime::simd::all_finite;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::all_finite;
 
 pub(super) struct InnerIterations {
     /// The column blocks of each set.

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::id::{ParameterBlockId, ResidualBlockId};
 use crate::linear::dense::marginalization::{BlockRows, marginalize};
 use crate::model::{Correction, Cost, Origin, Prior};
-use crate::runtime::simd::dot;
+use crate::runtime::vectors::dot;
 use nalgebra::DMatrix;
 use rustc_hash::FxHashMap;
 

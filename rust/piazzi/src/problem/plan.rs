@@ -8,9 +8,10 @@ use crate::linear::{
 };
 use crate::minimize::{MinimizerType, SolverOptions, Summary};
 use crate::model::{ParameterBlockOrdering, Parameters, Residuals};
-use crate::program::{Layout, Partition, Program};
+use crate::program::{Layout, OtherPlanning, Partition, Program};
 use crate::runtime::threads::Team;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 /// What of a problem a plan is made from.
 #[derive(Clone, Copy)]
@@ -65,7 +66,6 @@ impl Plan {
         let fixed = (!fixed.rows.is_empty())
             .then(|| Program::new(parameters, residuals, fixed, team))
             .transpose()?;
-        let num_parts = Partition::new(parameters, residuals, &layout).num_parts();
         let is_trust_region =
             key.minimizer == MinimizerType::TrustRegion && !layout.columns.is_empty();
         let mut linear = key.linear.clone();
@@ -81,11 +81,25 @@ impl Plan {
             _ => None,
         };
 
-        let program = Program::new(parameters, residuals, layout, team)?;
         linear.groups = groups.map_or_else(Vec::new, |groups| {
-            program.columns.iter().map(|&slot| groups[slot as usize]).collect()
+            layout.columns.iter().map(|&slot| groups[slot as usize]).collect()
         });
-        if linear.preconditioner == PreconditionerType::Subset {
+        // A subset of the rows is known only with the whole program.
+        let has_subset = linear.preconditioner == PreconditionerType::Subset;
+        let num_parts = OnceLock::new();
+        let count_parts =
+            || _ = num_parts.set(Partition::new(parameters, residuals, &layout).num_parts());
+        let mut solver = None;
+        let mut plan_solver = |structure: &Structure, linear: &LinearOptions| {
+            solver = is_trust_region.then(|| create_solver(team, structure, linear)).transpose()?;
+            Ok(())
+        };
+        let on_structure = &mut |structure: &Structure| {
+            if has_subset { Ok(()) } else { plan_solver(structure, &linear) }
+        };
+        let other = OtherPlanning { independent: &count_parts, on_structure };
+        let program = Program::plan(parameters, residuals, &layout, team, Some(other))?;
+        if has_subset {
             key.subset
                 .iter()
                 .try_for_each(|&id| residuals.get(id).map(drop))
@@ -93,10 +107,8 @@ impl Plan {
             let subset: BTreeSet<_> = key.subset.iter().collect();
             linear.subset =
                 program.row_ids(residuals).iter().map(|id| subset.contains(id)).collect();
+            plan_solver(&program.structure, &linear)?;
         }
-        let solver = is_trust_region
-            .then(|| create_solver(team, &program.structure, &linear))
-            .transpose()?;
         let columns_of =
             |set: Vec<u32>| set.into_iter().filter_map(|slot| program.column_of(slot)).collect();
         let inner = sets
@@ -106,15 +118,12 @@ impl Plan {
             .transpose()?;
 
         let is_schur = solver.as_ref().is_some_and(|solver| solver.kind().is_schur());
+        let num_eliminated = if is_schur { program.structure.num_leading() } else { 0 };
         let mut sizes = BTreeMap::new();
-        for column in 0..program.columns.len() {
-            *sizes
-                .entry(
-                    linear.groups.get(column).copied().unwrap_or(usize::from(
-                        is_schur && column >= program.structure.num_leading(),
-                    )),
-                )
-                .or_insert(0) += 1;
+        linear.groups.iter().for_each(|&group| *sizes.entry(group).or_insert(0) += 1);
+        if sizes.is_empty() {
+            sizes.extend([(0, num_eliminated), (1, program.columns.len() - num_eliminated)]);
+            sizes.retain(|_, size| *size > 0);
         }
         let schur_structure =
             if is_schur { describe_blocks(&program.structure) } else { String::new() };
@@ -126,7 +135,7 @@ impl Plan {
             preconditioner: linear.preconditioner,
             group_sizes: sizes.into_values().collect(),
             schur_structure,
-            num_parts,
+            num_parts: num_parts.into_inner().unwrap_or_default(),
             program,
         })
     }
@@ -311,9 +320,7 @@ fn describe_blocks(structure: &Structure) -> String {
     }
     let leading = structure.num_leading();
     let width = |block| structure.column_range(block).len();
-    let rows = (0..leading)
-        .flat_map(|block| structure.rows_of_leading(block))
-        .map(|row| structure.row(row).height);
+    let rows = structure.runs(structure.rows_of_all_leading(&(0..leading))).map(|run| run.height);
     [
         common(rows),
         common((0..leading).map(width)),

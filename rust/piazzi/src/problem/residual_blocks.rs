@@ -5,6 +5,7 @@ use crate::error::{Result, invalid, require};
 use crate::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 use crate::model::{Cost, DataField, LossFunction, Schedule};
 use crate::runtime::memory::zeroed_vec;
+use crate::runtime::simd::specialize;
 use std::sync::{Arc, Mutex};
 
 /// Which parameter block each of many residual blocks gets as one of its arguments.
@@ -104,16 +105,17 @@ impl Problem {
                 own_len == len,
                 "parameters[{argument}] is for {own_len} residual blocks, but an earlier one is for {len}"
             );
-            let column = slots.iter_mut().skip(argument).step_by(arity);
+            let column = slots.chunks_exact_mut(arity).map(|row| &mut row[argument]);
             self.resolve(blocks, sizes[argument], column)
                 .map_err(|error| invalid!("parameters[{argument}]: {error}"))?;
         }
-        for (position, row) in slots.chunks(arity).enumerate() {
-            if let Some((first, second)) = repeated(row) {
-                return Err(invalid!(
-                    "parameters[{first}] and parameters[{second}] are the same block at position {position}; a residual block takes each parameter block once"
-                ));
-            }
+        let repeat = specialize!(arity in [1, 2] => {
+            slots.chunks_exact(arity).enumerate().find_map(|(position, row)| Some((position, repeated(row)?)))
+        });
+        if let Some((position, (first, second))) = repeat {
+            return Err(invalid!(
+                "parameters[{first}] and parameters[{second}] are the same block at position {position}; a residual block takes each parameter block once"
+            ));
         }
         self.structure_changed();
         let added = self.residuals.add(cost, loss, slots, fields)?;
@@ -301,7 +303,7 @@ impl Problem {
 }
 
 /// The positions of two equal entries.
-#[inline]
+#[inline(always)]
 fn repeated(row: &[u32]) -> Option<(usize, usize)> {
     if row.len() > 32 && row.iter().collect::<rustc_hash::FxHashSet<_>>().len() == row.len() {
         return None;

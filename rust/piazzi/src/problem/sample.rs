@@ -5,8 +5,8 @@ use crate::error::{Error, Result};
 use crate::id::ResidualBlockId;
 use crate::linear::Cells;
 use crate::program::{Evaluator, Layout, Linearization, Program};
-use crate::runtime::simd::all_finite;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::all_finite;
 use rustc_hash::FxHashSet;
 
 /// What to evaluate.

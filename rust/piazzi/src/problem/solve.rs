@@ -108,7 +108,7 @@ pub(super) fn run<'a>(
     summary.num_residuals = problem.num_residuals();
     summary.num_effective_parameters = problem.parameters.num_tangent_dimensions();
     plan.solver.iter_mut().for_each(|solver| solver.restart());
-    let start = plan.program.read_state(&problem.parameters);
+    let mut start = plan.program.read_state(&problem.parameters);
     let bounds = plan.program.read_bounds(&problem.parameters);
     require!(
         bounds.is_none() || options.minimizer_type == MinimizerType::TrustRegion,
@@ -116,10 +116,15 @@ pub(super) fn run<'a>(
     );
     let mut x = start.clone();
     plan.program.make_feasible(&mut x, bounds.as_ref());
-    let feasible = x.clone();
     progress.summary.is_constrained = bounds.is_some();
     plan.describe(&mut progress.summary);
-    let linearization = Linearization::new(&plan.program, stores_jacobian(problem, plan, team))?;
+    // A Schur solver works from the gradient alone.
+    let needs_residuals = !plan.solver.as_ref().is_some_and(|solver| solver.kind().is_schur())
+        || !options.trust_region_minimizer_iterations_to_dump.is_empty();
+    let linearization = match stores_jacobian(problem, plan, team) {
+        false if !needs_residuals => Linearization::bare(&plan.program),
+        is_stored => Linearization::new(&plan.program, is_stored)?,
+    };
     progress.start_minimizing();
 
     let mut model = ProblemModel {
@@ -137,20 +142,17 @@ pub(super) fn run<'a>(
         mismatch: None,
     };
     let result = minimize(&mut model, &mut x);
-    let ProblemModel { problem, plan, mut progress, .. } = model;
+    let ProblemModel { problem, plan, mut progress, bounds, .. } = model;
     progress.stop_minimizing();
     let goes_back =
         result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
     // After an abort the start is the feasible one, whose cost the summary has.
     let is_untouched = progress.summary.iterations.is_empty();
-    let kept = if is_untouched {
-        &start
-    } else if goes_back {
-        &feasible
-    } else {
-        &x
-    };
-    plan.program.write_state(kept, &mut problem.parameters);
+    if goes_back && !is_untouched {
+        plan.program.make_feasible(&mut start, bounds.as_ref());
+    }
+    plan.program
+        .write_state(if goes_back || is_untouched { &start } else { &x }, &mut problem.parameters);
     let (outcome, detail) = result?;
     // The solver may have changed to QR, and with dynamic sparsity its ordering is known only now.
     if let Some(solver) = &plan.solver {

@@ -12,8 +12,9 @@ use crate::model::{
     geman_mcclure,
 };
 use crate::runtime::memory::{Buffer, split_lengths};
-use crate::runtime::simd::{all_finite, dot, simd};
+use crate::runtime::simd::simd;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::{all_finite, dot};
 use std::ops::Range;
 
 /// A program together with the problem that it was planned for.
@@ -37,6 +38,7 @@ pub(super) struct EvaluationPoint<'a> {
 
 /// The residuals and the Jacobian at one state, with losses and manifolds applied.
 pub(crate) struct Linearization {
+    /// Empty if they are not kept.
     pub residuals: Buffer,
     pub plus_jacobians: Vec<f64>,
     /// `None` if the Jacobian is computed again for each use.
@@ -49,12 +51,21 @@ impl Linearization {
         let structure = &program.structure;
         Ok(Self {
             residuals: Buffer::zeroed(structure.num_rows(), "the residuals")?,
-            plus_jacobians: vec![0.0; program.curved.last().map_or(0, |last| last.jacobian.end)],
             values: store_jacobian
                 .then(|| Buffer::zeroed(structure.num_values(), "the Jacobian"))
                 .transpose()?,
-            state: Vec::new(),
+            ..Self::bare(program)
         })
+    }
+
+    /// One that keeps neither the Jacobian nor the residuals.
+    pub fn bare(program: &Program) -> Self {
+        Self {
+            residuals: Buffer::default(),
+            plus_jacobians: vec![0.0; program.curved.last().map_or(0, |last| last.jacobian.end)],
+            values: None,
+            state: Vec::new(),
+        }
     }
 
     pub fn stores_jacobian(&self) -> bool {
@@ -92,6 +103,19 @@ struct Scratch {
     values: Buffer,
 }
 
+/// The next `len` values of those that are `kept`, or else as many of `scratch`.
+fn next_or<'a>(
+    kept: &'a mut Option<&mut [f64]>,
+    scratch: &'a mut Buffer,
+    len: usize,
+    purpose: &str,
+) -> Result<&'a mut [f64]> {
+    match kept.as_mut().and_then(|kept| kept.split_off_mut(..len)) {
+        Some(values) => Ok(values),
+        None => scratch.ensure(len, purpose).map(|()| &mut scratch[..len]),
+    }
+}
+
 impl Source for EvaluationPoint<'_> {
     fn stream(&self, chunks: Range<usize>, visit: &mut dyn FnMut(&Chunk, &[f64])) -> Result<()> {
         let mut scratch = Scratch::default();
@@ -126,7 +150,7 @@ impl EvaluationPoint<'_> {
     pub(super) fn evaluate_members(
         &self,
         index: usize,
-        members: impl ExactSizeIterator<Item = Placement> + Clone,
+        members: &[Placement],
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
@@ -147,13 +171,13 @@ impl EvaluationPoint<'_> {
         if let Kernel::Staged { stage, places } = &program.kernels[index]
             && let Some(value) = &self.staged[*stage]
         {
-            members.for_each(|member| {
+            segment.each(members).for_each(|member| {
                 segment.store(self, member, value, places[member.position] as usize, output)
             });
             return Ok(());
         }
         let called: Vec<u32> =
-            members.clone().map(|member| segment.members[member.position]).collect();
+            segment.each(members).map(|member| segment.members[member.position]).collect();
         let with_jacobians = output.values.is_some();
         let value = self.evaluator.call(
             self.state,
@@ -162,7 +186,8 @@ impl EvaluationPoint<'_> {
             &segment.wanted(),
             with_jacobians,
         )?;
-        members
+        segment
+            .each(members)
             .enumerate()
             .for_each(|(place, member)| segment.store(self, member, &value, place, output));
         Ok(())
@@ -182,17 +207,28 @@ impl EvaluationPoint<'_> {
             .map(|(segment, positions)| (&program.segments[*segment as usize], positions.clone()));
         let first_row = program.structure.chunks[chunk].rows.start;
         let first_residual = program.structure.residual_start(first_row);
+        let mut members = Vec::new();
         for (index, positions) in &program.pieces[chunk] {
-            let segment = &program.segments[*index as usize];
-            let place = |position: usize| {
-                let row = segment.rows[position] as usize;
-                Placement {
+            let rows = &program.segments[*index as usize].rows[..positions.end];
+            let mut position = positions.start;
+            while let rest @ [first, ..] = &rows[position..] {
+                let is_unbroken = (rest[rest.len() - 1] - first) as usize + 1 == rest.len();
+                let len = if is_unbroken {
+                    rest.len()
+                } else {
+                    (*first..).zip(rest).take_while(|(next, row)| next == *row).count()
+                };
+                members.push(Placement {
                     position,
-                    first_residual: program.structure.residual_start(row) - first_residual,
-                    first_value: program.structure.value_start(row),
-                }
-            };
-            self.evaluate_members(*index as usize, positions.clone().map(place), machine, output)?;
+                    len,
+                    first_residual: program.structure.residual_start(*first as usize)
+                        - first_residual,
+                    first_value: program.structure.value_start(*first as usize),
+                });
+                position += len;
+            }
+            self.evaluate_members(*index as usize, &members, machine, output)?;
+            members.clear();
         }
         let has_loss = |(segment, _): (&Segment, _)| {
             let group = &residuals.groups[&segment.group];
@@ -206,7 +242,7 @@ impl EvaluationPoint<'_> {
         let mut total = 0.0;
         for (segment, positions) in pieces {
             let Group { runs, widths, .. } = &residuals.groups[&segment.group];
-            let len = program.structure.row_len(segment.rows[0] as usize);
+            let len = segment.row_len;
             simd!(|_| {
                 for position in positions {
                     let index = segment.rows[position] as usize;
@@ -360,11 +396,15 @@ impl<'a> Evaluator<'a> {
             .values
             .as_mut()
             .map(|values| split_lengths(values, spans().map(|span| span.values.len())));
-        let shares = split_lengths(
-            &mut linearization.residuals,
-            spans().map(|span| structure.residual_range(&span.rows).len()),
-        )
-        .map(|residuals| (residuals, stored.as_mut().and_then(Iterator::next)));
+        let mut kept = (!linearization.residuals.is_empty()).then(|| {
+            split_lengths(
+                &mut linearization.residuals,
+                spans().map(|span| structure.residual_range(&span.rows).len()),
+            )
+        });
+        let shares = spans().map(|_| {
+            (kept.as_mut().and_then(Iterator::next), stored.as_mut().and_then(Iterator::next))
+        });
         let team = self.team.unless_serial(self.is_parallel());
         let costs = structure.accumulate(
             team,
@@ -377,32 +417,29 @@ impl<'a> Evaluator<'a> {
                     let chunk = &structure.chunks[index];
                     let rows = structure.residual_range(&chunk.rows);
                     let len = chunk.values.len();
-                    let residuals = residuals.split_off_mut(..rows.len()).unwrap_or_default();
-                    let values =
-                        match stored.as_mut().and_then(|stored| stored.split_off_mut(..len)) {
-                            Some(values) => values,
-                            None => scratch
-                                .values
-                                .ensure(len, "the Jacobian")
-                                .map(|()| &mut scratch.values[..len])?,
-                        };
+                    let residuals = next_or(
+                        &mut residuals,
+                        &mut scratch.residuals,
+                        rows.len(),
+                        "the residuals",
+                    )?;
+                    let values = next_or(&mut stored, &mut scratch.values, len, "the Jacobian")?;
                     cost += point.evaluate(
                         index,
                         &mut scratch.machine,
                         &mut Output { residuals, values: Some(values) },
                         None,
                     )?;
-                    simd!(|isa| structure.for_cells::<false>(
-                        chunk,
-                        values,
-                        #[inline(always)]
-                        |cell, _, rows| cell.add_gradient_and_squares(
-                            isa,
-                            &residuals[rows],
-                            gradient.at(cell.start),
-                            squares.at(cell.start),
-                        ),
-                    ));
+                    for run in structure.runs(chunk.rows.clone()) {
+                        for stripe in run.stripes(values) {
+                            let column = stripe.first_column();
+                            stripe.add_gradient_and_squares(
+                                &residuals[run.residuals(rows.start)],
+                                gradient.around(column),
+                                squares.around(column).values,
+                            );
+                        }
+                    }
                 }
                 Ok(cost)
             },
@@ -419,7 +456,7 @@ impl<'a> Evaluator<'a> {
     pub fn explain_failure(&self, state: &[f64], with_jacobian: bool) -> Result<String> {
         let structure = &self.program.structure;
         let ids = self.program.row_ids(self.residuals);
-        let mut plus_jacobians = Linearization::new(self.program, false)?.plus_jacobians;
+        let mut plus_jacobians = Linearization::bare(self.program).plus_jacobians;
         self.program.space().plus_jacobians(self.team, state, &mut plus_jacobians)?;
         let mut scratch = Scratch::default();
         let mut first = None::<(usize, String)>;

@@ -1,7 +1,9 @@
 //! Which blocks a program has, and in what order.
 
 use crate::model::{Group, Parameters, Residuals};
+use crate::runtime::indexing::slice_at;
 use crate::runtime::lists::Lists;
+use crate::runtime::simd::specialize;
 
 /// Marks a parameter block that is not a column.
 pub(super) const CONSTANT: u32 = u32::MAX;
@@ -32,15 +34,23 @@ impl Layout {
         let mut fixed = Self::default();
         for (&key, group) in &residuals.groups {
             let mut members = [Vec::new(), Vec::with_capacity(group.num_alive)];
-            for (member, slots) in group
-                .blocks
-                .chunks_exact(group.arity())
-                .enumerate()
-                .filter(|(member, _)| group.alive[*member])
-            {
-                slots.iter().for_each(|&slot| used[slot as usize] = true);
-                members[usize::from(slots.iter().any(|&slot| varies[slot as usize]))]
-                    .push(member as u32);
+            let arity = group.arity();
+            let is_whole = group.num_alive == group.alive.len()
+                && group.blocks.iter().fold(true, |all, &slot| {
+                    used[slot as usize] = true;
+                    all & varies[slot as usize]
+                });
+            if is_whole {
+                members[1].extend(0..group.num_alive as u32);
+            } else {
+                for (member, slots) in (0..)
+                    .zip(group.blocks.chunks_exact(arity))
+                    .filter(|(member, _)| group.alive[*member as usize])
+                {
+                    slots.iter().for_each(|&slot| used[slot as usize] = true);
+                    members[usize::from(slots.iter().any(|&slot| varies[slot as usize]))]
+                        .push(member);
+                }
             }
             for (layout, members) in [&mut fixed, &mut varying]
                 .into_iter()
@@ -74,6 +84,18 @@ impl Layout {
         })
     }
 
+    /// Calls `visit` with each of [`Layout::slots`], in far fewer instructions.
+    #[inline(always)]
+    pub fn for_slots(&self, residuals: &Residuals, mut visit: impl FnMut(&[u32])) {
+        for (key, members) in &self.rows {
+            let group = &residuals.groups[key];
+            let arity = group.arity();
+            specialize!(arity in [1, 2] => for &member in members {
+                visit(slice_at(&group.blocks, member as usize * arity, arity));
+            });
+        }
+    }
+
     /// For each parameter slot its column, or [`CONSTANT`].
     pub(super) fn column_of(&self, num_slots: usize) -> Vec<u32> {
         let mut columns = vec![CONSTANT; num_slots];
@@ -92,14 +114,51 @@ impl Layout {
     /// Marks a large set among the `candidates` (by slot) that share no residual block, taking
     /// blocks with few residual blocks first (Li and Saad, 2006).
     pub fn independent_set(&self, residuals: &Residuals, candidates: &[bool]) -> Vec<bool> {
-        let uses = (0u32..)
-            .zip(self.slots(residuals))
-            .flat_map(|(row, slots)| slots.iter().map(move |&slot| (slot as usize, row)));
-        let rows = Lists::new(candidates.len(), uses);
+        // Blocks are taken in the order of their ranks: their number of rows, and then their column.
+        let mut ranks: Vec<u64> =
+            self.column_of(candidates.len()).into_iter().map(u64::from).collect();
+        self.for_slots(residuals, |slots| {
+            slots.iter().for_each(|&slot| ranks[slot as usize] += 1 << 32)
+        });
+        let mut chosen: Vec<bool> = candidates
+            .iter()
+            .zip(&ranks)
+            .map(|(&is, &rank)| is && rank as u32 != CONSTANT)
+            .collect();
+        ranks
+            .iter_mut()
+            .zip(&chosen)
+            .filter(|(_, is)| !**is)
+            .for_each(|(rank, _)| *rank = u64::MAX);
+
+        // One that is first in all its rows is sure to be taken, and its neighbours are sure not to be. In a bundle
+        // adjustment that settles all.
+        let mut is_open = chosen.clone();
+        self.for_slots(residuals, |slots| {
+            let first = slots.iter().fold(u64::MAX, |first, &slot| first.min(ranks[slot as usize]));
+            slots.iter().for_each(|&slot| chosen[slot as usize] &= ranks[slot as usize] == first);
+        });
+        self.for_slots(residuals, |slots| {
+            let is_taken = slots.iter().fold(false, |any, &slot| any | chosen[slot as usize]);
+            slots.iter().for_each(|&slot| is_open[slot as usize] &= !is_taken);
+        });
         let mut order: Vec<u32> =
-            self.columns.iter().copied().filter(|&slot| candidates[slot as usize]).collect();
-        order.sort_by_key(|&slot| rows.of(slot as usize).len());
-        let mut chosen = vec![false; candidates.len()];
+            self.columns.iter().copied().filter(|&slot| is_open[slot as usize]).collect();
+        if order.is_empty() {
+            return chosen;
+        }
+
+        order.sort_unstable_by_key(|&slot| ranks[slot as usize]);
+        let mut uses = Vec::new();
+        let mut row = 0u32;
+        self.for_slots(residuals, |slots| {
+            uses.extend(
+                slots.iter().filter(|&&slot| is_open[slot as usize]).map(|&slot| (slot, row)),
+            );
+            row += 1;
+        });
+        let rows =
+            Lists::new(candidates.len(), uses.iter().map(|&(slot, row)| (slot as usize, row)));
         let mut taken = vec![false; self.num_rows()];
         for slot in order.into_iter().map(|slot| slot as usize) {
             let own = rows.of(slot);

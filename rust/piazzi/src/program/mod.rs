@@ -8,6 +8,7 @@ mod opaque;
 mod partition;
 mod plan;
 mod round;
+mod rows;
 mod segment;
 mod state;
 #[cfg(test)]
@@ -17,6 +18,6 @@ mod traced;
 pub(crate) use evaluator::{Evaluator, Linearization};
 pub(crate) use layout::Layout;
 pub use partition::Partition;
-pub(crate) use plan::Program;
+pub(crate) use plan::{OtherPlanning, Program};
 pub(crate) use round::{PartRows, Round, Slice};
 pub(crate) use state::{Bounds, StateSpace, advance_within};

@@ -22,13 +22,18 @@ impl Partition {
     pub(crate) fn new(parameters: &Parameters, residuals: &Residuals, layout: &Layout) -> Self {
         let column_of = layout.column_of(parameters.blocks.len());
         let mut sets = DisjointSets::new(layout.columns.len());
-        layout.slots(residuals).for_each(|slots| {
-            let mut columns = slots
+        layout.for_slots(residuals, |slots| {
+            let mut first = CONSTANT;
+            for column in slots
                 .iter()
                 .map(|&slot| column_of[slot as usize])
-                .filter(|&column| column != CONSTANT);
-            let first = columns.next().unwrap_or_default();
-            columns.for_each(|other| _ = sets.join(first, other));
+                .filter(|&column| column != CONSTANT)
+            {
+                match first {
+                    CONSTANT => first = column,
+                    _ => _ = sets.join(first, column),
+                }
+            }
         });
         let mut parts = vec![NO_PART; column_of.len()];
         let mut num_parts = 0;

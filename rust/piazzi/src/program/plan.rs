@@ -3,14 +3,14 @@
 use super::inputs::Curved;
 use super::kernel::{Kernel, Stage};
 use super::layout::{CONSTANT, Layout};
+use super::rows::lay_out_rows;
 use super::segment::{Role, Segment, chart_of};
 use super::traced::TracedKernel;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expr::Chart;
 use crate::id::ResidualBlockId;
-use crate::linear::{Structure, StructureBuilder};
-use crate::model::{CostKind, Group, Parameters, Residuals, Schedule};
-use crate::runtime::lists::Lists;
+use crate::linear::Structure;
+use crate::model::{CostKind, Parameters, Residuals, Schedule};
 use crate::runtime::threads::Team;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -42,12 +42,32 @@ pub(crate) struct Program {
     pub(super) stages: Vec<Stage>,
 }
 
+/// Work that keeps a second thread busy while a program is planned.
+pub(crate) struct OtherPlanning<'a> {
+    /// Runs while the rows are laid out.
+    pub independent: &'a (dyn Fn() + Sync),
+    /// Runs while the kernels are compiled.
+    pub on_structure: &'a mut (dyn FnMut(&Structure) -> Result<()> + Send),
+}
+
 impl Program {
     pub fn new(
         parameters: &Parameters,
         residuals: &Residuals,
         layout: Layout,
         team: &Team,
+    ) -> Result<Self> {
+        Self::plan(parameters, residuals, &layout, team, None)
+    }
+
+    /// As [`Program::new`]. For a solve, which has other planning to do beside this, the code for the Jacobian is
+    /// made right away.
+    pub fn plan(
+        parameters: &Parameters,
+        residuals: &Residuals,
+        layout: &Layout,
+        team: &Team,
+        solve: Option<OtherPlanning>,
     ) -> Result<Self> {
         let column_of = layout.column_of(parameters.blocks.len());
         let mut state_starts = vec![0];
@@ -80,29 +100,44 @@ impl Program {
         let mut jacobian_starts = vec![0; if curved.is_empty() { 0 } else { roles.len() }];
         curved.iter().for_each(|block| jacobian_starts[block.column] = block.jacobian.start);
 
-        let (structure, segments) =
-            lay_out_rows(parameters, residuals, &layout, &column_of, &roles, team.parts())?;
-        let mut kernels = team.try_map(&segments, |segment| {
+        let lay_out =
+            || lay_out_rows(parameters, residuals, layout, &column_of, &roles, team.parts());
+        let (structure, segments) = match &solve {
+            Some(other) => team.join(lay_out, other.independent).0?,
+            None => lay_out()?,
+        };
+        let is_for_solve = solve.is_some();
+        let compile = |segment: &Segment| {
             let group = &residuals.groups[&segment.group];
-            match group.cost().kind() {
-                CostKind::Traced(_) => TracedKernel::new(group, segment, &charts)
-                    .map(|kernel| Kernel::Traced(Box::new(kernel))),
-                CostKind::Opaque(_) => Ok(Kernel::Called),
+            let CostKind::Traced(_) = group.cost().kind() else { return Ok(Kernel::Called) };
+            let kernel = Box::new(TracedKernel::new(group, segment, &charts)?);
+            if is_for_solve {
+                kernel.native_code(segment, true);
             }
-        })?;
+            Ok::<_, Error>(Kernel::Traced(kernel))
+        };
+        let compile_all = || team.try_map(&segments, compile);
+        let mut kernels = match solve {
+            Some(other) => {
+                let (outcome, kernels) =
+                    team.join(|| (other.on_structure)(&structure), compile_all);
+                kernels.and_then(|kernels| outcome.map(|()| kernels))?
+            }
+            None => compile_all()?,
+        };
         let mut stages = Vec::new();
         for (segment, kernel) in segments.iter().zip(&mut kernels) {
             let group = &residuals.groups[&segment.group];
             let is_staged =
                 matches!(kernel, Kernel::Called) && group.cost().schedule() != Schedule::Parallel;
             if is_staged {
-                *kernel = Stage::enlist(&mut stages, group, segment, &layout);
+                *kernel = Stage::enlist(&mut stages, group, segment, layout);
             }
         }
         let pieces = cut_into_pieces(&structure, &segments);
         Ok(Self {
             is_exact: layout.rows.iter().all(|(key, _)| residuals.groups[key].cost().is_exact()),
-            columns: layout.columns,
+            columns: layout.columns.clone(),
             structure,
             column_of,
             state_starts,
@@ -143,113 +178,6 @@ impl Program {
     pub fn has_whole_stage(&self) -> bool {
         self.stages.iter().any(|stage| stage.is_whole)
     }
-}
-
-/// The rows as `(place in the layout's list of groups, member)`, sorted by their leading column.
-fn sort_rows(residuals: &Residuals, layout: &Layout, column_of: &[u32]) -> Vec<(u32, u32)> {
-    let rows = (0u32..)
-        .zip(&layout.rows)
-        .flat_map(|(group, (_, members))| members.iter().map(move |&member| (group, member)));
-    if layout.num_leading == 0 {
-        let mut sorted = Vec::with_capacity(layout.num_rows());
-        rows.for_each(|row| sorted.push(row));
-        return sorted;
-    }
-    let leading = layout.num_leading as u32;
-    let key = |slots: &[u32]| {
-        slots.iter().fold(leading, |key, &slot| key.min(column_of[slot as usize])) as usize
-    };
-    let keyed = layout.slots(residuals).map(key).zip(rows);
-    Lists::new(layout.num_leading + 1, keyed).into_items()
-}
-
-fn lay_out_rows(
-    parameters: &Parameters,
-    residuals: &Residuals,
-    layout: &Layout,
-    column_of: &[u32],
-    column_roles: &[Role],
-    parts: usize,
-) -> Result<(Structure, Vec<Segment>)> {
-    let groups: Vec<&Group> = layout.rows.iter().map(|(key, _)| &residuals.groups[key]).collect();
-    let num_cells = layout
-        .rows
-        .iter()
-        .zip(&groups)
-        .map(|((_, members), group)| members.len() * group.arity())
-        .sum();
-    let widths = layout.columns.iter().map(|&slot| parameters.blocks[slot as usize].tangent_size());
-    let mut builder =
-        StructureBuilder::new(widths, layout.num_leading, layout.num_rows(), num_cells, parts)?;
-    let mut segments = Vec::<Segment>::new();
-    let mut known = FxHashMap::default();
-    // For each group, the form and the segment of its last row, which the next most likely shares.
-    let mut recent = vec![(Vec::new(), None, 0); groups.len()];
-    let mut cells = Vec::new();
-    let mut last_row: Option<(u32, &[u32])> = None;
-    for (row, (place, member)) in (0u32..).zip(sort_rows(residuals, layout, column_of)) {
-        let group = groups[place as usize];
-        let recent = &mut recent[place as usize];
-        let slots = group.blocks_of(member as usize);
-        // The many observations of one block usually follow one another.
-        let repeats = |(last, known): (u32, &[u32])| last == place && known.iter().eq(slots);
-        if last_row.replace((place, slots)).is_some_and(repeats) {
-            let segment = &mut segments[recent.2];
-            segment.members.push(member);
-            segment.rows.push(row);
-            let start = segment.arguments.len() - slots.len();
-            (start..start + slots.len())
-                .for_each(|index| segment.arguments.push(segment.arguments[index]));
-            builder.push(group.cost().shape().num_residuals, &cells)?;
-            continue;
-        }
-        let role = |&slot: &u32| {
-            column_roles.get(column_of[slot as usize] as usize).copied().unwrap_or(Role::Constant)
-        };
-        let leader =
-            slots.iter().position(|&slot| (column_of[slot as usize] as usize) < layout.num_leading);
-        if recent.1 != leader || !slots.iter().map(role).eq(recent.0.iter().copied()) {
-            let roles: Vec<Role> = slots.iter().map(role).collect();
-            let segment = *known.entry((place, roles.clone(), leader)).or_insert_with(|| {
-                let others = (0..roles.len()).filter(|&argument| {
-                    roles[argument] != Role::Constant && Some(argument) != leader
-                });
-                // Reserving takes no memory until it is used, and saves copying a large segment.
-                let most =
-                    if segments.len() < 64 { layout.rows[place as usize].1.len() } else { 0 };
-                segments.push(Segment {
-                    group: layout.rows[place as usize].0,
-                    cell_order: leader.into_iter().chain(others).collect(),
-                    members: Vec::with_capacity(most),
-                    rows: Vec::with_capacity(most),
-                    arguments: Vec::with_capacity(most * roles.len()),
-                    roles: roles.clone(),
-                    runs: Vec::new(),
-                });
-                segments.len() - 1
-            });
-            *recent = (roles, leader, segment);
-        }
-        let segment = &mut segments[recent.2];
-        segment.members.push(member);
-        segment.rows.push(row);
-        segment.arguments.extend(slots.iter().map(|&slot| match column_of[slot as usize] {
-            CONSTANT => parameters.blocks[slot as usize].offset,
-            column => column,
-        }));
-        cells.clear();
-        cells
-            .extend(segment.cell_order.iter().map(|&argument| column_of[slots[argument] as usize]));
-        builder.push(group.cost().shape().num_residuals, &cells)?;
-    }
-    for segment in &mut segments {
-        let group = &residuals.groups[&segment.group];
-        let members =
-            &segment.members[..if group.runs.len() == 1 { 1 } else { segment.members.len() }];
-        segment.runs =
-            members.iter().map(|&member| group.run_index(member as usize) as u32).collect();
-    }
-    Ok((builder.finish(), segments))
 }
 
 fn cut_into_pieces(structure: &Structure, segments: &[Segment]) -> Vec<Vec<(u32, Range<usize>)>> {

@@ -11,7 +11,8 @@ use crate::error::Result;
 use crate::expr::Machine;
 use crate::linear::Row;
 use crate::runtime::memory::Buffer;
-use crate::runtime::simd::{dot, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::dot;
 use std::ops::Range;
 
 /// Consecutive members of a segment that are in one part.
@@ -21,21 +22,12 @@ struct Piece {
     positions: Range<usize>,
 }
 
-/// The size of one row block.
-#[derive(Clone, Copy)]
-struct RowShape {
-    height: usize,
-    num_values: usize,
-}
-
 /// The rows of each part of a program. A part's residuals, and its Jacobian's values, are those of one
 /// row block after another.
 pub(crate) struct PartRows {
     /// The first piece of each part, and the end.
     starts: Vec<usize>,
     pieces: Vec<Piece>,
-    /// By segment.
-    shapes: Vec<RowShape>,
 }
 
 impl PartRows {
@@ -57,20 +49,9 @@ impl PartRows {
             }
         }
         pieces.sort_by_key(|(part, _)| *part);
-        let shape = |segment: &Segment| {
-            let row = segment.rows[0] as usize;
-            RowShape {
-                height: program.structure.row(row).height,
-                num_values: program.structure.row_len(row),
-            }
-        };
         let mut starts = vec![0; num_parts + 1];
         pieces.iter().enumerate().for_each(|(index, (part, _))| starts[part + 1] = index + 1);
-        Self {
-            starts,
-            pieces: pieces.into_iter().map(|(_, piece)| piece).collect(),
-            shapes: program.segments.iter().map(shape).collect(),
-        }
+        Self { starts, pieces: pieces.into_iter().map(|(_, piece)| piece).collect() }
     }
 
     fn pieces(&self, part: usize) -> &[Piece] {
@@ -87,7 +68,7 @@ impl PartRows {
             let row = program.structure.row(program.segments[segment].rows[position] as usize);
             let placed = row.placed(first_residual, first_value);
             first_residual += row.height;
-            first_value += self.shapes[segment].num_values;
+            first_value += program.segments[segment].row_len;
             placed
         })
     }
@@ -102,8 +83,8 @@ impl PartRows {
     ) -> Result<f64> {
         let mut cost = 0.0;
         for Piece { segment, positions } in self.pieces(part) {
-            let RowShape { height, num_values } = self.shapes[*segment];
             let segment = &evaluator.program.segments[*segment];
+            let Segment { height, row_len: num_values, .. } = *segment;
             let runs = &evaluator.residuals.groups[&segment.group].runs;
             let residuals = residuals.split_off_mut(..positions.len() * height).unwrap_or_default();
             let mut values = values
@@ -161,13 +142,13 @@ impl Round {
     }
 
     /// Sets room aside for the results of a part. All room is booked before any evaluation.
-    pub fn book(&mut self, rows: &PartRows, part: usize) -> Slice {
+    pub fn book(&mut self, program: &Program, rows: &PartRows, part: usize) -> Slice {
         let Slice { residuals, values } = &mut self.last;
         residuals.start = residuals.end;
         values.start = values.end;
         for piece in rows.pieces(part) {
-            residuals.end += piece.positions.len() * rows.shapes[piece.segment].height;
-            values.end += piece.positions.len() * rows.shapes[piece.segment].num_values;
+            residuals.end += piece.positions.len() * program.segments[piece.segment].height;
+            values.end += piece.positions.len() * program.segments[piece.segment].row_len;
         }
         self.last.clone()
     }
@@ -190,14 +171,15 @@ impl Round {
             let mut first_residual = slice.residuals.start;
             let mut first_value = slice.values.start;
             for Piece { segment, positions } in rows.pieces(part) {
-                let RowShape { height, num_values } = rows.shapes[*segment];
-                self.queues[*segment].extend((0..positions.len()).map(|k| Placement {
-                    position: positions.start + k,
-                    first_residual: first_residual + k * height,
-                    first_value: first_value + k * num_values,
-                }));
-                first_residual += positions.len() * height;
-                first_value += positions.len() * num_values;
+                let len = positions.len();
+                self.queues[*segment].push(Placement {
+                    position: positions.start,
+                    len,
+                    first_residual,
+                    first_value,
+                });
+                first_residual += len * segments[*segment].height;
+                first_value += len * segments[*segment].row_len;
             }
         }
         let busy = || self.queues.iter().enumerate().filter(|(_, queue)| !queue.is_empty());
@@ -215,7 +197,7 @@ impl Round {
             values: with_jacobians.then_some(&mut self.values),
         };
         busy().try_for_each(|(segment, queue)| {
-            point.evaluate_members(segment, queue.iter().copied(), &mut self.machine, &mut output)
+            point.evaluate_members(segment, queue, &mut self.machine, &mut output)
         })
     }
 }

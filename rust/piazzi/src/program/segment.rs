@@ -16,10 +16,11 @@ pub(super) fn chart_of(manifold: &dyn Manifold) -> Chart {
     }
 }
 
-/// A member of a segment, and where its residuals and its Jacobian go.
+/// Consecutive members of a segment, whose residuals and Jacobians go one after another.
 #[derive(Clone, Copy)]
 pub(super) struct Placement {
     pub position: usize,
+    pub len: usize,
     pub first_residual: usize,
     pub first_value: usize,
 }
@@ -36,6 +37,9 @@ pub(super) enum Role {
 pub(super) struct Segment {
     pub group: u32,
     pub roles: Vec<Role>,
+    /// The number of residuals of a member, and of values in its Jacobian.
+    pub height: usize,
+    pub row_len: usize,
     /// The variable arguments in the order of their cells.
     pub cell_order: Vec<usize>,
     /// Members of the group, by ascending row.
@@ -52,6 +56,24 @@ impl Segment {
     /// For each argument, whether its derivative is needed.
     pub fn wanted(&self) -> Vec<bool> {
         self.roles.iter().map(|&role| role != Role::Constant).collect()
+    }
+
+    /// What is left of `members` after the first `count`.
+    #[inline(always)]
+    pub fn skip(&self, members: Placement, count: usize) -> Placement {
+        Placement {
+            position: members.position + count,
+            len: members.len - count,
+            first_residual: members.first_residual + count * self.height,
+            first_value: members.first_value + count * self.row_len,
+        }
+    }
+
+    /// Each member by itself.
+    pub fn each(&self, members: &[Placement]) -> impl Iterator<Item = Placement> {
+        members.iter().flat_map(move |&run| {
+            (0..run.len).map(move |k| Placement { len: 1, ..self.skip(run, k) })
+        })
     }
 
     #[inline]

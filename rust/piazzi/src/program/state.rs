@@ -3,6 +3,7 @@
 use super::inputs::{Curved, find_curved};
 use super::plan::Program;
 use crate::error::Result;
+use crate::linear::matrix::kernels::{array, for_strips};
 use crate::model::Parameters;
 use crate::runtime::memory::split_lengths;
 use crate::runtime::threads::{Team, even_ranges};
@@ -33,9 +34,7 @@ impl Program {
 
     fn gather(&self, parameters: &Parameters, source: &[f64]) -> Vec<f64> {
         let mut state = Vec::with_capacity(self.state_len());
-        self.columns.iter().for_each(|&slot| {
-            state.extend_from_slice(&source[parameters.blocks[slot as usize].range()])
-        });
+        parameters.for_stretches(&self.columns, |range| state.extend_from_slice(&source[range]));
         state
     }
 
@@ -276,20 +275,39 @@ impl StateSpace<'_> {
         magnitudes: &mut [f64],
     ) {
         self.for_flat(|ambient, tangent| {
-            ambient.zip(tangent).for_each(|(i, j)| magnitudes[j] = value(i).abs())
+            magnitudes[tangent]
+                .iter_mut()
+                .zip(ambient)
+                .for_each(|(magnitude, i)| *magnitude = value(i).abs())
         });
         for block in self.curved {
-            let ambient = self.state_of(block);
-            let tangent = self.tangent_of(block);
-            for (k, j) in tangent.clone().enumerate() {
-                let rates =
-                    plus_jacobians[self.jacobian_of(block)].iter().skip(k).step_by(tangent.len());
-                let (along, square) =
-                    ambient.clone().zip(rates).fold((0.0, 0.0), |sums, (i, rate)| {
-                        (sums.0 + (rate * value(i)).abs(), sums.1 + rate * rate)
-                    });
-                magnitudes[j] = if square > 0.0 { along / square } else { 0.0 };
-            }
+            let first = self.state_of(block).start;
+            let jacobian = &plus_jacobians[self.jacobian_of(block)];
+            project_magnitudes(
+                jacobian,
+                &|row| value(first + row),
+                &mut magnitudes[self.tangent_of(block)],
+            );
         }
     }
+}
+
+/// For each column `c` of a row-major plus Jacobian, `Σ |c value| / Σ c²`.
+fn project_magnitudes(jacobian: &[f64], value: &dyn Fn(usize) -> f64, magnitudes: &mut [f64]) {
+    let width = magnitudes.len();
+    for_strips!(width, |start, N| {
+        let mut along = [0.0; N];
+        let mut squares = [0.0; N];
+        for row in (0..).take_while(|row| row * width < jacobian.len()) {
+            let size = value(row);
+            let rates = array::<N>(jacobian, row * width + start);
+            for k in 0..N {
+                along[k] += (rates[k] * size).abs();
+                squares[k] += rates[k] * rates[k];
+            }
+        }
+        for k in 0..N {
+            magnitudes[start + k] = if squares[k] > 0.0 { along[k] / squares[k] } else { 0.0 };
+        }
+    });
 }

@@ -33,6 +33,32 @@ fn constant_and_unused_blocks_are_no_columns_and_connect_nothing() {
 }
 
 #[test]
+fn the_independent_set_is_that_of_taking_blocks_by_their_number_of_rows() {
+    let cost = Cost::autodiff(&[1, 1], 0, |x, _| Ok(vec![x[0][0] - x[1][0]])).unwrap();
+    for seed in 0..50 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut problem = Problem::new();
+        let x = problem.add_parameter_blocks(&[0.0; 30], 1).unwrap();
+        let draw = |_| [random.usize(..30), random.usize(..30)];
+        let edges: Vec<_> = (0..45).map(draw).filter(|[a, b]| a != b).collect();
+        for &[a, b] in &edges {
+            problem.add_residual_block(&cost, None, &[x[a], x[b]], &[]).unwrap();
+        }
+        let candidates: Vec<bool> = (0..30).map(|_| random.f64() < 0.8).collect();
+        let edges_of = |block: usize| edges.iter().filter(move |edge| edge.contains(&block));
+        let mut order: Vec<usize> =
+            (0..30).filter(|&block| candidates[block] && edges_of(block).count() > 0).collect();
+        order.sort_by_key(|&block| edges_of(block).count());
+        let mut expected = [false; 30];
+        for block in order {
+            expected[block] = edges_of(block).flatten().all(|&other| !expected[other]);
+        }
+        let (layout, _) = Layout::reduced(&problem.parameters, &problem.residuals);
+        assert_eq!(layout.independent_set(&problem.residuals, &candidates), expected);
+    }
+}
+
+#[test]
 fn linearizing_gives_the_cost_the_gradient_and_the_column_norms() {
     let problem = products();
     let (layout, _) = Layout::reduced(&problem.parameters, &problem.residuals);
@@ -40,8 +66,8 @@ fn linearizing_gives_the_cost_the_gradient_and_the_column_norms() {
     let program = Program::new(&problem.parameters, &problem.residuals, layout, &team).unwrap();
     let state = program.read_state(&problem.parameters);
     let evaluator = problem.evaluator(&program, &team);
-    for is_stored in [true, false] {
-        let mut linearization = Linearization::new(&program, is_stored).unwrap();
+    let kept = [true, false].map(|is_stored| Linearization::new(&program, is_stored).unwrap());
+    for mut linearization in kept.into_iter().chain([Linearization::bare(&program)]) {
         let [mut gradient, mut squares] = [[0.0; 3]; 2];
         let cost = evaluator.linearize(&state, &mut linearization, &mut gradient, &mut squares);
         // The residuals are 2, 6 and, with the loss, 24.

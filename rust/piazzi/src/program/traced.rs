@@ -7,7 +7,8 @@ use crate::expr::{
     Chart, Function, JacobianTape, LANES, Machine, NativeCode, Tape, Transfers, Variable, Variant,
 };
 use crate::model::{Group, Manifold, Stretch};
-use crate::runtime::simd::{add_scaled, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::add_scaled;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -49,6 +50,31 @@ struct Lanes {
     positions: [usize; LANES],
     residual_starts: [usize; LANES],
     value_starts: [usize; LANES],
+}
+
+impl Lanes {
+    fn extend(&mut self, segment: &Segment, members: Placement) {
+        let lanes = self.len..self.len + members.len;
+        simd!(|_| {
+            count_up(&mut self.positions[lanes.clone()], members.position, 1);
+            count_up(
+                &mut self.residual_starts[lanes.clone()],
+                members.first_residual,
+                segment.height,
+            );
+            count_up(&mut self.value_starts[lanes.clone()], members.first_value, segment.row_len);
+        });
+        self.len = lanes.end;
+    }
+}
+
+#[inline(always)]
+fn count_up(target: &mut [usize], first: usize, step: usize) {
+    let mut next = first;
+    for entry in target {
+        *entry = next;
+        next += step;
+    }
 }
 
 /// The origins of a tape's inputs, in order.
@@ -218,12 +244,13 @@ impl TracedKernel {
         &self,
         at: &Inputs,
         segment: &Segment,
-        mut members: impl ExactSizeIterator<Item = Placement>,
+        members: &[Placement],
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
         let with_jacobian = output.values.is_some();
-        let width = machine.prepare(self.tape(with_jacobian).0, members.len())?;
+        let mut remaining = members.iter().map(|run| run.len).sum();
+        let width = machine.prepare(self.tape(with_jacobian).0, remaining)?;
         let native = self.native_code(segment, with_jacobian).filter(|_| width == LANES);
         let mut lanes = Lanes {
             len: 0,
@@ -231,13 +258,18 @@ impl TracedKernel {
             residual_starts: [0; LANES],
             value_starts: [0; LANES],
         };
-        while members.len() > 0 {
-            lanes.len = width.min(members.len());
-            for (lane, member) in (0..lanes.len.min(LANES)).zip(&mut members) {
-                lanes.positions[lane] = member.position;
-                lanes.residual_starts[lane] = member.first_residual;
-                lanes.value_starts[lane] = member.first_value;
+        let mut members = members.iter().copied();
+        let mut open = None;
+        while remaining > 0 {
+            lanes.len = 0;
+            while lanes.len < width
+                && let Some(run) = open.take().or_else(|| members.next())
+            {
+                let count = run.len.min(width - lanes.len);
+                lanes.extend(segment, Placement { len: count, ..run });
+                open = (count < run.len).then(|| segment.skip(run, count));
             }
+            remaining -= lanes.len;
             if let Some(code) = native {
                 self.run_native(code, at, segment, &lanes, machine, output)?;
                 // Derivatives at guards are rare, and need all outputs in the registers.

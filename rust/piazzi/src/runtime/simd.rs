@@ -250,37 +250,73 @@ pub(crate) fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
             }
             return bytemuck::cast(columns);
         }
-        if _isa == Isa::Avx2 {
-            // Each quarter on its own, in two rounds.
-            let rows: [[__m256d; 2]; 8] = bytemuck::cast(tile);
-            let mut columns = rows;
-            for down in 0..2 {
-                for across in 0..2 {
-                    let row = |i: usize| rows[4 * down + i][across];
-                    // SAFETY: as above.
-                    unsafe {
-                        let even = (
-                            _mm256_unpacklo_pd(row(0), row(1)),
-                            _mm256_unpacklo_pd(row(2), row(3)),
-                        );
-                        let odd = (
-                            _mm256_unpackhi_pd(row(0), row(1)),
-                            _mm256_unpackhi_pd(row(2), row(3)),
-                        );
-                        columns[4 * across][down] = _mm256_permute2f128_pd::<0x20>(even.0, even.1);
-                        columns[4 * across + 1][down] =
-                            _mm256_permute2f128_pd::<0x20>(odd.0, odd.1);
-                        columns[4 * across + 2][down] =
-                            _mm256_permute2f128_pd::<0x31>(even.0, even.1);
-                        columns[4 * across + 3][down] =
-                            _mm256_permute2f128_pd::<0x31>(odd.0, odd.1);
-                    }
+    }
+    let mut halves = [[[0.0; 4]; 8]; 2];
+    for row in 0..8 {
+        [halves[0][row], halves[1][row]] = bytemuck::cast(tile[row]);
+    }
+    bytemuck::cast([transpose_quads(_isa, halves[0]), transpose_quads(_isa, halves[1])])
+}
+
+/// [`transpose`] for four or eight rows of four values.
+#[inline(always)]
+pub(crate) fn transpose_quads<const N: usize>(_isa: Isa, rows: [[f64; 4]; N]) -> [[f64; N]; 4] {
+    let mut columns = [[0.0; N]; 4];
+    #[cfg(target_arch = "x86_64")]
+    if _isa != Isa::Baseline {
+        use bytemuck::cast;
+        use std::arch::x86_64::*;
+        if _isa == Isa::Avx512 && N == 8 {
+            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            unsafe {
+                // Each vector gets two rows. Then two rounds exchange single values, and pairs.
+                let mut joined = [_mm512_setzero_pd(); 4];
+                for (vector, i) in [0, 1, 4, 5].into_iter().enumerate() {
+                    let low = _mm512_castpd256_pd512(cast(rows[i]));
+                    joined[vector] = _mm512_insertf64x4::<1>(low, cast(rows[i + 2]));
+                }
+                let even = [
+                    _mm512_unpacklo_pd(joined[0], joined[1]),
+                    _mm512_unpacklo_pd(joined[2], joined[3]),
+                ];
+                let odd = [
+                    _mm512_unpackhi_pd(joined[0], joined[1]),
+                    _mm512_unpackhi_pd(joined[2], joined[3]),
+                ];
+                for (k, [a, b]) in [even, odd].into_iter().enumerate() {
+                    columns[k]
+                        .copy_from_slice(&cast::<_, Strip>(_mm512_shuffle_f64x2::<0x88>(a, b)));
+                    columns[k + 2]
+                        .copy_from_slice(&cast::<_, Strip>(_mm512_shuffle_f64x2::<0xdd>(a, b)));
                 }
             }
-            return bytemuck::cast(columns);
+            return columns;
+        }
+        for first in (0..N / 4).map(|quad| 4 * quad) {
+            let row = |i: usize| -> __m256d { cast(rows[first + i]) };
+            // SAFETY: as above.
+            let vectors = unsafe {
+                let even = [_mm256_unpacklo_pd(row(0), row(1)), _mm256_unpacklo_pd(row(2), row(3))];
+                let odd = [_mm256_unpackhi_pd(row(0), row(1)), _mm256_unpackhi_pd(row(2), row(3))];
+                [
+                    _mm256_permute2f128_pd::<0x20>(even[0], even[1]),
+                    _mm256_permute2f128_pd::<0x20>(odd[0], odd[1]),
+                    _mm256_permute2f128_pd::<0x31>(even[0], even[1]),
+                    _mm256_permute2f128_pd::<0x31>(odd[0], odd[1]),
+                ]
+            };
+            for k in 0..4 {
+                columns[k][first..first + 4].copy_from_slice(&cast::<_, [f64; 4]>(vectors[k]));
+            }
+        }
+        return columns;
+    }
+    for row in 0..N {
+        for k in 0..4 {
+            columns[k][row] = rows[row][k];
         }
     }
-    std::array::from_fn(|row| std::array::from_fn(|column| tile[column][row]))
+    columns
 }
 
 /// Whether each operation that has its own AVX-512 form gives what its plain form gives. Few test machines
@@ -297,7 +333,13 @@ fn wide_operations_are_right() -> bool {
             store_partial(isa, &mut stored[..len], tile[4]);
             [stored, load_partial(isa, &tile[5][..len])]
         });
-        (transpose(isa, tile), isa.fma_strip(tile[0], tile[1], tile[2]), partial)
+        let quads: [[f64; 4]; 8] = bytemuck::cast([tile[0], tile[1], tile[2], tile[3]]);
+        (
+            transpose(isa, tile),
+            transpose_quads(isa, quads),
+            isa.fma_strip(tile[0], tile[1], tile[2]),
+            partial,
+        )
     });
     wide == plain
 }
@@ -306,73 +348,6 @@ fn wide_operations_are_right() -> bool {
 #[inline(always)]
 pub(crate) fn strip_sum(s: Strip) -> f64 {
     ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]))
-}
-
-/// The dot product of two slices of one length, for use inside a kernel.
-#[inline(always)]
-pub(crate) fn dot_in(isa: Isa, a: &[f64], b: &[f64]) -> f64 {
-    let (a_strips, a_rest) = a.as_chunks::<8>();
-    let (b_strips, b_rest) = b.as_chunks::<8>();
-    let mut total = 0.0;
-    if !a_strips.is_empty() {
-        let mut sums = [0.0; 8];
-        for (a, b) in a_strips.iter().zip(b_strips) {
-            sums = isa.fma_strip(*a, *b, sums);
-        }
-        total = strip_sum(sums);
-    }
-    for (a, b) in a_rest.iter().zip(b_rest) {
-        total = isa.fma(*a, *b, total);
-    }
-    total
-}
-
-/// The dot product of two slices of one length.
-#[inline]
-pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    if a.len() < 32 {
-        return a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b);
-    }
-    long_dot(a, b)
-}
-
-fn long_dot(a: &[f64], b: &[f64]) -> f64 {
-    simd!(|isa| dot_in(isa, a, b))
-}
-
-/// The Euclidean norm.
-#[inline]
-pub(crate) fn norm(a: &[f64]) -> f64 {
-    dot(a, a).sqrt()
-}
-
-/// The largest magnitude. NaN entries are passed over, so check for them first.
-#[inline]
-pub(crate) fn max_norm(a: &[f64]) -> f64 {
-    let larger =
-        |largest: f64, value: f64| if value.abs() > largest { value.abs() } else { largest };
-    let (strips, rest) = a.as_chunks::<8>();
-    let mut largest = [0.0; 8];
-    for strip in strips {
-        for lane in 0..8 {
-            largest[lane] = larger(largest[lane], strip[lane]);
-        }
-    }
-    largest.iter().chain(rest).copied().fold(0.0, larger)
-}
-
-/// Whether there is no NaN and no infinity.
-#[inline]
-pub(crate) fn all_finite(a: &[f64]) -> bool {
-    a.iter().fold(true, |finite, value| finite & value.is_finite())
-}
-
-/// `y += factor * x`.
-#[inline(always)]
-pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
-    for (y, x) in y.iter_mut().zip(x) {
-        *y += factor * x;
-    }
 }
 
 /// Evaluates `$body` with `$n` a compile-time constant if it has one of the listed values, so that
@@ -402,7 +377,7 @@ pub(crate) fn opaque<T>(value: T) -> T {
 /// Returns `values`, with their address in a register of its own. The compiler then reads each entry by a plain
 /// offset, where it might have used an index or shuffled a vector that it holds, which are both slower.
 #[inline(always)]
-pub(crate) fn pinned(values: &[f64]) -> &[f64] {
+pub(crate) fn pinned<T>(values: &[T]) -> &[T] {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: the assembly is empty, so the pointer is still that of `values`.
     unsafe {

@@ -91,7 +91,8 @@ impl Job {
 /// What a team's owner shares with its helpers.
 #[derive(Default)]
 struct TeamState {
-    job: Mutex<Option<Arc<Job>>>,
+    /// Those under way. A part of one may have posted the next.
+    jobs: Mutex<Vec<Arc<Job>>>,
     postings: AtomicUsize,
     helpers: AtomicUsize,
     closed: AtomicBool,
@@ -101,9 +102,11 @@ impl TeamState {
     fn help(&self) {
         loop {
             let seen = self.postings.load(Acquire);
-            let job = lock(&self.job).clone();
+            let job =
+                lock(&self.jobs).iter().find(|job| job.claimed.load(Relaxed) < job.parts).cloned();
             if let Some(job) = job {
                 job.work();
+                continue;
             }
             let news = poll(|| self.postings.load(Acquire) != seen || self.closed.load(Relaxed));
             if !news || self.closed.load(Relaxed) {
@@ -187,7 +190,7 @@ impl Team {
         let missing =
             (self.concurrency().min(parts) - 1).saturating_sub(state.helpers.load(Relaxed));
         let pool = if missing > 0 { pool() } else { None };
-        *lock(&state.job) = Some(job.clone());
+        lock(&state.jobs).push(job.clone());
         state.postings.fetch_add(1, Release);
         for pool in pool.iter().cycle().take(missing) {
             state.helpers.fetch_add(1, Relaxed);
@@ -195,6 +198,7 @@ impl Team {
             pool.spawn(move || state.help());
         }
         job.work();
+        lock(&state.jobs).retain(|other| !Arc::ptr_eq(other, &job));
         let done = || job.finished.load(Acquire) == parts;
         if !poll(done) {
             while !done() {
@@ -224,6 +228,24 @@ impl Team {
             slot.1 = slot.0.take().map(&task);
         });
         slots.iter().filter_map(|slot| lock(slot).1.take()).collect()
+    }
+
+    /// Runs two tasks, which may use the team themselves.
+    pub fn join<A: Send, B: Send>(
+        &self,
+        first: impl FnOnce() -> A + Send,
+        second: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        let first = Mutex::new((Some(first), None));
+        let second = Mutex::new((Some(second), None));
+        fn run<R>(slot: &mut (Option<impl FnOnce() -> R>, Option<R>)) {
+            slot.1 = slot.0.take().map(|task| task());
+        }
+        self.run(2, &|part| {
+            if part == 0 { run(&mut lock(&first)) } else { run(&mut lock(&second)) }
+        });
+        let results = lock(&first).1.take().zip(lock(&second).1.take());
+        results.expect("both parts have run")
     }
 
     /// [`Team::map`] for tasks that can fail. The first error in order is returned.
@@ -278,6 +300,15 @@ mod tests {
         let sums =
             Team::new(4).map(0..50u64, |i| Team::new(3).map(0..i, |j| j).iter().sum::<u64>());
         assert_eq!(sums, (0..50u64).map(|i| i * i.saturating_sub(1) / 2).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn joined_tasks_can_use_their_own_team() {
+        let team = Team::new(3);
+        for len in 0..200u64 {
+            let sum = |power: u32| team.map(0..len, |i| i.pow(power)).iter().sum::<u64>();
+            assert_eq!(team.join(|| sum(0), || sum(1)), (len, len * len.saturating_sub(1) / 2));
+        }
     }
 
     #[test]

@@ -9,7 +9,7 @@ use crate::geometry::lie::SE3;
 use crate::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
-use crate::runtime::simd::{all_finite, max_norm, norm};
+use crate::runtime::vectors::{all_finite, max_norm, norm};
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;

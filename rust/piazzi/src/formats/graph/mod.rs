@@ -12,7 +12,7 @@ mod write;
 pub(super) use read::parse;
 
 use crate::error::{Result, require};
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use std::collections::BTreeSet;
 
 /// How to read a pose graph.

@@ -8,7 +8,7 @@ use crate::formats::text::{
     Line, decode, error_at, lines, parse_number, parse_whole, push, quoted,
 };
 use crate::geometry::lie::SO3;
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 

@@ -1,7 +1,7 @@
 //! What a direct solver asks of a Cholesky factor.
 
 use super::numeric::Factor;
-use super::panel::Scalar;
+use super::scalar::Scalar;
 use crate::linear::matrix::symmetric::SymmetricMatrix;
 use crate::linear::options::LinearSolverOrderingType;
 use crate::runtime::threads::Team;
@@ -14,6 +14,21 @@ pub(crate) trait Factorization: Send {
     /// Replaces `b` by the solution of the factorized system.
     fn solve(&mut self, team: &Team, b: &mut [f64]);
 
+    /// Both, unless the matrix is not positive definite. Returns whether it is.
+    fn factorize_and_solve(
+        &mut self,
+        team: &Team,
+        matrix: &SymmetricMatrix,
+        damping: &[f64],
+        b: &mut [f64],
+    ) -> bool {
+        let is_definite = self.factorize(team, matrix, damping);
+        if is_definite {
+            self.solve(team, b);
+        }
+        is_definite
+    }
+
     /// The fill-reducing ordering, or `None` for a dense factor.
     fn ordering(&self) -> Option<LinearSolverOrderingType>;
 }
@@ -25,6 +40,16 @@ impl<T: Scalar> Factorization for Factor<T> {
 
     fn solve(&mut self, team: &Team, b: &mut [f64]) {
         Factor::solve(self, team, b);
+    }
+
+    fn factorize_and_solve(
+        &mut self,
+        team: &Team,
+        matrix: &SymmetricMatrix,
+        damping: &[f64],
+        b: &mut [f64],
+    ) -> bool {
+        self.factorize_for(team, matrix, damping, Some(b))
     }
 
     fn ordering(&self) -> Option<LinearSolverOrderingType> {

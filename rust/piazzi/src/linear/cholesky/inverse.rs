@@ -19,7 +19,7 @@ use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 
-/// Entries of the inverse, stored like the factor.
+/// Entries of the inverse, in the factor's panels. They are stored by columns, which suits faer's products.
 pub(crate) struct SelectedInverse(Buffer);
 
 impl SelectedInverse {
@@ -28,7 +28,8 @@ impl SelectedInverse {
     pub fn get(&self, factor: &Factor<f64>, a: usize, b: usize) -> Option<f64> {
         let a = factor.symbolic.position(a);
         let b = factor.symbolic.position(b);
-        Some(self.0[factor.symbolic.locate(a.max(b), a.min(b))?])
+        let (panel, row, column) = factor.symbolic.locate(a.max(b), a.min(b))?;
+        Some(self.0[panel.offset + column * panel.height() + row])
     }
 }
 
@@ -58,7 +59,7 @@ impl Factor<f64> {
     ) -> Result<()> {
         let width = panel.width;
         let height = panel.height();
-        let factor = MatRef::from_column_major_slice_with_stride(
+        let factor = MatRef::from_row_major_slice_with_stride(
             &self.values[panel.storage()],
             height,
             width,
@@ -72,12 +73,8 @@ impl Factor<f64> {
 
         // SAFETY: the schedule gives each panel to one thread, and only its descendants read it, later.
         let own = unsafe { inverse.write(panel.storage()) };
-        let own = MatMut::from_column_major_slice_mut(
-            &mut own[..panel.stride * width],
-            panel.stride,
-            width,
-        );
-        let (mut top, mut bottom) = own.subrows_mut(0, height).split_at_row_mut(width);
+        let own = MatMut::from_column_major_slice_mut(&mut own[..height * width], height, width);
+        let (mut top, mut bottom) = own.split_at_row_mut(width);
         let rows = self.symbolic.rows_of(panel);
         // Z₂₂ one ancestor at a time: a strip of columns, from its diagonal down.
         for (ancestor, columns) in self.symbolic.ancestors(panel) {
@@ -94,7 +91,7 @@ impl Factor<f64> {
             scratch.ensure(places.len() * columns.len(), "the selected inverse")?;
             for (target, &column) in scratch.chunks_mut(places.len()).zip(&places[..columns.len()])
             {
-                let source = &known[column * ancestor.stride..];
+                let source = &known[column * ancestor.height()..];
                 target.iter_mut().zip(&places).for_each(|(target, &place)| *target = source[place]);
             }
             let strip = MatRef::from_column_major_slice(

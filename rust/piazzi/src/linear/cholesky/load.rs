@@ -1,11 +1,15 @@
 //! Copies the blocks of the matrix into the panels of its factor.
 
-use super::panel::{Scalar, View};
+use super::panel::View;
+use super::scalar::Scalar;
 use super::symbolic::Symbolic;
 use crate::linear::matrix::kernels::{tiled_index, tiled_len};
 use crate::linear::matrix::symmetric::{Pattern, SymmetricMatrix};
+use crate::runtime::indexing::slice_at;
 use crate::runtime::lists::Lists;
 use crate::runtime::memory::prefetch;
+use crate::runtime::simd::{opaque, simd};
+use std::array::from_fn;
 use std::ops::Range;
 
 /// A block of the matrix that has columns in one panel.
@@ -60,81 +64,115 @@ pub(super) fn plan_loads(symbolic: &Symbolic, pattern: &Pattern) -> Lists<Load> 
     loads
 }
 
-impl Load {
-    #[inline(always)]
-    pub fn prefetch(&self, matrix: &SymmetricMatrix) {
-        let len = tiled_len(self.height as usize, self.width as usize);
-        prefetch(matrix.values.as_ptr().wrapping_add(self.offset as usize), len);
-    }
+/// The damped matrix. In single precision both its sides are multiplied by `scale`.
+#[derive(Clone, Copy)]
+pub(super) struct Source<'a> {
+    pub matrix: &'a SymmetricMatrix,
+    pub damping: &'a [f64],
+    pub scale: &'a [f64],
+}
 
-    /// Sets its entries in the `rows` of a panel of `num_columns`, with the `damping` on the diagonal. In single
-    /// precision both sides are multiplied by `scale`.
-    #[inline(always)]
-    pub fn apply<T: Scalar>(
-        &self,
-        matrix: &SymmetricMatrix,
-        damping: &[f64],
-        scale: &[f64],
+/// Blocks are stored in another order than they are loaded, so each is asked for this many loads ahead.
+const LOOKAHEAD: usize = 12;
+
+impl Source<'_> {
+    /// Applies `loads` to the `rows` of a panel of `num_columns`. The `later` ones follow them.
+    pub fn load<T: Scalar>(
+        self,
+        loads: &[Load],
+        later: &[Load],
         panel: View<T>,
         num_columns: usize,
-        rows: &Range<usize>,
+        rows: Range<usize>,
+    ) {
+        let values = &self.matrix.values[..];
+        simd!(|_| for (index, &load) in loads.iter().enumerate() {
+            let ahead = index + LOOKAHEAD;
+            let next = loads.get(ahead).or_else(|| later.get(ahead - loads.len())).unwrap_or(&load);
+            prefetch(self.damping.as_ptr().wrapping_add(next.unknowns[0] as usize), 1);
+            let next = values.as_ptr().wrapping_add(next.offset as usize);
+            let is_ours =
+                |(row, column): (usize, usize)| column < num_columns && rows.contains(&row);
+            let last = (load.width as usize).wrapping_sub(1);
+            let is_plain = T::IS_DOUBLE
+                && load.height == load.width
+                && is_ours(load.place(0, 0))
+                && is_ours(load.place(last, last));
+            match load.width {
+                3 if is_plain => load.apply_square::<T, 3>(values, self.damping, panel, next),
+                6 if is_plain => load.apply_square::<T, 6>(values, self.damping, panel, next),
+                9 if is_plain => load.apply_square::<T, 9>(values, self.damping, panel, next),
+                // Another thread has all its rows.
+                _ if load.top >= rows.end as i32
+                    || load.top + load.height.max(load.width) as i32 <= rows.start as i32 => {}
+                _ => load.apply(self, panel, &is_ours),
+            }
+        });
+    }
+}
+
+impl Load {
+    /// The place in the panel of an entry. Negative places wrap around, and so are outside any range.
+    #[inline(always)]
+    fn place(self, down: usize, across: usize) -> (usize, usize) {
+        ((self.top as usize).wrapping_add(down), (self.left as usize).wrapping_add(across))
+    }
+
+    /// For a block of `N × N` that lies wholly in the panel. Also fetches one of that size at `next`.
+    #[inline(always)]
+    fn apply_square<T: Scalar, const N: usize>(
+        self,
+        values: &[f64],
+        damping: &[f64],
+        panel: View<T>,
+        next: *const f64,
+    ) {
+        prefetch(next, tiled_len(N, N));
+        let values = slice_at(values, self.offset as usize, tiled_len(N, N));
+        let entry = |i: usize, j: usize| values[tiled_index(N, N, i, j)];
+        let is_diagonal = self.unknowns[0] == self.unknowns[1];
+        if self.is_transposed && !is_diagonal {
+            for j in 0..N {
+                panel.set::<N>(self.place(opaque(j), 0), from_fn(|i| entry(i, j)));
+            }
+            return;
+        }
+        for i in 0..N {
+            panel.set::<N>(self.place(opaque(i), 0), from_fn(|j| entry(i, j)));
+        }
+        if is_diagonal {
+            for (i, damping) in slice_at(damping, self.unknowns[0] as usize, N).iter().enumerate() {
+                panel.set(self.place(opaque(i), i), [entry(i, i) + damping]);
+            }
+        }
+    }
+
+    /// Sets those of its entries that are ours.
+    #[inline(never)]
+    fn apply<T: Scalar>(
+        self,
+        source: Source,
+        panel: View<T>,
+        is_ours: &impl Fn((usize, usize)) -> bool,
     ) {
         let height = self.height as usize;
         let width = self.width as usize;
         let [first_row, first_column] = self.unknowns.map(|unknown| unknown as usize);
-        let values = &matrix.values[self.offset as usize..];
-        // Negative places wrap around, and so are outside any range.
-        let place = |down: usize, across: usize| {
-            ((self.top as usize).wrapping_add(down), (self.left as usize).wrapping_add(across))
-        };
-        let is_ours = |(row, column): (usize, usize)| column < num_columns && rows.contains(&row);
-        if T::IS_DOUBLE
-            && height == width
-            && is_ours(place(0, 0))
-            && is_ours(place(width - 1, width - 1))
-        {
-            macro_rules! square {
-                ($size:literal) => {{
-                    let values = &values[..tiled_len($size, $size)];
-                    let entry = |i: usize, j: usize| values[tiled_index($size, $size, i, j)];
-                    if self.is_transposed {
-                        (0..$size).for_each(|i| {
-                            (0..$size).for_each(|j| panel.set(place(j, i), entry(i, j)))
-                        });
-                    } else {
-                        (0..$size).for_each(|j| {
-                            (0..$size).for_each(|i| panel.set(place(i, j), entry(i, j)))
-                        });
-                    }
-                    if first_row == first_column {
-                        (0..$size).for_each(|i| {
-                            panel.set(place(i, i), entry(i, i) + damping[first_row + i])
-                        });
-                    }
-                    return;
-                }};
-            }
-            match width {
-                3 => square!(3),
-                6 => square!(6),
-                9 => square!(9),
-                _ => {}
-            }
-        }
+        let values = &source.matrix.values[self.offset as usize..];
         for i in 0..height {
             for j in 0..width {
-                let place = if self.is_transposed { place(j, i) } else { place(i, j) };
+                let place = if self.is_transposed { self.place(j, i) } else { self.place(i, j) };
                 if !is_ours(place) {
                     continue;
                 }
                 let mut value = values[tiled_index(height, width, i, j)];
                 if first_row + i == first_column + j {
-                    value += damping[first_row + i];
+                    value += source.damping[first_row + i];
                 }
                 if !T::IS_DOUBLE {
-                    value *= scale[first_row + i] * scale[first_column + j];
+                    value *= source.scale[first_row + i] * source.scale[first_column + j];
                 }
-                panel.set(place, value);
+                panel.set(place, [value]);
             }
         }
     }

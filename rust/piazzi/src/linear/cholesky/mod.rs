@@ -12,7 +12,9 @@ mod load;
 mod numeric;
 mod ordering;
 mod panel;
+mod scalar;
 mod solve;
+mod substitute;
 mod symbolic;
 mod tree;
 

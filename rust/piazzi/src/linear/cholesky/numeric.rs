@@ -4,15 +4,17 @@
 //! and factorized. Whole subtrees go to single threads. The panels above them are done in order, each
 //! with its rows split among all threads.
 
-use super::load::{Load, plan_loads};
-use super::panel::{Scalar, View};
+use super::load::{Load, Source, plan_loads};
+use super::panel::View;
+use super::scalar::Scalar;
+use super::substitute::{Direction, FinishedPanel};
 use super::symbolic::{Panel, Symbolic};
 use crate::error::Result;
 use crate::linear::matrix::symmetric::{Pattern, SymmetricMatrix};
 use crate::runtime::lists::Lists;
 use crate::runtime::memory::{Buffer, SharedSlice};
 use crate::runtime::simd::simd;
-use crate::runtime::threads::{Team, balanced_ranges};
+use crate::runtime::threads::{Team, balanced_ranges, even_ranges};
 use std::ops::Range;
 
 /// The rows `rows` of the panel `source` are columns of the panel being updated.
@@ -41,12 +43,6 @@ pub(crate) struct Factor<T> {
     pub(super) inverse_diagonal: Vec<T>,
     /// In single precision, the matrix is scaled to a unit diagonal by these to keep it in range.
     pub(super) scale: Vec<f64>,
-}
-
-/// One thread's maps from rows to places in the current panel.
-struct Places {
-    by_row: Vec<u32>,
-    by_source_row: Vec<u32>,
 }
 
 impl<T: Scalar> Factor<T> {
@@ -91,8 +87,8 @@ impl<T: Scalar> Factor<T> {
             if row == column {
                 self.inverse_diagonal[column] = T::from_f64(1.0 / value);
             }
-            if let Some(place) = self.symbolic.locate(row, column) {
-                self.values[place] = T::from_f64(value);
+            if let Some((panel, row, column)) = self.symbolic.locate(row, column) {
+                self.values[panel.offset + row * panel.stride + column] = T::from_f64(value);
             }
         }
     }
@@ -100,6 +96,18 @@ impl<T: Scalar> Factor<T> {
     /// Factorizes `matrix + diag(damping)`, which must have the pattern that this was planned for.
     /// Returns whether it is positive definite.
     pub fn factorize(&mut self, team: &Team, matrix: &SymmetricMatrix, damping: &[f64]) -> bool {
+        self.factorize_for(team, matrix, damping, None)
+    }
+
+    /// The same, and then [`Factor::solve`] if there is a right side `b`. That is taken forward through each
+    /// panel while the panel is still in the cache.
+    pub(super) fn factorize_for(
+        &mut self,
+        team: &Team,
+        matrix: &SymmetricMatrix,
+        damping: &[f64],
+        b: Option<&mut [f64]>,
+    ) -> bool {
         if !T::IS_DOUBLE {
             self.scale = matrix
                 .diagonal()
@@ -108,6 +116,7 @@ impl<T: Scalar> Factor<T> {
                 .map(|(entry, damping)| (entry + damping).sqrt().recip())
                 .collect();
         }
+        let x = b.as_ref().map(|b| self.in_order_of_elimination(b));
         let work = Work {
             symbolic: &self.symbolic,
             updates: &self.updates,
@@ -119,23 +128,29 @@ impl<T: Scalar> Factor<T> {
             inverse_diagonal: SharedSlice::new(&mut self.inverse_diagonal),
         };
         let outcomes = team.map(&self.schedule.subtrees, |subtrees| {
-            let mut places = Places { by_row: vec![0; damping.len()], by_source_row: Vec::new() };
-            (
-                subtrees
-                    .iter()
-                    .cloned()
-                    .flatten()
-                    .all(|index| work.whole_panel(index, &mut places)),
-                places,
-            )
+            let mut places = vec![0; damping.len()];
+            let mut own = x.as_ref().map(|x| work.symbolic.copy_for(subtrees, x));
+            let is_definite = subtrees.iter().cloned().flatten().all(|index| {
+                let is_definite = work.whole_panel(index, &mut places);
+                own.iter_mut()
+                    .for_each(|own| work.finished(index).substitute(Direction::Forward, own));
+                is_definite
+            });
+            is_definite.then_some((places, own))
         });
-        let (definite, mut places): (Vec<bool>, Vec<Places>) = outcomes.into_iter().unzip();
-        !definite.contains(&false)
-            && self
-                .schedule
-                .top
-                .iter()
-                .all(|(index, shares)| work.shared_panel(team, *index, shares, &mut places))
+        let Some((mut places, copies)) = outcomes.into_iter().collect::<Option<(Vec<_>, Vec<_>)>>()
+        else {
+            return false;
+        };
+        let is_definite = self
+            .schedule
+            .top
+            .iter()
+            .all(|(index, shares)| work.shared_panel(team, *index, shares, &mut places));
+        if is_definite && let Some((x, b)) = x.zip(b) {
+            self.finish_solve(team, x, copies.into_iter().flatten().collect(), b);
+        }
+        is_definite
     }
 }
 
@@ -163,13 +178,21 @@ impl<T: Scalar> Work<'_, T> {
         unsafe { View::new(self.values.pointer(panel.storage()), panel.stride, panel.width) }
     }
 
-    fn whole_panel(&self, index: usize, places: &mut Places) -> bool {
+    /// A panel that this thread has done.
+    fn finished(&self, index: usize) -> FinishedPanel<'_, T> {
+        let panel = &self.symbolic.panels[index];
+        // SAFETY: nothing writes to a finished panel.
+        let (values, inverses) = unsafe {
+            (self.values.read(panel.storage()), self.inverse_diagonal.read(panel.columns()))
+        };
+        FinishedPanel { rows: self.symbolic.rows_of(panel), values, inverses }
+    }
+
+    fn whole_panel(&self, index: usize, places: &mut [u32]) -> bool {
         let panel = &self.symbolic.panels[index];
         self.load(index, 0..panel.height());
         self.update(index, 0..panel.height(), places);
-        let definite = self.factorize_diagonal(panel);
-        self.finish_rows(panel, panel.width..panel.height());
-        definite
+        self.factorize(panel, 0..panel.height())
     }
 
     fn shared_panel(
@@ -177,7 +200,7 @@ impl<T: Scalar> Work<'_, T> {
         team: &Team,
         index: usize,
         shares: &[Range<usize>],
-        places: &mut [Places],
+        places: &mut [Vec<u32>],
     ) -> bool {
         let panel = &self.symbolic.panels[index];
         if shares.len() == 1 {
@@ -187,15 +210,9 @@ impl<T: Scalar> Work<'_, T> {
             self.load(index, rows.clone());
             self.update(index, rows.clone(), places);
         });
-        let definite = self.factorize_diagonal(panel);
-        // Whole tiles each, so that no thread reads another's rows. The last may read on into the
-        // top of the next column, which in a panel this wide is the finished diagonal block.
-        let share = (panel.height() - panel.width)
-            .div_ceil(if panel.width >= 8 { shares.len() } else { 1 })
-            .next_multiple_of(24)
-            .max(24);
-        team.map((panel.width..panel.height()).step_by(share), |row| {
-            self.finish_rows(panel, row..panel.height().min(row + share))
+        let definite = self.factorize(panel, 0..panel.width);
+        team.map(even_ranges(panel.height() - panel.width, shares.len()), |below| {
+            self.factorize(panel, panel.width + below.start..panel.width + below.end)
         });
         definite
     }
@@ -203,79 +220,68 @@ impl<T: Scalar> Work<'_, T> {
     /// Sets `rows` of a panel to the entries of the damped matrix.
     fn load(&self, index: usize, rows: Range<usize>) {
         let panel = &self.symbolic.panels[index];
-        let (spans, len) = match rows.len() == panel.height() {
-            true => (1, panel.stride * panel.width),
-            false => (panel.width, rows.len()),
-        };
-        for start in (0..spans).map(|j| panel.offset + j * panel.stride + rows.start) {
-            // SAFETY: these rows of the current panel are this thread's.
-            unsafe { self.values.write(start..start + len) }.fill(T::ZERO);
-        }
-        // The matrix has its blocks in another order, so those of the next panels are asked for now.
-        for next in self.loads.items_after(index).iter().take(self.loads.of(index).len()) {
-            next.prefetch(self.matrix);
-        }
-        let view = self.view(panel);
-        for load in self.loads.of(index) {
-            load.apply(self.matrix, self.damping, self.scale, view, panel.width, &rows);
-        }
+        let storage =
+            panel.offset + rows.start * panel.stride..panel.offset + rows.end * panel.stride;
+        // SAFETY: these rows of the current panel are this thread's.
+        let values = unsafe { self.values.write(storage) };
+        values.fill(T::ZERO);
+        let source = Source { matrix: self.matrix, damping: self.damping, scale: self.scale };
+        source.load(
+            self.loads.of(index),
+            self.loads.items_after(index),
+            self.view(panel),
+            panel.width,
+            rows,
+        );
     }
 
-    /// Subtracts the contributions of earlier panels from `rows` of a loaded panel.
-    fn update(&self, index: usize, rows: Range<usize>, places: &mut Places) {
+    /// Subtracts the contributions of earlier panels from `rows` of a loaded panel. `places` is scratch space for
+    /// the row in the panel of each row of `L`.
+    fn update(&self, index: usize, rows: Range<usize>, places: &mut [u32]) {
         let panel = &self.symbolic.panels[index];
         let is_whole = rows.len() == panel.height();
         if self.updates.of(index).is_empty() {
             return;
         }
         for (place, &row) in (0u32..).zip(self.symbolic.rows_of(panel)) {
-            places.by_row[row as usize] = place;
+            places[row as usize] = place;
         }
+        let places = &*places;
+        let target = self.view(panel);
         simd!(|isa| for update in self.updates.of(index) {
             let source = &self.symbolic.panels[update.source as usize];
             let columns = update.rows[0] as usize..update.rows[1] as usize;
             let source_rows = self.symbolic.rows_of(source);
-            if places.by_source_row.len() < source_rows.len() {
-                places.by_source_row.resize(source_rows.len(), 0);
-            }
-            let landing = &mut places.by_source_row[..source_rows.len()];
-            for (place, &row) in
-                landing[columns.start..].iter_mut().zip(&source_rows[columns.start..])
-            {
-                *place = places.by_row[row as usize];
-            }
+            let place = |row: usize| places[source_rows[row] as usize] as usize;
             let reach = |bound: usize| {
-                columns.start
-                    + landing[columns.start..].partition_point(|&place| (place as usize) < bound)
+                let is_above = |&row: &u32| (places[row as usize] as usize) < bound;
+                columns.start + source_rows[columns.start..].partition_point(is_above)
             };
             let own = if is_whole {
-                columns.start..landing.len()
+                columns.start..source_rows.len()
             } else {
                 reach(rows.start)..reach(rows.end)
             };
-            self.view(panel).update(isa, self.view(source), own, columns, landing);
+            target.update(isa, self.view(source), own, columns, place);
         });
     }
 
-    fn factorize_diagonal(&self, panel: &Panel) -> bool {
-        // SAFETY: one thread factorizes the current panel's diagonal, and no other reads it till then.
-        let inverses =
-            unsafe { self.inverse_diagonal.write(panel.first..panel.first + panel.width) };
-        simd!(|isa| self.view(panel).factorize_diagonal(isa, inverses))
-    }
-
-    fn finish_rows(&self, panel: &Panel, rows: Range<usize>) {
-        // SAFETY: the panel's diagonal is finished.
-        let inverses =
-            unsafe { self.inverse_diagonal.read(panel.first..panel.first + panel.width) };
-        simd!(|isa| self.view(panel).finish_rows(isa, rows, inverses));
+    /// Finishes `rows` of an updated panel, as [`View::factorize`] does.
+    fn factorize(&self, panel: &Panel, rows: Range<usize>) -> bool {
+        let view = self.view(panel);
+        let definite = simd!(|isa| view.factorize(isa, rows.clone()));
+        if rows.start == 0 {
+            // SAFETY: one thread factorizes the current panel's diagonal.
+            view.invert_diagonal(unsafe { self.inverse_diagonal.write(panel.columns()) });
+        }
+        definite
     }
 }
 
-/// The time of an update to one of its rows, in multiply-adds. Scattering an entry costs about eight.
+/// The time of an update to one of its rows, in multiply-adds. Adding an entry to its place costs about four.
 fn row_work(symbolic: &Symbolic, update: &Update) -> f64 {
     f64::from(update.rows[1] - update.rows[0])
-        * (symbolic.panels[update.source as usize].width as f64 + 8.0)
+        * (symbolic.panels[update.source as usize].width as f64 + 4.0)
 }
 
 /// Splits the heaviest subtree at its root until the subtrees can be dealt out evenly (Geist and Ng).
@@ -353,15 +359,7 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Panel
                 weights[place] += full * ((k + 6) as f64 / columns).min(1.0);
             }
         }
-        // Cutting at cache lines keeps two threads from writing the same one.
-        let lines: Vec<f64> = weights.chunks(8).map(|line| line.iter().sum()).collect();
-        let cut = balanced_ranges(&lines, ((own_work[index] / MIN_SHARE) as usize).clamp(1, parts));
-        (
-            index,
-            cut.into_iter()
-                .map(|lines| rows.len().min(8 * lines.start)..rows.len().min(8 * lines.end))
-                .collect(),
-        )
+        (index, balanced_ranges(&weights, ((own_work[index] / MIN_SHARE) as usize).clamp(1, parts)))
     };
     PanelSchedule { subtrees, top: top.into_iter().map(shares).collect() }
 }

@@ -1,60 +1,103 @@
 //! The dense kernels of the factorization.
 //!
-//! Most updates in a sparse factor are too small for a packing matrix product to pay, and end in a
-//! scatter. These kernels work on the panels where they lie, and subtract straight from registers.
+//! Most updates in a sparse factor are small, and land on scattered rows and columns. So panels are stored by
+//! rows, and the kernels work on *windows* of one vector's width in a row. A scattered row is then just another
+//! address. The columns are scattered once for all rows, when the right factor of the product is packed: it gets
+//! zeros in the lanes of a window that the update does not touch.
 
-use crate::runtime::simd::{Isa, opaque};
-use std::ops::{Div, Mul, Neg, Range, Sub};
+use super::scalar::Scalar;
+use super::symbolic::{MAX_PANEL_WIDTH, padded_width};
+use crate::runtime::memory::prefetch_ahead;
+use crate::runtime::simd::{Isa, opaque, pinned, specialize};
+use std::mem::MaybeUninit;
+use std::ops::Range;
 
-/// The precision of a factor.
-pub(crate) trait Scalar:
-    bytemuck::Pod
-    + Send
-    + Sync
-    + PartialOrd
-    + Neg<Output = Self>
-    + Sub<Output = Self>
-    + Mul<Output = Self>
-    + Div<Output = Self>
-{
-    const ZERO: Self;
-    const IS_DOUBLE: bool;
-    fn from_f64(value: f64) -> Self;
-    fn to_f64(self) -> f64;
-    fn sqrt(self) -> Self;
-    fn fma(isa: Isa, a: Self, b: Self, c: Self) -> Self;
-    fn fma_strip(isa: Isa, a: [Self; 8], b: Self, c: [Self; 8]) -> [Self; 8];
-}
+/// The most windows in a tile. With six rows, their sums take 24 of the 32 registers of AVX-512.
+const MAX_WINDOWS: usize = 4;
 
-macro_rules! scalars {
-    ($($type:ty),+) => {$(
-        impl Scalar for $type {
-            const ZERO: Self = 0.0;
-            const IS_DOUBLE: bool = size_of::<Self>() == 8;
-            #[inline(always)]
-            fn from_f64(value: f64) -> Self { value as Self }
-            #[inline(always)]
-            fn to_f64(self) -> f64 { self.into() }
-            #[inline(always)]
-            fn sqrt(self) -> Self { self.sqrt() }
-            #[inline(always)]
-            fn fma_strip(isa: Isa, a: [Self; 8], b: Self, mut c: [Self; 8]) -> [Self; 8] {
-                if let (Ok(a), Ok(c)) = (bytemuck::try_cast(a), bytemuck::try_cast(c)) {
-                    return bytemuck::cast(isa.fma_strip(a, [b.into(); 8], c));
-                }
-                for lane in 0..8 {
-                    c[lane] = Self::fma(isa, a[lane], b, c[lane]);
-                }
-                c
+/// The rows that are taken through all columns of a panel together, so that they stay in the second-level cache.
+const ROWS_PER_PASS: usize = 240;
+
+/// Stands for the rows of a source that a window lacks. Its bits are zero in either precision.
+static ZEROS: [f64; MAX_PANEL_WIDTH] = [0.0; MAX_PANEL_WIDTH];
+
+/// The right factor of a product for one window: a vector for each column of the source.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Packed<T: Copy, const W: usize>([MaybeUninit<[T; W]>; MAX_PANEL_WIDTH]);
+
+impl<T: Scalar, const W: usize> Packed<T, W> {
+    /// Sets the first `depth` vectors to the columns of `rows`.
+    #[inline(always)]
+    fn fill(&mut self, isa: Isa, rows: [*const T; W], depth: usize) {
+        for (quad, vectors) in
+            self.0.as_chunks_mut::<4>().0[..depth.div_ceil(4)].iter_mut().enumerate()
+        {
+            let mut entries = [[T::ZERO; 4]; W];
+            for lane in 0..W {
+                // SAFETY: each is a row of a view, which is padded to whole fours, or else `ZEROS`.
+                entries[lane] = unsafe { rows[lane].cast::<[T; 4]>().add(opaque(quad)).read() };
             }
-            #[inline(always)]
-            fn fma(isa: Isa, a: Self, b: Self, c: Self) -> Self { if isa.fuses() { a.mul_add(b, c) } else { a * b + c } }
+            let columns = T::transposed(isa, entries);
+            for k in 0..4 {
+                vectors[k].write(columns[k]);
+            }
         }
-    )+};
-}
-scalars!(f32, f64);
+    }
 
-/// The storage of one panel, unchecked, since threads interleave their rows in it.
+    #[inline(always)]
+    fn get(&self, k: usize) -> [T; W] {
+        // SAFETY: the kernels read only as deep as they have filled.
+        unsafe { self.0.get_unchecked(k).assume_init() }
+    }
+}
+
+/// Runs `$body` for each tile of `$rows`, with its first row and its constant height `$R`.
+macro_rules! for_tiles {
+    ($isa:expr, $rows:expr, |$row:ident, $R:ident| $body:block) => {{
+        let Range { start: mut $row, end } = $rows;
+        while $isa != Isa::Baseline && $row + 6 <= end {
+            const $R: usize = 6;
+            $body;
+            $row += 6;
+        }
+        while $row + 3 <= end {
+            const $R: usize = 3;
+            $body;
+            $row += 3;
+        }
+        while $row < end {
+            const $R: usize = 1;
+            $body;
+            $row += 1;
+        }
+    }};
+}
+
+/// Runs `$body` for each of four or eight lanes. Compilers do not unroll such a nest, and so keep it in memory.
+macro_rules! for_lanes {
+    ($W:ident, |$k:ident| $body:expr) => {
+        for_lanes!(@ $W, $k, $body, 0 1 2 3 4 5 6 7)
+    };
+    (@ $W:ident, $k:ident, $body:expr, $($lane:literal)+) => {
+        $(if $lane < $W {
+            let $k: usize = $lane % $W;
+            $body
+        })+
+    };
+}
+
+/// What it takes to substitute a row into a triangle `L` on the diagonal: `x Lᵀ = a`.
+///
+/// With `z[k] = x[k] L[k][k]` that reads `z[j] = a[j] - Σ z[k] L[j][k] / L[k][k]`, summed over `k < j`.
+struct Pivots<T, const W: usize> {
+    /// `-L[j][k] / L[k][k]` at `[k][j]` for `j > k`, and zero elsewhere.
+    multipliers: [[T; W]; W],
+    /// `1 / L[k][k]`, and one past the triangle.
+    scales: [T; W],
+}
+
+/// The storage of one panel, unchecked, since threads share it by rows.
 #[derive(Clone, Copy)]
 pub(super) struct View<T> {
     start: *mut T,
@@ -66,9 +109,9 @@ pub(super) struct View<T> {
 
 impl<T: Scalar> View<T> {
     /// # Safety
-    /// `storage` must be a panel of this shape with its padding, valid while the view is used. The
-    /// row and column indices given to the kernels must lie within the panel. While a kernel runs,
-    /// no other thread may write a source, or touch the rows of the target that it was given.
+    /// `storage` must hold rows that are `stride` apart, each of at least [`padded_width`] values, and be valid
+    /// while the view is used. The row and column indices given to the kernels must lie within it. While a kernel
+    /// runs, no other thread may write a source, or touch the rows of the target that it was given.
     #[inline(always)]
     pub unsafe fn new(storage: *mut [T], stride: usize, width: usize) -> Self {
         Self {
@@ -83,9 +126,16 @@ impl<T: Scalar> View<T> {
     #[inline(always)]
     fn pointer<const N: usize>(self, row: usize, column: usize) -> *mut [T; N] {
         #[cfg(debug_assertions)]
-        assert!(column * self.stride + row + N <= self.len);
-        // SAFETY: within the panel and its padding, by the contract of `new`.
-        unsafe { self.start.add(column * self.stride + row).cast() }
+        assert!(
+            column + N <= padded_width(self.width) && row * self.stride + column + N <= self.len
+        );
+        // SAFETY: within the panel, by the contract of `new`.
+        unsafe { self.start.add(row * self.stride + column).cast() }
+    }
+
+    #[inline(always)]
+    fn row(self, row: usize) -> *const T {
+        self.pointer::<1>(row, 0).cast()
     }
 
     #[inline(always)]
@@ -106,46 +156,64 @@ impl<T: Scalar> View<T> {
     }
 
     #[inline(always)]
-    pub fn set(self, (row, column): (usize, usize), value: f64) {
-        self.store(row, column, [T::from_f64(value)]);
-    }
-
-    #[inline(always)]
-    fn subtract<const N: usize>(self, row: usize, column: usize, amounts: &[T]) {
-        let mut values = self.load::<N>(row, column);
+    pub fn set<const N: usize>(self, (row, column): (usize, usize), values: [f64; N]) {
+        let mut rounded = [T::ZERO; N];
         for lane in 0..N {
-            values[lane] = values[lane] - amounts[lane];
+            rounded[lane] = T::from_f64(values[lane]);
         }
-        self.store(row, column, values);
+        self.store(row, column, rounded);
     }
 
-    /// `A[row.., ..depth] A[across, ..depth]ᵀ` for `8 V` rows, by column.
+    /// The window at `(row, left)` less `amounts`.
     #[inline(always)]
-    fn tile<const V: usize, const N: usize>(
+    fn less<const W: usize>(self, isa: Isa, row: usize, left: usize, amounts: [T; W]) -> [T; W] {
+        T::fma(isa, amounts, -T::ONE, self.load(row, left))
+    }
+
+    /// The products of `R` rows from `row` on, as far as `depth`, with `V` packed factors.
+    #[inline(always)]
+    fn tile<const R: usize, const V: usize, const W: usize>(
         self,
         isa: Isa,
         row: usize,
-        across: [usize; N],
         depth: usize,
-    ) -> [[[T; 8]; V]; N] {
-        let mut sums = [[[T::ZERO; 8]; V]; N];
-        for k in 0..depth {
-            let mut down = [[T::ZERO; 8]; V];
-            for v in 0..V {
-                down[v] = self.load(row + 8 * v, opaque(k));
-            }
-            for j in 0..N {
-                let factor = self.get(across[j], k);
+        packed: &[Packed<T, W>],
+    ) -> [[[T; W]; V]; R] {
+        let mut sums = [[[T::ZERO; W]; V]; R];
+        macro_rules! add_column {
+            ($k:expr, |$i:ident| $factor:expr) => {
+                let mut across = [[T::ZERO; W]; V];
                 for v in 0..V {
-                    sums[j][v] = T::fma_strip(isa, down[v], factor, sums[j][v]);
+                    across[v] = packed[v].get($k);
                 }
+                for $i in 0..R {
+                    let factor = $factor;
+                    for v in 0..V {
+                        sums[$i][v] = T::fma(isa, across[v], factor, sums[$i][v]);
+                    }
+                }
+            };
+        }
+        // With a single window, stepping the addresses would take as long as the arithmetic.
+        let in_fours = if V == 1 && R == 6 && depth >= 8 { depth / 4 * 4 } else { 0 };
+        for first in (0..in_fours / 4).map(|quad| 4 * quad) {
+            let mut quads: [&[T]; R] = [&[]; R];
+            for i in 0..R {
+                // SAFETY: as in `load`.
+                quads[i] = pinned(unsafe { &*self.pointer::<4>(row + i, first) });
             }
+            for k in 0..4 {
+                add_column!(first + k, |i| quads[i][k]);
+            }
+        }
+        for k in in_fours..depth {
+            add_column!(k, |i| self.get(row + i, k));
         }
         sums
     }
 
-    /// Subtracts `source[rows] source[columns]ᵀ` from this panel, at least on and below its
-    /// diagonal. `places` holds, for each row of `source`, its row here.
+    /// Subtracts `source[rows] source[columns]ᵀ` from this panel, at least on and below its diagonal. `place`
+    /// gives, for each row of `source`, its row here, and ascends.
     #[inline(always)]
     pub fn update(
         self,
@@ -153,197 +221,209 @@ impl<T: Scalar> View<T> {
         source: Self,
         rows: Range<usize>,
         columns: Range<usize>,
-        places: &[u32],
+        place: impl Fn(usize) -> usize + Copy,
     ) {
-        let mut row = rows.start;
-        while row < rows.end {
-            row += match rows.end - row {
-                17.. if isa == Isa::Avx512 => self.update_rows::<3>(
-                    isa,
-                    source,
-                    row..rows.end.min(row + 24),
-                    &columns,
-                    places,
-                ),
-                9.. if isa == Isa::Avx512 => {
-                    self.update_rows::<2>(isa, source, row..rows.end, &columns, places)
-                }
-                _ => {
-                    self.update_rows::<1>(isa, source, row..rows.end.min(row + 8), &columns, places)
-                }
-            };
+        if self.width <= 4 {
+            self.update_windows::<4>(isa, source, rows, columns, place);
+        } else {
+            self.update_windows::<8>(isa, source, rows, columns, place);
         }
     }
 
     #[inline(always)]
-    fn update_rows<const V: usize>(
+    fn update_windows<const W: usize>(
         self,
         isa: Isa,
         source: Self,
         rows: Range<usize>,
-        columns: &Range<usize>,
-        places: &[u32],
-    ) -> usize {
-        let mut column = columns.start;
-        let end = columns.end.min(rows.end);
-        while column < end {
-            column += match end - column {
-                4.. if isa != Isa::Baseline => self.update_tile::<V, 6>(
-                    isa,
-                    source,
-                    &rows,
-                    column..end.min(column + 6),
-                    places,
-                ),
-                _ => self.update_tile::<V, 3>(
-                    isa,
-                    source,
-                    &rows,
-                    column..end.min(column + 3),
-                    places,
-                ),
-            };
-        }
-        rows.len()
-    }
-
-    #[inline(always)]
-    fn update_tile<const V: usize, const N: usize>(
-        self,
-        isa: Isa,
-        source: Self,
-        rows: &Range<usize>,
-        columns: Range<usize>,
-        places: &[u32],
-    ) -> usize {
-        let sums = source.tile::<V, N>(
-            isa,
-            rows.start,
-            std::array::from_fn(|j| columns.start + j),
-            source.width,
-        );
-        let targets = &places[columns.clone()];
-        let places = &places[rows.clone()];
-        // The rows land in runs, of at least a block each.
-        let mut done = 0;
-        while done < places.len() {
-            let row = places[done] as usize;
-            let runs = |len: usize| {
-                places.get(done + len - 1).is_some_and(|&last| last as usize == row + len - 1)
-            };
-            macro_rules! subtract {
-                ($len:literal) => {{
-                    for (sums, &target) in sums.iter().zip(targets) {
-                        self.subtract::<$len>(
-                            row,
-                            target as usize,
-                            &sums.as_flattened()[done..done + $len],
-                        );
-                    }
-                    $len
-                }};
-            }
-            done += match () {
-                _ if runs(8) => subtract!(8),
-                _ if runs(4) => subtract!(4),
-                _ if runs(2) => subtract!(2),
-                _ => subtract!(1),
-            };
-        }
-        columns.len()
-    }
-
-    /// Factorizes the diagonal block, and sets `inverses` to the reciprocals of its diagonal.
-    /// Returns whether it is positive definite.
-    #[inline(always)]
-    pub fn factorize_diagonal(self, isa: Isa, inverses: &mut [T]) -> bool {
-        let mut definite = true;
-        for first in (0..self.width).step_by(8) {
-            let end = self.width.min(first + 8);
-            // Eight rows at a time: their part left of the diagonal, and then their own triangle.
-            if first > 0 {
-                self.substitute::<1>(isa, first..end, first, inverses);
-                self.update(isa, Self { width: first, ..self }, first..end, first..end, &IN_PLACE);
-            }
-            for j in first..end {
-                for i in j..end {
-                    let mut sum = self.get(i, j);
-                    for k in first..j {
-                        sum = T::fma(isa, -self.get(i, opaque(k)), self.get(j, k), sum);
-                    }
-                    if i == j {
-                        definite &= sum > T::ZERO;
-                        inverses[j] = T::from_f64(1.0) / sum.sqrt();
-                    }
-                    self.store(i, j, [sum * inverses[j]]);
+        mut columns: Range<usize>,
+        place: impl Fn(usize) -> usize + Copy,
+    ) {
+        let most = if isa == Isa::Avx512 && W == 8 { MAX_WINDOWS } else { 1 };
+        let mut packed = [Packed([MaybeUninit::<[T; W]>::uninit(); MAX_PANEL_WIDTH]); MAX_WINDOWS];
+        let mut lefts = [0; MAX_WINDOWS];
+        columns.end = columns.end.min(rows.end);
+        while !columns.is_empty() {
+            let rows = rows.start.max(columns.start)..rows.end;
+            let mut count = 0;
+            while count < most && !columns.is_empty() {
+                // A window starts at its first column, unless it would then reach past the row.
+                let left = place(columns.start).min(padded_width(self.width) - W);
+                let mut lanes = [ZEROS.as_ptr().cast::<T>(); W];
+                while !columns.is_empty()
+                    && let Some(lane) = lanes.get_mut(place(columns.start) - left)
+                {
+                    *lane = source.row(columns.start);
+                    columns.start += 1;
                 }
+                packed[count].fill(isa, lanes, source.width);
+                lefts[count] = left;
+                count += 1;
+            }
+            macro_rules! subtract {
+                ($windows:literal, $depth:expr) => {
+                    for_tiles!(isa, rows, |row, R| {
+                        let sums = source.tile::<R, $windows, W>(isa, row, $depth, &packed);
+                        for i in 0..R {
+                            let target = place(row + i);
+                            for v in 0..$windows {
+                                self.store(
+                                    target,
+                                    lefts[v],
+                                    self.less(isa, target, lefts[v], sums[i][v]),
+                                );
+                            }
+                        }
+                    })
+                };
+            }
+            let depth = source.width;
+            match count.min(most) {
+                2 => subtract!(2, depth),
+                3 => subtract!(3, depth),
+                4 => subtract!(4, depth),
+                _ => specialize!(depth in [3, 6] => subtract!(1, depth)),
+            }
+        }
+    }
+
+    /// Turns `rows` of the updated panel into those of `L`. They either include all of the diagonal block, or lie
+    /// below it once it is done. Returns whether that block is positive definite.
+    #[inline(always)]
+    pub fn factorize(self, isa: Isa, rows: Range<usize>) -> bool {
+        let mut definite = true;
+        let mut top = rows.start;
+        while top < rows.end {
+            let pass = top..rows.end.min(top + ROWS_PER_PASS);
+            top = pass.end;
+            let mut left = 0;
+            while left + 4 < self.width {
+                definite &= self.factorize_window::<8>(isa, left, pass.clone());
+                left += 8;
+            }
+            if left < self.width {
+                definite &= self.factorize_window::<4>(isa, left, pass);
             }
         }
         definite
     }
 
-    /// Finishes `rows` below the factorized diagonal block: `A ← A L⁻ᵀ`. Unless their number is a
-    /// multiple of 24, it reads up to seven rows past their end.
+    /// Finishes the window at `left` of `rows`, whose earlier columns are done.
     #[inline(always)]
-    pub fn finish_rows(self, isa: Isa, rows: Range<usize>, inverses: &[T]) {
-        let mut row = rows.start;
-        while isa == Isa::Avx512 && rows.end.saturating_sub(row) > 16 {
-            self.substitute::<3>(isa, row..rows.end.min(row + 24), self.width, inverses);
-            row += 24;
+    fn factorize_window<const W: usize>(self, isa: Isa, left: usize, rows: Range<usize>) -> bool {
+        let size = (self.width - left).min(W);
+        let mut packed = [Packed([MaybeUninit::<[T; W]>::uninit(); MAX_PANEL_WIDTH])];
+        let has_triangle = rows.start == 0;
+        if left > 0 {
+            let mut lanes = [ZEROS.as_ptr().cast::<T>(); W];
+            for lane in 0..size {
+                lanes[lane] = self.row(left + opaque(lane));
+            }
+            packed[0].fill(isa, lanes, left);
+            for_tiles!(isa, left..left + if has_triangle { size } else { 0 }, |row, R| {
+                let sums = self.tile::<R, 1, W>(isa, row, left, &packed);
+                for i in 0..R {
+                    self.store(row + i, left, self.less(isa, row + i, left, sums[i][0]));
+                }
+            });
         }
-        while row < rows.end {
-            self.substitute::<1>(isa, row..rows.end.min(row + 8), self.width, inverses);
-            row += 8;
-        }
+        let definite = !has_triangle || self.factorize_triangle::<W>(isa, left, size);
+        let pivots = [self.pivots::<W>(isa, left, size)];
+        let pivots = &pinned(&pivots)[0];
+        for_tiles!(isa, rows.start.max(left + size)..rows.end, |row, R| {
+            let sums = self.tile::<R, 1, W>(isa, row, left, &packed);
+            // All rows take each step together, since a row by itself is one long chain.
+            let mut windows = [[T::ZERO; W]; R];
+            for i in 0..R {
+                windows[i] = self.less(isa, row + i, left, sums[i][0]);
+            }
+            for_lanes!(W, |k| if k + 1 < W {
+                for window in &mut windows {
+                    *window = T::fma(isa, pivots.multipliers[k], window[k], *window);
+                }
+            });
+            for i in 0..R {
+                self.store(row + i, left, scaled(windows[i], pivots.scales));
+                // The next panels are fetched beside this arithmetic, or clearing them would wait for memory.
+                // SAFETY: as in `load`.
+                prefetch_ahead(unsafe { &*self.pointer::<1>(row + i, left) });
+            }
+        });
+        definite
     }
 
-    /// Forward substitution on the first `width` columns of up to `8 V` rows.
+    /// The columns of the `size × size` block at `(first, first)`, continued by the identity. With that, the code
+    /// that uses them has no branches, across which compilers would take the vectors apart.
     #[inline(always)]
-    fn substitute<const V: usize>(
-        self,
-        isa: Isa,
-        rows: Range<usize>,
-        width: usize,
-        inverses: &[T],
-    ) {
-        const N: usize = 4;
-        for first in (0..width).step_by(N) {
-            let across = std::array::from_fn(|j| (first + j).min(width - 1));
-            let mut sums = self.tile::<V, N>(isa, rows.start, across, first);
-            for j in 0..N {
-                if first + j == width {
-                    break;
-                }
-                for v in 0..V {
-                    let row = rows.start + 8 * v;
-                    let mut values = self.load::<8>(row, first + j);
-                    for lane in 0..8 {
-                        values[lane] = (values[lane] - sums[j][v][lane]) * inverses[first + j];
-                    }
-                    for later in j + 1..N {
-                        let factor = self.get(across[later], first + j);
-                        sums[later][v] = T::fma_strip(isa, values, factor, sums[later][v]);
-                    }
-                    if row + 8 <= rows.end {
-                        self.store(row, first + j, values);
-                    } else {
-                        (row..rows.end)
-                            .zip(values)
-                            .for_each(|(row, value)| self.store(opaque(row), first + j, [value]));
-                    }
-                }
-            }
+    fn triangle<const W: usize>(self, isa: Isa, first: usize, size: usize) -> [[T; W]; W] {
+        let mut rows = [[T::ZERO; W]; W];
+        for_lanes!(W, |i| {
+            let unit = T::identity()[i].as_ptr().cast::<[T; W]>();
+            let row = if i < size { self.pointer::<W>(first + i, first) } else { unit };
+            // SAFETY: as in `load`, and a row of the identity has eight values.
+            rows[i] = unsafe { pinned(std::slice::from_raw_parts(row, 1))[0] };
+        });
+        transposed(isa, rows)
+    }
+
+    /// Factorizes that block, and returns whether it is positive definite.
+    #[inline(always)]
+    fn factorize_triangle<const W: usize>(self, isa: Isa, first: usize, size: usize) -> bool {
+        let mut columns = self.triangle::<W>(isa, first, size);
+        let mut definite = true;
+        for_lanes!(W, |k| {
+            let pivot = columns[k][k];
+            definite &= pivot > T::ZERO;
+            columns[k] = scaled(columns[k], [T::ONE / pivot.sqrt(); W]);
+            for_lanes!(W, |j| if j > k {
+                columns[j] = T::fma(isa, columns[k], -columns[k][j], columns[j]);
+            });
+        });
+        let rows = transposed(isa, columns);
+        for (i, row) in pinned(&rows)[..size].iter().enumerate() {
+            self.store(first + opaque(i), first, *row);
+        }
+        definite
+    }
+
+    #[inline(always)]
+    fn pivots<const W: usize>(self, isa: Isa, first: usize, size: usize) -> Pivots<T, W> {
+        let columns = self.triangle::<W>(isa, first, size);
+        let mut pivots = Pivots { multipliers: [[T::ZERO; W]; W], scales: [T::ONE; W] };
+        for_lanes!(W, |k| {
+            pivots.scales[k] = T::ONE / columns[k][k];
+            pivots.multipliers[k] = scaled(columns[k], [-pivots.scales[k]; W]);
+            pivots.multipliers[k][..=k].fill(T::ZERO);
+        });
+        pivots
+    }
+
+    /// Sets `inverses` to the reciprocals of the diagonal.
+    #[inline(always)]
+    pub fn invert_diagonal(self, inverses: &mut [T]) {
+        for (k, inverse) in inverses.iter_mut().enumerate() {
+            *inverse = T::ONE / self.get(opaque(k), k);
         }
     }
 }
 
-/// The places of a panel's own rows when it updates itself.
-static IN_PLACE: [u32; super::symbolic::MAX_PANEL_WIDTH] = {
-    let mut places = [0; super::symbolic::MAX_PANEL_WIDTH];
-    let mut row = 0;
-    while row < places.len() {
-        places[row] = row as u32;
-        row += 1;
+#[inline(always)]
+fn scaled<T: Scalar, const W: usize>(mut values: [T; W], scales: [T; W]) -> [T; W] {
+    for lane in 0..W {
+        values[lane] = values[lane] * scales[lane];
     }
-    places
-};
+    values
+}
+
+#[inline(always)]
+fn transposed<T: Scalar, const W: usize>(isa: Isa, rows: [[T; W]; W]) -> [[T; W]; W] {
+    let mut columns = rows;
+    for quad in 0..W / 4 {
+        let mut entries = [[T::ZERO; 4]; W];
+        for row in 0..W {
+            entries[row].copy_from_slice(&rows[row][4 * quad..][..4]);
+        }
+        columns[4 * quad..][..4].copy_from_slice(&T::transposed(isa, entries));
+    }
+    columns
+}

@@ -11,24 +11,32 @@ use std::ops::Range;
 /// Wider supernodes are cut into panels, which bounds the serial work and the unused upper triangles.
 pub(super) const MAX_PANEL_WIDTH: usize = 96;
 
-/// Kernels read whole tiles, so each panel is followed by this many spare values.
-pub(super) const PADDING: usize = 24;
-
-/// The distance between columns of this height. An odd number of cache lines keeps tall ones from evicting
-/// each other.
-pub(super) fn stride_for(height: usize) -> usize {
-    if height < 64 { height } else { (height.div_ceil(8) | 1) * 8 }
+/// The kernels read and write a row in vectors of four or eight, as far as this.
+#[inline(always)]
+pub(super) fn padded_width(width: usize) -> usize {
+    width.next_multiple_of(4)
 }
 
-/// Consecutive columns of `L` with one row structure, stored as a dense column-major matrix. Its
-/// first rows are its own columns.
+/// The distance between rows of this width. Long ones start on cache lines, and an odd number of those keeps very
+/// long ones from evicting each other.
+#[inline(always)]
+pub(super) fn stride_for(width: usize) -> usize {
+    match width {
+        0..=12 => padded_width(width),
+        13..=MAX_PANEL_WIDTH => width.next_multiple_of(8),
+        _ => (width.div_ceil(8) | 1) * 8,
+    }
+}
+
+/// Consecutive columns of `L` with one row structure, stored as a dense row-major matrix that is padded with zeros.
+/// Its first rows are its own columns, and hold no meaningful values above the diagonal.
 #[derive(Clone, Debug)]
 pub(super) struct Panel {
     pub first: usize,
     pub width: usize,
     /// Its part of `Symbolic::rows`.
     pub rows: Range<usize>,
-    /// The distance between its columns.
+    /// The distance between its rows.
     pub stride: usize,
     pub offset: usize,
 }
@@ -38,8 +46,12 @@ impl Panel {
         self.rows.len()
     }
 
+    pub fn columns(&self) -> Range<usize> {
+        self.first..self.first + self.width
+    }
+
     pub fn storage(&self) -> Range<usize> {
-        self.offset..self.offset + self.stride * self.width + PADDING
+        self.offset..self.offset + self.stride * self.height()
     }
 }
 
@@ -50,6 +62,8 @@ pub(crate) struct Symbolic {
     pub ordering: Option<LinearSolverOrderingType>,
     /// The place of each unknown in the order of elimination.
     positions: Vec<u32>,
+    /// The unknown at each place.
+    pub(super) unknowns: Vec<u32>,
     pub(super) panels: Vec<Panel>,
     /// The panel of each column.
     pub(super) owners: Vec<u32>,
@@ -103,7 +117,7 @@ impl Symbolic {
             .flat_map(|&block| pattern.range(block))
             .map(|unknown| unknown as u32)
             .collect();
-        Self { positions: inverse_of(&unknowns), ..Self::default() }
+        Self { positions: inverse_of(&unknowns), unknowns, ..Self::default() }
     }
 
     /// Adds the panels of a supernode whose rows are `self.rows[rows_start..]`.
@@ -112,12 +126,12 @@ impl Symbolic {
             width.div_ceil(width.div_ceil(MAX_PANEL_WIDTH).max(1)).next_multiple_of(24).max(24);
         for skipped in (0..width).step_by(widest) {
             let rows = rows_start + skipped..self.rows.len();
-            let stride = stride_for(rows.len());
+            let own_width = widest.min(width - skipped);
             let panel = Panel {
                 first: first + skipped,
-                width: widest.min(width - skipped),
+                width: own_width,
                 rows,
-                stride,
+                stride: stride_for(own_width),
                 offset: self.len.next_multiple_of(8),
             };
             self.len = panel.storage().end;
@@ -150,15 +164,15 @@ impl Symbolic {
         self.rows_of(panel).get(panel.width).map(|&row| self.owners[row as usize] as usize)
     }
 
-    /// Where the entry of `L` at these positions is stored, if it is. Needs `row >= column`.
+    /// The panel of the entry of `L` at these positions and its row and column there, if it is stored. Needs `row >= column`.
     #[inline]
-    pub(super) fn locate(&self, row: usize, column: usize) -> Option<usize> {
+    pub(super) fn locate(&self, row: usize, column: usize) -> Option<(&Panel, usize, usize)> {
         let panel = &self.panels[self.owners[column] as usize];
         let place = match row - panel.first {
             own if own < panel.width => own,
             _ => self.rows_of(panel).binary_search(&(row as u32)).ok()?,
         };
-        Some(panel.offset + (column - panel.first) * panel.stride + place)
+        Some((panel, place, column - panel.first))
     }
 
     /// The rows of `panel` below its diagonal, cut by the panel that owns them as columns:

@@ -5,7 +5,8 @@ use crate::error::Result;
 use crate::linear::matrix::kernels::invert_lower;
 use crate::linear::matrix::structure::Row;
 use crate::runtime::memory::reserve;
-use crate::runtime::simd::{Isa, add_scaled, dot, load_partial, simd, specialize, strip_sum};
+use crate::runtime::simd::{Isa, load_partial, simd, specialize, strip_sum};
+use crate::runtime::vectors::{add_scaled, dot};
 
 /// A Cholesky pivot this many times smaller than its column's squared norm has lost about five digits.
 /// Up to it, the normal equations give variances and steps as good as those of QR for any purpose.

@@ -5,7 +5,8 @@
 
 use crate::error::Result;
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{add_scaled, all_finite, dot, dot_in, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::{add_scaled, all_finite, dot, dot_in};
 
 /// `[R  Qᵀr]` for a matrix `[J  r]` with `n` unknowns: `n` rows of `n + 1`, row-major.
 #[derive(Clone, Default)]

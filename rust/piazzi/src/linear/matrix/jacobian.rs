@@ -1,9 +1,10 @@
 //! A block-sparse Jacobian and its products.
 
+use super::stripes::Entries;
 use super::structure::{Chunk, Structure};
 use crate::error::Result;
-use crate::runtime::simd::{dot_in, simd};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::dot;
 use std::ops::Range;
 
 /// Computes a Jacobian's values again, for one that is too large to be worth storing.
@@ -73,26 +74,17 @@ impl<'a> Jacobian<'a> {
                 let mut y = Vec::new();
                 let mut square = 0.0;
                 self.for_chunks(chunks, |chunk, values| {
-                    let first = structure.residual_start(chunk.rows.start);
-                    y.clear();
-                    y.resize(structure.residual_start(chunk.rows.end) - first, 0.0);
-                    simd!(|isa| {
-                        structure.for_cells::<false>(
-                            chunk,
-                            values,
-                            #[inline(always)]
-                            |cell, _, rows| cell.multiply(isa, &x[cell.start..], &mut y[rows]),
-                        );
-                        structure.for_cells::<false>(
-                            chunk,
-                            values,
-                            #[inline(always)]
-                            |cell, _, rows| {
-                                cell.multiply_transposed(isa, &y[rows], sink.at(cell.start))
-                            },
-                        );
-                        square += dot_in(isa, &y, &y);
-                    });
+                    for run in structure.runs(chunk.rows.clone()) {
+                        y.clear();
+                        y.resize(run.len * run.height, 0.0);
+                        for stripe in run.stripes(values) {
+                            stripe.multiply(Entries { first_column: 0, values: x }, &mut y);
+                        }
+                        for stripe in run.stripes(values) {
+                            stripe.multiply_transposed(&y, sink.around(stripe.first_column()));
+                        }
+                        square += dot(&y, &y);
+                    }
                 })?;
                 Ok(square)
             },

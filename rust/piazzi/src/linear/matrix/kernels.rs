@@ -33,50 +33,10 @@ pub(crate) fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
 }
 
 impl Cell<'_> {
-    /// `y += A x`.
-    #[inline(always)]
-    pub fn multiply(&self, isa: Isa, x: &[f64], y: &mut [f64]) {
-        for_strips!(self.width, |start, N| {
-            let x = array::<N>(x, start);
-            for (row, y) in y[..self.height].iter_mut().enumerate() {
-                let a = array::<N>(self.values, opaque(row) * self.width + start);
-                let mut sums = [*y, 0.0];
-                for k in 0..N {
-                    sums[k % 2] = isa.fma(a[k], x[k], sums[k % 2]);
-                }
-                *y = sums[0] + sums[1];
-            }
-        });
-    }
-
     /// `x += Aᵀ y`.
     #[inline(always)]
     pub fn multiply_transposed(&self, isa: Isa, y: &[f64], x: &mut [f64]) {
         Operand::from(*self).multiply_transposed(isa, &y[..self.height], x);
-    }
-
-    /// `gradient += Aᵀ residuals`, and adds each column's squared norm to `squares`.
-    #[inline(always)]
-    pub fn add_gradient_and_squares(
-        &self,
-        isa: Isa,
-        residuals: &[f64],
-        gradient: &mut [f64],
-        squares: &mut [f64],
-    ) {
-        for_strips!(self.width, |start, N| {
-            let mut sum = array::<N>(gradient, start);
-            let mut square = array::<N>(squares, start);
-            for (row, &residual) in residuals[..self.height].iter().enumerate() {
-                let a = array::<N>(self.values, opaque(row) * self.width + start);
-                for k in 0..N {
-                    sum[k] = isa.fma(a[k], residual, sum[k]);
-                    square[k] = isa.fma(a[k], a[k], square[k]);
-                }
-            }
-            gradient[start..start + N].copy_from_slice(&sum);
-            squares[start..start + N].copy_from_slice(&square);
-        });
     }
 }
 
@@ -140,7 +100,7 @@ pub(crate) fn invert_factor(isa: Isa, n: usize, a: &mut [f64]) -> bool {
     let a = &mut a[..n * n];
     let mut definite = true;
     for i in 0..n {
-        for j in 0..=i {
+        for j in 0..i + 1 {
             let mut sum = a[i * n + j];
             for k in 0..j {
                 sum = isa.fma(-a[i * n + k], a[j * n + k], sum);
@@ -170,12 +130,12 @@ pub(crate) fn invert_lower(isa: Isa, n: usize, a: &mut [f64]) {
 
 /// `x ← L⁻¹ x`, given `L⁻¹` from [`invert_factor`].
 #[inline(always)]
-pub(crate) fn apply_inverse_factor(isa: Isa, n: usize, inverse: &[f64], x: &mut [f64]) {
+fn apply_inverse_factor(isa: Isa, n: usize, inverse: &[f64], x: &mut [f64]) {
     let inverse = &inverse[..n * n];
     let x = &mut x[..n];
     for i in (0..n).rev() {
         let mut sum = 0.0;
-        for k in 0..=i {
+        for k in 0..i + 1 {
             sum = isa.fma(inverse[i * n + k], x[k], sum);
         }
         x[i] = sum;

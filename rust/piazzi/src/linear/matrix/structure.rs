@@ -1,36 +1,19 @@
 //! The sparsity structure of a block Jacobian, and its division among threads.
 
+use super::stripes::{Entries, RowRun};
 use crate::error::{Error, Result};
-use crate::runtime::memory::{prefetch_ahead, reserve, split_lengths};
-use crate::runtime::simd::add_scaled;
-use crate::runtime::threads::{Team, balanced_ranges};
+use crate::runtime::memory::split_lengths;
+use crate::runtime::threads::Team;
+use crate::runtime::vectors::add_scaled;
 use std::ops::Range;
 
 #[derive(Clone, Copy, Default)]
-struct RowStart {
-    residual: u32,
-    cell: u32,
+pub(super) struct RowStart {
+    pub residual: u32,
+    pub cell: u32,
     /// Counted from the start of the row's chunk, so that it cannot overflow.
-    value: u32,
+    pub value: u32,
 }
-
-/// The commonest rows, as their height and the widths of their two cells: observations of points by
-/// cameras, and edges between poses. They get copies of the kernels with constant sizes.
-pub(crate) const COMMON_SHAPES: [[usize; 3]; 4] = [[2, 3, 9], [2, 3, 6], [3, 3, 3], [6, 6, 6]];
-
-/// If a row has one of the listed [`COMMON_SHAPES`], runs `$body` with that as a constant.
-macro_rules! with_common_shape {
-    ($structure:expr, $row:expr, [$($index:literal),+], |$shape:pat_param| $body:block) => {
-        match $structure.shape($row) {
-            $($index => {
-                let $shape = $crate::linear::matrix::structure::COMMON_SHAPES[$index];
-                $body
-            })+
-            _ => {}
-        }
-    };
-}
-pub(crate) use with_common_shape;
 
 /// Consecutive row blocks whose values fit in the cache together.
 #[derive(Clone, Debug)]
@@ -49,13 +32,13 @@ pub(crate) struct Chunk {
 #[derive(Default)]
 pub(crate) struct Structure {
     /// Where each column block starts, and the end.
-    columns: Vec<u32>,
+    pub(super) columns: Vec<u32>,
     /// The first row of each leading block, and the end.
-    leading_rows: Vec<u32>,
-    rows: Vec<RowStart>,
-    /// Each row's place in [`COMMON_SHAPES`], or one past them.
-    shapes: Vec<u8>,
-    cells: Vec<u32>,
+    pub(super) leading_rows: Vec<u32>,
+    pub(super) rows: Vec<RowStart>,
+    /// For each row, the number of rows from it to the end of its run.
+    pub(super) run_lens: Vec<u8>,
+    pub(super) cells: Vec<u32>,
     pub chunks: Vec<Chunk>,
     /// The chunks of each thread.
     pub parts: Vec<Range<usize>>,
@@ -188,77 +171,38 @@ impl Structure {
         }
     }
 
-    /// Calls `visit(cell, whether it is its row's first, its residuals within the chunk)` for each cell
-    /// of a chunk, row by row. With `FIRST_LAST`, the first cell of a row comes after the others.
+    /// The rows of consecutive leading blocks.
     #[inline(always)]
-    pub fn for_cells<const FIRST_LAST: bool>(
-        &self,
-        chunk: &Chunk,
-        values: &[f64],
-        mut visit: impl FnMut(Cell, bool, Range<usize>),
-    ) {
-        let origin = self.residual_start(chunk.rows.start);
-        for index in chunk.rows.clone() {
-            let RowStart { residual, cell, value } = self.rows[index];
-            let top = residual as usize - origin;
-            with_common_shape!(self, index, [0, 1, 2, 3], |[height, left, right]| {
-                let blocks = &self.cells[cell as usize..][..2];
-                let both = &values[value as usize..][..height * (left + right)];
-                prefetch_ahead(both);
-                let (a, b) = both.split_at(height * left);
-                let first = self.cell(blocks[0], height, left, a);
-                if !FIRST_LAST {
-                    visit(first, true, top..top + height);
-                }
-                visit(self.cell(blocks[1], height, right, b), false, top..top + height);
-                if FIRST_LAST {
-                    visit(first, true, top..top + height);
-                }
-                continue;
-            });
-            let row = self.row(index);
-            let mut cells = row.cells(values);
-            let Some(first) = cells.next() else { continue };
-            if !FIRST_LAST {
-                visit(first, true, top..top + row.height);
-            }
-            for cell in cells {
-                prefetch_ahead(cell.values);
-                visit(cell, false, top..top + row.height);
-            }
-            if FIRST_LAST {
-                visit(first, true, top..top + row.height);
-            }
-        }
+    pub fn rows_of_all_leading(&self, blocks: &Range<usize>) -> Range<usize> {
+        self.leading_rows[blocks.start] as usize..self.leading_rows[blocks.end] as usize
     }
 
+    /// Cuts rows into runs.
     #[inline(always)]
-    fn cell<'a>(&self, block: u32, height: usize, width: usize, values: &'a [f64]) -> Cell<'a> {
-        Cell {
-            block: block as usize,
-            start: self.column_start(block as usize),
-            width,
-            height,
-            values,
-        }
+    pub fn runs(&self, mut rows: Range<usize>) -> impl Iterator<Item = RowRun<'_>> {
+        std::iter::from_fn(move || {
+            let row = self.row(rows.clone().next()?);
+            let len = rows.len().min(self.run_lens[rows.start].into());
+            let arity = row.blocks.len();
+            let blocks = &self.cells[self.rows[rows.start].cell as usize..][..len * arity];
+            rows.start += len;
+            Some(RowRun {
+                len,
+                height: row.height,
+                arity,
+                row_len: row.height * row.widths().sum::<usize>(),
+                first_residual: row.first_residual,
+                first_value: row.first_value,
+                blocks,
+                columns: &self.columns,
+            })
+        })
     }
 
     /// Where a row block's residuals start. It may be one past the last.
     #[inline(always)]
     pub fn residual_start(&self, row: usize) -> usize {
         self.rows[row].residual as usize
-    }
-
-    /// A row's place in [`COMMON_SHAPES`], or one past them.
-    #[inline(always)]
-    pub(crate) fn shape(&self, row: usize) -> u8 {
-        self.shapes[row]
-    }
-
-    /// The column block of a row's second cell.
-    #[inline(always)]
-    pub(crate) fn second_block(&self, row: usize) -> usize {
-        self.cells[self.rows[row].cell as usize + 1] as usize
     }
 
     /// Where a row block's values start within its chunk.
@@ -351,142 +295,12 @@ pub(crate) struct Sink<'a> {
 }
 
 impl Sink<'_> {
-    /// The entries from column `start` on.
+    /// The leading columns or the others, whichever has `column`.
     #[inline(always)]
-    pub fn at(&mut self, start: usize) -> &mut [f64] {
-        match start.checked_sub(self.shared_start) {
-            Some(offset) => &mut self.shared[offset..],
-            None => &mut self.owned[start - self.owned_start..],
+    pub fn around(&mut self, column: usize) -> Entries<&mut [f64]> {
+        match column < self.shared_start {
+            true => Entries { first_column: self.owned_start, values: self.owned },
+            false => Entries { first_column: self.shared_start, values: &mut self.shared },
         }
-    }
-}
-
-/// Builds a [`Structure`] from its rows, in order.
-pub(crate) struct StructureBuilder {
-    structure: Structure,
-    num_leading: usize,
-    num_residuals: usize,
-    num_values: usize,
-    chunk: Chunk,
-    rows_per_chunk: usize,
-    parts: usize,
-}
-
-impl StructureBuilder {
-    /// Each of the first `num_leading` column blocks must get at least one row.
-    pub fn new(
-        widths: impl IntoIterator<Item = usize>,
-        num_leading: usize,
-        num_rows: usize,
-        num_cells: usize,
-        parts: usize,
-    ) -> Result<Self> {
-        let mut columns = vec![0];
-        let mut end = 0;
-        columns.extend(widths.into_iter().map(|width| {
-            end += width as u32;
-            end
-        }));
-        if num_cells >= u32::MAX as usize {
-            return Err(Error::TooLarge("a Jacobian can have at most 2^32 - 2 blocks".into()));
-        }
-        let mut structure = Structure { columns, ..Structure::default() };
-        reserve(&mut structure.rows, num_rows + 1, "the structure of the Jacobian")?;
-        reserve(&mut structure.shapes, num_rows, "the structure of the Jacobian")?;
-        reserve(&mut structure.cells, num_cells, "the structure of the Jacobian")?;
-        // Enough chunks to balance the parts, each of whole batches of lanes.
-        let rows_per_chunk = if parts == 1 {
-            1024
-        } else {
-            (num_rows / (16 * parts)).next_multiple_of(64).clamp(64, 1024)
-        };
-        let chunk = Chunk { rows: 0..0, leading: 0..0, values: 0..0 };
-        Ok(Self {
-            structure,
-            num_leading,
-            num_residuals: 0,
-            num_values: 0,
-            chunk,
-            rows_per_chunk,
-            parts,
-        })
-    }
-
-    #[inline]
-    pub fn push(&mut self, height: usize, blocks: &[u32]) -> Result<()> {
-        const VALUES_PER_CHUNK: usize = 1 << 15;
-        let row = self.structure.rows.len();
-        let seen = self.structure.leading_rows.len();
-        let leading =
-            blocks.first().map(|&block| block as usize).filter(|&block| block < self.num_leading);
-        if leading.is_none_or(|block| block == seen) {
-            let rows = row - self.chunk.rows.start;
-            let full = rows >= self.rows_per_chunk
-                || (self.num_values - self.chunk.values.start >= VALUES_PER_CHUNK
-                    && (rows >= 64 || rows.is_multiple_of(8)));
-            if full || (leading.is_none() && seen > self.chunk.leading.start) {
-                self.close_chunk();
-            }
-            if leading.is_some() {
-                self.structure.leading_rows.push(row as u32);
-            }
-        }
-        let structure = &mut self.structure;
-        let value = (self.num_values - self.chunk.values.start) as u32;
-        structure.rows.push(RowStart {
-            residual: self.num_residuals as u32,
-            cell: structure.cells.len() as u32,
-            value,
-        });
-        let mut shape = [height, 0, 0];
-        for &block in blocks {
-            structure.cells.push(block);
-            shape = [height, shape[2], structure.column_range(block as usize).len()];
-            self.num_values += height * shape[2];
-        }
-        let common = COMMON_SHAPES.iter().position(|common| blocks.len() == 2 && *common == shape);
-        structure.shapes.push(common.unwrap_or(COMMON_SHAPES.len()) as u8);
-        self.num_residuals += height;
-        if (self.num_values - self.chunk.values.start).max(self.num_residuals) >= u32::MAX as usize
-        {
-            return Err(Error::TooLarge("the Jacobian of a few residual blocks has over 2^32 entries; split them into smaller blocks".into()));
-        }
-        Ok(())
-    }
-
-    fn close_chunk(&mut self) {
-        let row = self.structure.rows.len();
-        let leading = self.structure.leading_rows.len();
-        let value = self.num_values;
-        let open = std::mem::replace(
-            &mut self.chunk,
-            Chunk { rows: row..row, leading: leading..leading, values: value..value },
-        );
-        if open.rows.start < row {
-            self.structure.chunks.push(Chunk {
-                rows: open.rows.start..row,
-                leading: open.leading.start..leading,
-                values: open.values.start..value,
-            });
-        }
-    }
-
-    pub fn finish(mut self) -> Structure {
-        self.close_chunk();
-        let mut structure = self.structure;
-        let last_leading = structure.chunks.iter().rfind(|chunk| !chunk.leading.is_empty());
-        structure.leading_rows.push(last_leading.map_or(0, |chunk| chunk.rows.end as u32));
-        structure.rows.push(RowStart {
-            residual: self.num_residuals as u32,
-            cell: structure.cells.len() as u32,
-            value: 0,
-        });
-        let weights: Vec<f64> = structure
-            .chunks
-            .iter()
-            .map(|chunk| (chunk.values.len() + 4 * chunk.rows.len()) as f64)
-            .collect();
-        structure.parts = balanced_ranges(&weights, self.parts);
-        structure
     }
 }

@@ -3,8 +3,9 @@
 use super::kernels::{apply_inverse, invert_factor, padded, tiled_index, tiled_len};
 use crate::error::{Error, Result};
 use crate::runtime::memory::{Buffer, split_lengths};
-use crate::runtime::simd::{add_scaled, load_partial, simd, specialize, strip_sum};
+use crate::runtime::simd::{load_partial, opaque, simd, specialize, strip_sum};
 use crate::runtime::threads::{Team, even_ranges};
+use crate::runtime::vectors::add_scaled;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
@@ -237,15 +238,24 @@ impl BlockDiagonal {
             x,
             parts.clone().map(|blocks| self.starts[blocks.end].0 - self.starts[blocks.start].0),
         );
-        team.map(parts.zip(pieces), |(blocks, x)| {
-            let first = self.starts[blocks.start].0;
-            simd!(|isa| for ends in self.starts[blocks.start..=blocks.end].windows(2) {
-                apply_inverse(
-                    isa,
-                    &self.values[ends[0].1..],
-                    &mut x[ends[0].0 - first..ends[1].0 - first],
-                );
-            });
+        team.map(parts.zip(pieces), |(blocks, x)| self.solve_blocks(blocks, x));
+    }
+
+    /// The same for some `blocks`, of which `x` has the entries.
+    pub fn solve_blocks(&self, blocks: Range<usize>, mut x: &mut [f64]) {
+        let mut values = &self.values[self.storage(blocks.clone())];
+        // Sizes with a mean of 3 and a mean square of 9 are all 3.
+        let are_points = x.len() == 3 * blocks.len() && values.len() == 9 * blocks.len();
+        simd!(|isa| if are_points {
+            for (inverse, x) in values.as_chunks::<9>().0.iter().zip(x.as_chunks_mut::<3>().0) {
+                apply_inverse(isa, opaque(inverse), x);
+            }
+        } else {
+            for ends in self.starts[blocks.start..=blocks.end].windows(2) {
+                let size = ends[1].0 - ends[0].0;
+                let inverse = values.split_off(..size * size).unwrap_or_default();
+                apply_inverse(isa, inverse, x.split_off_mut(..size).unwrap_or_default());
+            }
         });
     }
 }

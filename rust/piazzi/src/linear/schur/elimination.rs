@@ -2,12 +2,12 @@
 
 use crate::error::{Error, Result};
 use crate::linear::matrix::jacobian::Jacobian;
-use crate::linear::matrix::kernels::apply_inverse;
+use crate::linear::matrix::stripes::Entries;
 use crate::linear::matrix::structure::Chunk;
 use crate::linear::matrix::symmetric::BlockDiagonal;
 use crate::runtime::memory::split_lengths;
-use crate::runtime::simd::{add_scaled, simd};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::add_scaled;
 
 /// Passes over `J = [E F]`, given the inverse of `C = EᵀE + D`. Each computes
 /// `t = C⁻¹ (b_E - EᵀF x)` for every leading block, and then perhaps `Fᵀ (F x + E t)`.
@@ -118,8 +118,7 @@ impl Sweep<'_> {
         Ok(total)
     }
 
-    /// Sets `y = F x` and `t ← -C⁻¹ (t + Eᵀy)` for one chunk. Separate loops let rows overlap in the
-    /// processor, where one loop would wait for each result.
+    /// Sets `y = F x` and `t ← -C⁻¹ (t + Eᵀy)` for one chunk.
     fn eliminate(&self, chunk: &Chunk, values: &[f64], x: &[f64], y: &mut Vec<f64>, t: &mut [f64]) {
         let structure = self.jacobian.structure;
         let first_column = self.first_column();
@@ -127,32 +126,20 @@ impl Sweep<'_> {
         let first_leading = structure.column_start(chunk.leading.start);
         y.clear();
         y.resize(structure.residual_start(chunk.rows.end) - first_residual, 0.0);
-        simd!(|isa| {
-            structure.for_cells::<true>(
-                chunk,
-                values,
-                #[inline(always)]
-                |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
-                    true => cell.multiply_transposed(
-                        isa,
-                        &y[rows],
-                        &mut t[cell.start - first_leading..],
-                    ),
-                    false => cell.multiply(isa, &x[cell.start - first_column..], &mut y[rows]),
-                },
-            );
-            for entry in t.iter_mut() {
-                *entry = -*entry;
+        let has_leading = !chunk.leading.is_empty();
+        for run in structure.runs(chunk.rows.clone()) {
+            let y = &mut y[run.residuals(first_residual)];
+            let mut stripes = run.stripes(values);
+            let leading = if has_leading { stripes.next() } else { None };
+            stripes.for_each(|stripe| stripe.multiply(Entries { first_column, values: x }, y));
+            if let Some(stripe) = leading {
+                stripe.multiply_transposed(y, Entries { first_column: first_leading, values: t });
             }
-            for block in chunk.leading.clone() {
-                let columns = structure.column_range(block);
-                apply_inverse(
-                    isa,
-                    self.inverses.block(block),
-                    &mut t[columns.start - first_leading..columns.end - first_leading],
-                );
-            }
-        });
+        }
+        t.iter_mut().for_each(|entry| *entry = -*entry);
+        if has_leading {
+            self.inverses.solve_blocks(chunk.leading.clone(), t);
+        }
     }
 
     /// Adds `Fᵀ (y + E t)` of one chunk to `sum`.
@@ -160,15 +147,15 @@ impl Sweep<'_> {
         let structure = self.jacobian.structure;
         let first_column = self.first_column();
         let first_leading = structure.column_start(chunk.leading.start);
-        simd!(|isa| structure.for_cells::<false>(
-            chunk,
-            values,
-            #[inline(always)]
-            |cell, is_first, rows| match is_first && !chunk.leading.is_empty() {
-                true => cell.multiply(isa, &t[cell.start - first_leading..], &mut y[rows]),
-                false =>
-                    cell.multiply_transposed(isa, &y[rows], &mut sum[cell.start - first_column..]),
-            },
-        ));
+        let first_residual = structure.residual_start(chunk.rows.start);
+        for run in structure.runs(chunk.rows.clone()) {
+            let y = &mut y[run.residuals(first_residual)];
+            for stripe in run.stripes(values) {
+                match stripe.position == 0 && !chunk.leading.is_empty() {
+                    true => stripe.multiply(Entries { first_column: first_leading, values: t }, y),
+                    false => stripe.multiply_transposed(y, Entries { first_column, values: sum }),
+                }
+            }
+        }
     }
 }

@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::linear::cholesky::{Factor, SelectedInverse};
 use crate::linear::matrix::kernels::{Operand, apply_inverse};
 use crate::linear::matrix::symmetric::Pattern;
-use crate::runtime::simd::{add_scaled, dot_in, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::{add_scaled, dot_in};
 use rustc_hash::FxHashMap;
 
 /// The blocks of `S⁻¹` on the pattern of `S`, row-major, with the diagonal ones halved.

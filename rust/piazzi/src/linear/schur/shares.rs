@@ -17,8 +17,8 @@ use crate::linear::solvers::conjugate_gradients::conjugate_gradients;
 use crate::linear::solvers::direct::plan_factor;
 use crate::linear::solvers::solver::{Solved, check_dense_size};
 use crate::runtime::memory::Buffer;
-use crate::runtime::simd::{add_scaled, dot};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::{add_scaled, dot};
 
 /// One part's side.
 pub(crate) struct SchurShare(Assembler);

@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::linear::options::LinearOptions;
-use crate::runtime::simd::{add_scaled, dot};
+use crate::runtime::vectors::{add_scaled, dot};
 
 /// Improves `x` toward the solution of `A x = b`, where `residual` is `b - A x` at the start.
 /// Returns the number of iterations, or `None` if `A` turns out indefinite before any progress.

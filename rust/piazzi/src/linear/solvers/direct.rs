@@ -3,16 +3,17 @@
 use super::solver::{LinearSolver, Solved, System, check_dense_size};
 use crate::error::Result;
 use crate::linear::cholesky::{Factor, Factorization, FaerFactor, Symbolic};
+use crate::linear::matrix::builder::StructureBuilder;
 use crate::linear::matrix::jacobian::Jacobian;
-use crate::linear::matrix::structure::{Structure, StructureBuilder};
+use crate::linear::matrix::structure::Structure;
 use crate::linear::matrix::symmetric::SymmetricMatrix;
 use crate::linear::options::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, SparseLinearAlgebraLibraryType,
 };
 use crate::linear::schur::assembler::{Assembler, Keep};
 use crate::linear::schur::elimination::Sweep;
-use crate::runtime::simd::add_scaled;
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::add_scaled;
 
 pub(crate) struct Direct {
     kind: LinearSolverType,
@@ -86,11 +87,10 @@ impl LinearSolver for Direct {
         let Some(right_side) = right_side else { return Ok(None) };
         let matrix = &self.assembler.matrix;
         let damping = &system.damping[x.len() - right_side.len()..];
-        if !self.factor.factorize(team, matrix, damping) {
+        let mut reduced = right_side.clone();
+        if !self.factor.factorize_and_solve(team, matrix, damping, &mut reduced) {
             return Ok(None);
         }
-        let mut reduced = right_side.clone();
-        self.factor.solve(team, &mut reduced);
         for _ in 0..self.refinement_iterations {
             let mut excess = vec![0.0; reduced.len()];
             matrix.multiply(team, damping, &reduced, &mut excess);

@@ -12,8 +12,8 @@ use crate::linear::options::{
 };
 use crate::linear::schur::assembler::{Assembler, Keep};
 use crate::linear::schur::elimination::Sweep;
-use crate::runtime::simd::{add_scaled, dot};
 use crate::runtime::threads::Team;
+use crate::runtime::vectors::{add_scaled, dot};
 
 /// How the assembled matrix is inverted.
 enum Inverse {

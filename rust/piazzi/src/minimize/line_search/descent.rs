@@ -9,8 +9,8 @@ use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::{MAX_CONJUGATE_STEPS, NewtonStep};
 use crate::minimize::stopping::stationarity::{Finding, Stationarity, tolerance_met};
 use crate::minimize::stopping::stop::{Outcome, Stop};
-use crate::runtime::simd::{all_finite, dot, max_norm, norm};
 use crate::runtime::suspend::complete;
+use crate::runtime::vectors::{all_finite, dot, max_norm, norm};
 
 struct LineSearch<'a, O> {
     options: &'a SolverOptions,

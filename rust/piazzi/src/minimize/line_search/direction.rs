@@ -6,7 +6,7 @@ use crate::minimize::options::{
     LineSearchDirectionType, NonlinearConjugateGradientType, SolverOptions,
 };
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{add_scaled, dot, norm};
+use crate::runtime::vectors::{add_scaled, dot, norm};
 use std::collections::VecDeque;
 
 /// A step `s`, the change `y` in the gradient that it caused, and `sᵀy`.

@@ -8,7 +8,7 @@ use crate::minimize::reporting::progress::{CallbackReturnType, Progress};
 use crate::minimize::reporting::summary::{IterationSummary, Summary};
 use crate::minimize::stopping::stop::Stop;
 use crate::model::{Cost, CostShape, GradientChecker, Manifold};
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::all_finite;
 use std::sync::Arc;
 
 /// Minimizes a scalar function of `x` by line search, and leaves the result in `x`.

@@ -5,8 +5,8 @@ use crate::minimize::model::{Model, Objective, Point, Slope, Strategy};
 use crate::minimize::trust_region::active_set::ActiveSet;
 use crate::minimize::trust_region::iterate::Iterate;
 use crate::minimize::trust_region::levenberg_marquardt::LevenbergMarquardt;
-use crate::runtime::simd::{add_scaled, dot};
 use crate::runtime::suspend::complete;
+use crate::runtime::vectors::{add_scaled, dot, sum_over};
 
 /// The least damping: just above the rounding of the normal equations, and of a QR factorization.
 const NORMAL_DAMPING: f64 = 1e-14;
@@ -45,8 +45,9 @@ impl NewtonStep {
     /// damping ν promises at most g² / (μ + ν). This is at most -g δ + (λ δ)² / ν.
     pub fn bound(objective: &impl Objective, at: &Iterate, step: &[f64], factor: f64) -> f64 {
         let slope = at.slope();
-        let hidden = |i: usize| (factor * slope.metric[i] * step[i]).powi(2) / at.point.squares[i];
-        let hidden: f64 = (0..step.len()).filter(|&i| step[i] != 0.0).map(hidden).sum();
+        let hidden = sum_over([step, slope.metric, &at.point.squares], |[step, metric, square]| {
+            if step == 0.0 { 0.0 } else { (factor * metric * step).powi(2) / square }
+        });
         objective.sum(hidden / NORMAL_DAMPING - dot(slope.gradient, step))
     }
 

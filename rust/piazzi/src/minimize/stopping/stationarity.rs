@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::minimize::model::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::{all_finite, sum_over};
 
 /// A change below this share of the cost is lost in the rounding of a sum of squares.
 pub(crate) const COST_ROUNDING: f64 = 1e-14;
@@ -120,14 +120,22 @@ impl Stationarity {
         self.function_tolerance = options.function_tolerance.max(MIN_TOLERANCE);
         self.parameter_tolerance = options.parameter_tolerance;
         at.x.clone_into(&mut self.start);
-        at.x.clone_into(&mut self.probe);
         at.squares.clone_into(&mut self.largest_squares);
         self.initial_cost = at.cost;
         self.reference_cost = at.cost;
         self.flat.clear();
-        for vector in [&mut self.magnitudes, &mut self.travelled, &mut self.step] {
-            vector.resize(at.gradient.len(), 0.0);
+        self.magnitudes.resize(at.gradient.len(), 0.0);
+        // Most solves never use these, and memory that is only reserved costs nothing.
+        for vector in [&mut self.travelled, &mut self.step, &mut self.probe] {
+            vector.clear();
+            vector.reserve(at.x.len());
         }
+    }
+
+    /// Sets the probe to `at` moved by the step.
+    fn place_probe(&mut self, objective: &mut impl Objective, at: &Point) -> Result<()> {
+        self.probe.resize(at.x.len(), 0.0);
+        objective.plus(&at.x, &self.step, &mut self.probe)
     }
 
     /// Hears of a move to `at` that lowered the cost by `decrease`.
@@ -179,8 +187,9 @@ impl Stationarity {
     ) -> bool {
         objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
         let squared_length = |vector: &[f64]| -> f64 {
-            let terms = vector.iter().zip(&newton.curvatures);
-            objective.sum(terms.map(|(entry, weight)| weight * entry * entry).sum())
+            objective.sum(sum_over([vector, &newton.curvatures], |[entry, weight]| {
+                weight * entry * entry
+            }))
         };
         let gained = self.reference_cost - at.cost;
         let allowed = if self.steps_gain_little {
@@ -202,6 +211,7 @@ impl Stationarity {
         }
         // With residuals near zero the promise is all of the cost. Then each coordinate must have
         // settled: against both its value and the way it has come, or in its effect on the residuals.
+        self.travelled.resize(at.gradient.len(), 0.0);
         objective.magnitudes(|i| at.x[i] - self.start[i], &mut self.travelled);
         let tolerance = self.parameter_tolerance;
         let scale = at.cost.abs().min(self.initial_cost - at.cost);
@@ -260,8 +270,9 @@ impl Stationarity {
         }
         let mut share = 0.1;
         while share * newton.promise > MIN_TOLERANCE * at.cost.abs() {
-            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
-            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            self.step.clear();
+            self.step.extend(newton.step.iter().map(|full| share * full));
+            self.place_probe(objective, at)?;
             let is_short =
                 (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
             if objective.all(is_short) && self.has_new_probe(objective, at) {
@@ -311,8 +322,9 @@ impl Stationarity {
         let mut share = 1.0;
         let mut is_flat = false;
         while share >= probe_share || share * newton.promise > least_gain {
-            self.step.iter_mut().zip(&newton.step).for_each(|(step, full)| *step = share * full);
-            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            self.step.clear();
+            self.step.extend(newton.step.iter().map(|full| share * full));
+            self.place_probe(objective, at)?;
             let cost = if objective.all(all_finite(&self.probe)) {
                 descend(objective, &self.probe).await?
             } else {
@@ -406,11 +418,12 @@ impl Stationarity {
             return Ok(rises);
         }
         for (rise, sign) in rises.iter_mut().zip([1.0, -1.0]) {
-            self.step.fill(0.0);
+            self.step.clear();
+            self.step.resize(at.gradient.len(), 0.0);
             for &i in coordinates {
                 self.step[i] = sign * share * self.size(i);
             }
-            objective.plus(&at.x, &self.step, &mut self.probe)?;
+            self.place_probe(objective, at)?;
             if self.has_new_probe(objective, at) {
                 *rise = objective.cost(&self.probe).await? - at.cost;
             }

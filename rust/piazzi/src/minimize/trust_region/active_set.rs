@@ -9,7 +9,7 @@
 use crate::error::Result;
 use crate::minimize::model::{Model, Objective, Proposal, Slope, Strategy};
 use crate::program::Bounds;
-use crate::runtime::simd::add_scaled;
+use crate::runtime::vectors::add_scaled;
 
 #[derive(Default)]
 pub(crate) struct ActiveSet {
@@ -101,7 +101,7 @@ impl ActiveSet {
             step.iter_mut().for_each(|step| *step *= length);
             best = length * (descent - length * curvature / 2.0);
         }
-        Ok(Some(Proposal { decrease: best, linear_iterations }))
+        Ok(Some(Proposal { decrease: best, linear_iterations, size: None }))
     }
 
     /// Moves `current` toward `trial`, and holds the coordinates that it takes to a bound. `value` is

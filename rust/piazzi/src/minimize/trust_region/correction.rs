@@ -17,7 +17,7 @@ use super::iterate::Iterate;
 
 use crate::error::Result;
 use crate::minimize::model::{Model, Point, Slope, StepKind};
-use crate::runtime::simd::add_scaled;
+use crate::runtime::vectors::add_scaled;
 
 /// The most corrections of one step. Each takes a factorization.
 const MAX_ROUNDS: usize = 4;

@@ -7,7 +7,7 @@ use crate::minimize::model::{
     GOOD_QUALITY, Model, POOR_QUALITY, Proposal, Slope, StepKind, Strategy, Verdict,
 };
 use crate::minimize::options::{DoglegType, SolverOptions};
-use crate::runtime::simd::{add_scaled, dot};
+use crate::runtime::vectors::{add_scaled, dot};
 
 /// The damping that the Gauss-Newton step starts with, as in Ceres. It shrinks while steps go well.
 const FIRST_REGULARIZATION: f64 = 1e-8;
@@ -199,7 +199,7 @@ impl Strategy for Dogleg {
             true => plane.slope * a * (1.0 + plane.damping_share) / 2.0,
             false => plane.decrease([a, b]),
         };
-        Ok(Some(Proposal { decrease, linear_iterations }))
+        Ok(Some(Proposal { decrease, linear_iterations, size: None }))
     }
 
     fn update(&mut self, verdict: Verdict) {

@@ -3,6 +3,7 @@
 use crate::minimize::model::{Model, Objective, Point, Slope};
 use crate::minimize::options::SolverOptions;
 use crate::program::Bounds;
+use crate::runtime::vectors::{max_norm, sum_over};
 
 /// The share of the way to a bound that a step may go while it may not yet land on it.
 const FRACTION_TO_BOUNDARY: f64 = 0.9;
@@ -29,7 +30,7 @@ pub(crate) struct Iterate {
     pub gradient_norm: f64,
     /// The largest squared norm that each column has had of late, which the scaling goes by (Moré, 1978).
     units: Vec<f64>,
-    /// The squared norms that columns had at the ends of recent rejected steps.
+    /// The squared norms that columns had at the ends of recent rejected steps, or nothing before the first.
     end_squares: Vec<f64>,
     metric: Vec<f64>,
     /// The magnitude of each coordinate, but at least 1, since a value near zero says nothing of its unit.
@@ -66,10 +67,12 @@ impl Iterate {
     /// Forgets the last solve.
     pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
         self.point.reset(x, tangent_size);
-        for vector in [&mut self.units, &mut self.end_squares, &mut self.metric, &mut self.sizes] {
+        for vector in [&mut self.units, &mut self.metric, &mut self.sizes] {
             vector.clear();
             vector.resize(tangent_size, 0.0);
         }
+        self.end_squares.clear();
+        self.end_squares.reserve(tangent_size);
         self.floor_weight = 0.0;
         self.times_stopped.clear();
         self.times_stopped.resize(tangent_size, 0);
@@ -77,9 +80,8 @@ impl Iterate {
 
     /// Whether a step is long enough to need [`Self::has_changed_columns`].
     pub fn is_first_long_step(&self, objective: &impl Objective, step: &[f64]) -> bool {
-        let squares = step.iter().zip(&self.sizes).map(|(step, size)| (step / size).powi(2));
-        self.floor_weight == 0.0
-            && mean(objective, squares.sum(), step.len()) > LONG_STEP * LONG_STEP
+        let squares = || sum_over([step, &self.sizes], |[step, size]| (step / size).powi(2));
+        self.floor_weight == 0.0 && mean(objective, squares(), step.len()) > LONG_STEP * LONG_STEP
     }
 
     /// Whether the columns' squared norms at `end` differ by more than a factor of e, in the geometric mean.
@@ -92,16 +94,19 @@ impl Iterate {
 
     /// Whether the `step` to `end` throws parameters to where they have lost their effect.
     pub fn evaporates(&self, objective: &impl Objective, step: &[f64], end: &Point) -> bool {
-        let is_lost = |&i: &usize| {
-            step[i].abs() > self.sizes[i] && end.squares[i] < EVAPORATED * self.point.squares[i]
-        };
-        mean(objective, (0..step.len()).filter(is_lost).count() as f64, step.len()) > MAY_EVAPORATE
+        let lost = sum_over(
+            [step, &self.sizes, &self.point.squares, &end.squares],
+            |[step, size, before, after]| {
+                if (step.abs() > size) & (after < EVAPORATED * before) { 1.0 } else { 0.0 }
+            },
+        );
+        mean(objective, lost, step.len()) > MAY_EVAPORATE
     }
 
     /// Raises the metric's floor until steps that are damped by `factor` keep to the parameters' sizes.
     pub fn raise_floor(&mut self, options: &SolverOptions, factor: f64) {
         self.floor_weight = (1.0 / factor).max(2.0 * self.floor_weight);
-        self.update_metric(options);
+        self.update_metric(options, 1.0);
     }
 
     pub fn slope(&self) -> Slope<'_> {
@@ -163,59 +168,63 @@ impl Iterate {
     /// Brings all else up to date with the point, at which `model` is linearized.
     #[inline]
     pub fn update(&mut self, options: &SolverOptions, model: &impl Model) {
-        self.units.iter_mut().for_each(|unit| *unit *= UNIT_MEMORY);
         self.end_squares.iter_mut().for_each(|square| *square *= END_MEMORY);
         self.is_bounded = model.step_limits(&self.point.x, &mut self.distances);
         self.update_limits();
         model.magnitudes(|i| self.point.x[i], &mut self.sizes);
         self.sizes.iter_mut().for_each(|size| *size = larger(1.0, *size));
+        let gradient = &self.point.gradient;
         let mut largest = 0.0;
         let mut sum = 0.0;
-        for (i, &gradient) in self.point.gradient.iter().enumerate() {
-            let projected = match self.distances() {
-                Some([low, high]) => (-gradient).clamp(low[i], high[i]),
-                None => gradient,
-            };
-            largest = larger(largest, projected.abs());
-            sum += projected * projected;
+        if let Some([low, high]) = self.distances() {
+            for (gradient, (&low, &high)) in gradient.iter().zip(low.iter().zip(high)) {
+                let projected = smaller(larger(-gradient, low), high);
+                largest = larger(largest, projected.abs());
+                sum += projected * projected;
+            }
+        } else {
+            largest = max_norm(gradient);
+            sum = sum_over([gradient], |[slope]| slope * slope);
         }
         self.gradient_max_norm = model.max(largest);
         self.gradient_norm = model.sum(sum).sqrt();
-        self.update_metric(options);
+        self.update_metric(options, UNIT_MEMORY);
     }
 
     /// Takes in the columns at the `end` of a rejected step. With large residuals, a column that grows along
     /// the step has a curvature that the model lacks, so its parameter needs more damping than the others.
     pub fn note_columns(&mut self, options: &SolverOptions, end: &Point) {
+        self.end_squares.resize(self.metric.len(), 0.0);
         for (i, noted) in self.end_squares.iter_mut().enumerate() {
             *noted = larger(*noted, end.squares[i].min(MAX_METRIC_GROWTH * self.metric[i]));
         }
-        self.update_metric(options);
+        self.update_metric(options, 1.0);
     }
 
     /// Measures in the columns' present norms again.
     pub fn forget_units(&mut self, options: &SolverOptions) {
-        self.units.fill(0.0);
-        self.update_metric(options);
+        self.update_metric(options, 0.0);
     }
 
     /// Marquardt's metric, the columns' squared norms, lets a parameter with a small column go any
     /// distance. So it gets a floor (Transtrum and Sethna, 2012). With a damping of |g| / size, a
     /// coordinate's own step g / (curvature + damping) is shorter than its size, however flat the cost.
+    ///
+    /// The units keep the share `memory` of their former values.
     #[inline]
-    fn update_metric(&mut self, options: &SolverOptions) {
+    fn update_metric(&mut self, options: &SolverOptions, memory: f64) {
         // Slices of one length, and no access to `self` in the loop, let it run on vectors.
         let len = self.metric.len();
         let gradient = &self.point.gradient[..len];
         let squares = &self.point.squares[..len];
-        let end_squares = &self.end_squares[..len];
+        let end_squares = self.end_squares.get(..len).unwrap_or(squares);
         let sizes = &self.sizes[..len];
         let units = &mut self.units[..len];
         let metric = &mut self.metric[..len];
         let floor_weight = self.floor_weight;
         let SolverOptions { jacobi_scaling, min_lm_diagonal, max_lm_diagonal, .. } = *options;
         for i in 0..len {
-            let unit = if jacobi_scaling { larger(squares[i], units[i]) } else { 1.0 };
+            let unit = if jacobi_scaling { larger(squares[i], memory * units[i]) } else { 1.0 };
             let unit = larger(f64::MIN_POSITIVE, unit);
             units[i] = unit;
             let norm = larger(squares[i], end_squares[i]);

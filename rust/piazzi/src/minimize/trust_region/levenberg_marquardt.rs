@@ -111,14 +111,15 @@ impl Strategy for LevenbergMarquardt {
         let Some(solved) = slope.solve(model, factor, &mut self.damping, step)? else {
             return Ok(None);
         };
-        let descent = -model.dot(slope.gradient, step);
+        let size = slope.size_of(model, step);
         // From (JᵀJ + D) δ = -g follows δᵀJᵀJδ = -gᵀδ - δᵀDδ, with no pass over the Jacobian.
         let curvature = match solved.is_balanced {
-            true => descent - factor * slope.inner(model, step, step),
+            true => size.descent - factor * size.squared_length,
             false => model.normal_product(step, &mut self.damping)?,
         };
         Ok(Some(Proposal {
-            decrease: descent - curvature / 2.0,
+            decrease: size.descent - curvature / 2.0,
+            size: Some(size),
             linear_iterations: solved.iterations,
         }))
     }

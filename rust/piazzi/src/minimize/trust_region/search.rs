@@ -7,9 +7,7 @@ use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
 use crate::error::Result;
-use crate::minimize::model::{
-    Model, POOR_QUALITY, Point, Proposal, StepKind, StepSize, Strategy, Verdict,
-};
+use crate::minimize::model::{Model, POOR_QUALITY, Point, Proposal, StepKind, Strategy, Verdict};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::NewtonStep;
@@ -17,7 +15,7 @@ use crate::minimize::stopping::stationarity::{
     COST_ROUNDING, Finding, Stationarity, gains_little, tolerance_met,
 };
 use crate::minimize::stopping::stop::{Outcome, Stop};
-use crate::runtime::simd::all_finite;
+use crate::runtime::vectors::{all_finite, sum_over};
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -257,11 +255,7 @@ impl Search {
         proposal: Proposal,
         report: &mut IterationSummary,
     ) -> Result<(Verdict, Evidence)> {
-        let slope = self.at.slope();
-        let size = StepSize {
-            squared_length: slope.inner(model, &self.step, &self.step),
-            descent: -model.dot(slope.gradient, &self.step),
-        };
+        let size = proposal.size.unwrap_or_else(|| self.at.slope().size_of(model, &self.step));
         let before = self.at.point.cost;
         let mut predicted = proposal.decrease;
         let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
@@ -305,8 +299,9 @@ impl Search {
             && self.is_outside_model(model, is_linearized || is_good, is_accepted).await?;
         let is_accepted = is_accepted && !is_outside_model;
 
-        let moves = self.at.point.x.iter().zip(&self.candidate.x).map(|(x, moved)| x - moved);
-        let distance = model.sum(moves.fold(0.0, |sum, change| sum + change * change)).sqrt();
+        let moves =
+            sum_over([&self.at.point.x, &self.candidate.x], |[x, moved]| (x - moved).powi(2));
+        let distance = model.sum(moves).sqrt();
         *report = IterationSummary {
             step_is_valid: true,
             step_is_successful: is_accepted,

@@ -177,7 +177,7 @@ pub(crate) fn to_tangent(matrix: &[f64], plus_jacobian: &[f64], product: &mut [f
     let tangent = product.len() / rows;
     for (target, row) in product.chunks_mut(tangent).zip(matrix.chunks(matrix.len() / rows)) {
         for (&factor, basis) in row.iter().zip(plus_jacobian.chunks(tangent)) {
-            crate::runtime::simd::add_scaled(target, factor, basis);
+            crate::runtime::vectors::add_scaled(target, factor, basis);
         }
     }
 }

@@ -106,7 +106,7 @@ impl IncrementalFactor {
         clique: &Clique,
         FrontScratch { places, run_ends }: &mut FrontScratch,
     ) -> Result<Front> {
-        let mut front = Front::zeroed(clique.unknowns.len())?;
+        let mut front = Front::zeroed(clique.unknowns.len(), clique.inverses.len())?;
         let terms = clique
             .terms
             .iter()
@@ -142,9 +142,7 @@ impl IncrementalFactor {
             let mut front = self.assemble(&clique, scratch)?;
             for j in (0..clique.inverses.len()).filter(|_| damping > 0.0) {
                 let weight = damping * if square(j) > 0.0 { square(j) } else { 1.0 };
-                let column = front.column_mut(j);
-                column[0] += weight;
-                column[column.len() - 1] += weight * self.solution[clique.unknowns[j] as usize];
+                front.damp(j, weight, self.solution[clique.unknowns[j] as usize]);
             }
             let is_definite = front.eliminate(&mut clique.inverses);
             let is_determined =

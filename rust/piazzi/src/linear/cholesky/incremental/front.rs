@@ -2,14 +2,15 @@
 
 use crate::error::Result;
 use crate::linear::cholesky::panel::View;
-use crate::linear::cholesky::symbolic::{PADDING, stride_for};
+use crate::linear::cholesky::symbolic::stride_for;
 use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::{add_scaled, dot_in, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::{add_scaled, dot_in};
 
 /// The columns that are eliminated together. They stay in the cache while they update the rest.
 const PANEL_WIDTH: usize = 48;
 
-/// The lower triangle of `H` by columns, with `bᵀ` as one more row, for the equations `H x = b`.
+/// The lower triangle of `H` by rows, with `bᵀ` as one more row, for the equations `H x = b`.
 ///
 /// Eliminating the first unknowns turns their columns into those of the Cholesky factor `L`, with `yᵀ` in the
 /// last row, where `L y = b`. The other columns are then the equations that remain for the other unknowns.
@@ -17,70 +18,74 @@ const PANEL_WIDTH: usize = 48;
 pub(super) struct Front {
     pub size: usize,
     stride: usize,
+    /// The rows, and after an elimination a copy of its columns, each of `size + 1` values.
     values: Vec<f64>,
 }
 
 impl Front {
-    pub fn zeroed(size: usize) -> Result<Self> {
-        let stride = stride_for(size + 1);
-        Ok(Self {
-            size,
-            stride,
-            values: zeroed_vec(stride * size + PADDING, "a front of the factorization")?,
-        })
+    /// With room to eliminate `num_own` unknowns.
+    pub fn zeroed(size: usize, num_own: usize) -> Result<Self> {
+        let stride = stride_for(size);
+        let values = zeroed_vec((stride + num_own) * (size + 1), "a front of the factorization")?;
+        Ok(Self { size, stride, values })
     }
 
     /// The equations `JᵀJ x = -Jᵀr`, from the columns of `[J -r]`, each of `height` values.
     pub fn of_rows(columns: &[f64], height: usize) -> Result<Self> {
-        let mut front = Self::zeroed(columns.len() / height - 1)?;
-        simd!(|isa| for j in 0..front.size {
-            let own = &columns[j * height..][..height];
-            let later = columns[j * height..].chunks_exact(height);
-            for (entry, other) in front.column_mut(j).iter_mut().zip(later) {
+        let mut front = Self::zeroed(columns.len() / height - 1, 0)?;
+        simd!(|isa| for (i, own) in columns.chunks_exact(height).enumerate() {
+            let row = &mut front.values[i * front.stride..][..front.size.min(i + 1)];
+            for (entry, other) in row.iter_mut().zip(columns.chunks_exact(height)) {
                 *entry = dot_in(isa, own, other);
             }
         });
         Ok(front)
     }
 
-    /// A column from its diagonal down, with the right side last.
-    #[inline(always)]
-    pub fn column(&self, j: usize) -> &[f64] {
-        &self.values[j * self.stride..][j..=self.size]
+    pub fn diagonal(&self, j: usize) -> f64 {
+        self.values[j * self.stride + j]
     }
 
+    /// An eliminated column from its diagonal down, with the right side last.
     #[inline(always)]
-    pub fn column_mut(&mut self, j: usize) -> &mut [f64] {
-        &mut self.values[j * self.stride..][j..=self.size]
+    pub fn column(&self, j: usize) -> &[f64] {
+        &self.values[(self.stride + j) * (self.size + 1)..][j..=self.size]
+    }
+
+    /// Adds the equation `weight x[j] = weight value`.
+    pub fn damp(&mut self, j: usize, weight: f64, value: f64) {
+        self.values[j * self.stride + j] += weight;
+        self.values[self.size * self.stride + j] += weight * value;
     }
 
     /// Adds the equations of the last unknowns of `source`, which are at `places` here.
     pub fn extend_add(&mut self, source: &Self, places: &[u32], run_ends: &mut Vec<usize>) {
-        // For each row, where the run ends that lands on consecutive rows from it on.
-        let place = |i: usize| places.get(i).map_or(self.size, |&place| place as usize);
+        // The ends of the runs of columns that land on consecutive ones.
+        let is_end = |&j: &usize| places.get(j).is_none_or(|&place| place != places[j - 1] + 1);
         run_ends.clear();
-        run_ends.resize(places.len() + 1, places.len() + 1);
-        for i in (0..places.len()).rev() {
-            run_ends[i] = if place(i) + 1 == place(i + 1) { run_ends[i + 1] } else { i + 1 };
-        }
+        run_ends.extend((1..=places.len()).filter(is_end));
         let first = source.size - places.len();
         let stride = self.stride;
         let values = &mut self.values;
-        simd!(|_| for j in 0..places.len() {
-            let column = source.column(first + j);
-            let target = place(j);
-            let mut i = j;
-            while i <= places.len() {
-                let run = &column[i - j..run_ends[i] - j];
-                if place(i) >= target {
-                    add_scaled(&mut values[target * stride + place(i)..], 1.0, run);
+        simd!(|_| for i in 0..places.len() + 1 {
+            let row = &source.values[(first + i) * source.stride + first..];
+            let target = places.get(i).map_or(self.size, |&place| place as usize);
+            let mut start = 0;
+            for &end in run_ends.iter() {
+                let run = &row[start..end.min(i + 1)];
+                let place = places[start] as usize;
+                if place <= target {
+                    add_scaled(&mut values[target * stride + place..], 1.0, run);
                 } else {
-                    // These unknowns come earlier here, so their entries belong across the diagonal.
-                    (place(i)..)
+                    // These unknowns come later here, so their entries belong across the diagonal.
+                    (place..)
                         .zip(run)
                         .for_each(|(other, entry)| values[other * stride + target] += entry);
                 }
-                i = run_ends[i];
+                start = end;
+                if start > i {
+                    break;
+                }
             }
         });
     }
@@ -91,12 +96,12 @@ impl Front {
         let size = self.size;
         let stride = self.stride;
         assert!(inverses.len() <= size);
-        let places: Vec<u32> = (0..=size as u32).collect();
-        let storage: *mut [f64] = &mut self.values[..];
+        let (rows, columns) = self.values.split_at_mut(stride * (size + 1));
+        let storage: *mut [f64] = rows;
         let view = |row: usize, column: usize, width: usize| {
-            let start = column * stride + row;
-            // SAFETY: we hold the values exclusively. They end in padding, and the kernels below get only rows
-            // and columns of this front.
+            let start = row * stride + column;
+            // SAFETY: we hold the values exclusively. Each view starts at a multiple of four in the padded rows,
+            // and the kernels below get only rows and columns of this front.
             unsafe {
                 let rest = std::ptr::slice_from_raw_parts_mut(
                     storage.cast::<f64>().add(start),
@@ -105,26 +110,32 @@ impl Front {
                 View::new(rest, stride, width)
             }
         };
-        simd!(|isa| {
+        let is_definite = simd!(|isa| {
             for (first, inverses) in
                 (0..).step_by(PANEL_WIDTH).zip(inverses.chunks_mut(PANEL_WIDTH))
             {
                 let width = inverses.len();
                 let end = first + inverses.len();
                 let panel = view(first, first, width);
-                if !panel.factorize_diagonal(isa, inverses) {
+                if !panel.factorize(isa, 0..size + 1 - first) {
                     return false;
                 }
-                panel.finish_rows(isa, width..size + 1 - first, inverses);
+                panel.invert_diagonal(inverses);
                 view(0, 0, size).update(
                     isa,
                     view(0, first, width),
                     end..size + 1,
                     end..size,
-                    &places,
+                    |row| row,
                 );
             }
             true
-        })
+        });
+        for (j, column) in columns.chunks_exact_mut(size + 1).enumerate() {
+            for (entry, row) in column.iter_mut().zip(rows.chunks_exact(stride)).skip(j) {
+                *entry = row[j];
+            }
+        }
+        is_definite
     }
 }

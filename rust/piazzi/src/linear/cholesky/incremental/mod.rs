@@ -129,7 +129,7 @@ impl IncrementalFactor {
         for &variable in &term.variables {
             self.dissolve_above(variable);
             for square in &mut self.squares[self.variables[variable].range.clone()] {
-                *square = (*square + sign * term.equations.column(column)[0]).max(0.0);
+                *square = (*square + sign * term.equations.diagonal(column)).max(0.0);
                 column += 1;
             }
         }

@@ -1,7 +1,8 @@
 //! The solution and its covariance, from the tree of cliques.
 
 use super::IncrementalFactor;
-use crate::runtime::simd::{add_scaled, dot, dot_in, simd};
+use crate::runtime::simd::simd;
+use crate::runtime::vectors::{add_scaled, dot, dot_in};
 use rustc_hash::FxHashMap;
 
 /// The share of the tolerance that a new clique is held to. The latest unknowns are there, and matter most.

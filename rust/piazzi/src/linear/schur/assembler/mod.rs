@@ -21,8 +21,9 @@ use crate::linear::matrix::symmetric::{
     BlockDiagonal, MatrixBlock, PatternBuilder, SymmetricMatrix,
 };
 use crate::runtime::memory::{Buffer, split_lengths};
-use crate::runtime::simd::{add_scaled, simd};
+use crate::runtime::simd::simd;
 use crate::runtime::threads::{Team, balanced_ranges, even_ranges};
+use crate::runtime::vectors::add_scaled;
 use script::{Planner, Script};
 use std::ops::Range;
 use worker::{AssemblyWorker, BundleScratch, Cursor};

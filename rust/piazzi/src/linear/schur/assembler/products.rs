@@ -1,36 +1,165 @@
-//! Adds a sum of products of small matrices to one block, with the sum in registers.
+//! Adds sums of products of small matrices to blocks, with each sum in registers.
 
+use super::script::{SKIP, Stack, Sum, bits};
 use crate::linear::matrix::kernels::{array, padded};
+use crate::linear::matrix::stripes::Stripe;
+use crate::runtime::indexing::{Strided, slice_at, slice_at_mut};
+use crate::runtime::memory::prefetch_ahead;
 use crate::runtime::simd::{Isa, load_partial, pinned, simd};
 
 /// Each product is `Aᵀ B`, of a `depth × height` matrix and a `depth × width` one, both row-major.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
-    pub depth: usize,
-    pub height: usize,
-    pub width: usize,
+struct Shape {
+    depth: usize,
+    height: usize,
+    width: usize,
 }
 
-/// `sign Σ Aᵀ B`. Each of the `terms` says where its `A` and `B` start in `values`.
+/// Sums of products, each for one tiled block.
+trait Sums: Copy {
+    const SIGN: f64;
+    /// Whether the factors may still be in main memory.
+    const IS_STREAMED: bool;
+
+    fn len(self) -> usize;
+
+    /// Where the block of a sum starts, unless it is left out.
+    fn offset(self, sum: usize) -> Option<usize>;
+
+    /// Where the `A` and `B` of each of its products start.
+    fn terms(self, sum: usize, shape: Shape) -> impl Iterator<Item = [usize; 2]>;
+}
+
+/// One product for each row of a run.
 #[derive(Clone, Copy)]
-pub(super) struct Products<'a, I> {
-    pub shape: Shape,
-    pub sign: f64,
-    pub values: &'a [f64],
-    pub terms: I,
+struct RowProducts<'a> {
+    len: usize,
+    row_len: usize,
+    starts: [usize; 2],
+    offsets: Strided<'a, u32, 1>,
 }
 
-/// [`Products::add_to`] for a shape that is not known at compile time. It is large, so it exists once.
-#[inline(never)]
-pub(super) fn add_any_products(products: Products<&[[usize; 2]]>, target: &mut [f64]) {
-    let Products { shape, sign, values, terms } = products;
-    simd!(|isa| Products { shape, sign, values, terms: terms.iter().copied() }.add_to(isa, target));
-}
+impl Sums for RowProducts<'_> {
+    const SIGN: f64 = 1.0;
+    const IS_STREAMED: bool = true;
 
-impl<I: Iterator<Item = [usize; 2]> + Clone> Products<'_, I> {
-    /// Adds the sum to the tiled block at the start of `target`, in tiles of one vector's width.
     #[inline(always)]
-    pub fn add_to(&self, isa: Isa, target: &mut [f64]) {
+    fn len(self) -> usize {
+        self.len
+    }
+
+    #[inline(always)]
+    fn offset(self, row: usize) -> Option<usize> {
+        let offset = self.offsets.get(row, 0)[0];
+        (offset != SKIP).then_some(offset as usize)
+    }
+
+    #[inline(always)]
+    fn terms(self, row: usize, _: Shape) -> impl Iterator<Item = [usize; 2]> {
+        std::iter::once([self.starts[0] + row * self.row_len, self.starts[1] + row * self.row_len])
+    }
+}
+
+/// For pairs of stacks, a product for each leading block that both meet.
+#[derive(Clone, Copy)]
+struct StackProducts<'a> {
+    stacks: &'a [Stack],
+    sums: &'a [Sum],
+}
+
+impl Sums for StackProducts<'_> {
+    const SIGN: f64 = -1.0;
+    const IS_STREAMED: bool = false;
+
+    #[inline(always)]
+    fn len(self) -> usize {
+        self.sums.len()
+    }
+
+    #[inline(always)]
+    fn offset(self, sum: usize) -> Option<usize> {
+        Some(self.sums[sum].offset as usize)
+    }
+
+    #[inline(always)]
+    fn terms(
+        self,
+        sum: usize,
+        Shape { depth, height, width }: Shape,
+    ) -> impl Iterator<Item = [usize; 2]> {
+        let left = self.stacks[self.sums[sum].left as usize];
+        let right = self.stacks[self.sums[sum].right as usize];
+        bits(left.members & right.members).map(
+            #[inline(always)]
+            move |bit| [left.start_of(bit, depth * height), right.start_of(bit, depth * width)],
+        )
+    }
+}
+
+/// Runs `Products::add_to`, with the shape as a constant if it is one of those listed.
+macro_rules! add_products {
+    ($shape:expr, $values:expr, $sums:expr, $target:expr, [$(($depth:literal, $size:literal)),+]) => {
+        match $shape {
+            $(Shape { depth: $depth, height: $size, width: $size } => simd!(|isa| {
+                let shape = Shape { depth: $depth, height: $size, width: $size };
+                Products { shape, values: $values, sums: $sums }.add_to(isa, $target)
+            }),)+
+            shape => simd!(|isa| Products { shape, values: $values, sums: $sums }.add_to(isa, $target)),
+        }
+    };
+}
+
+/// Adds `Aᵀ B` for each row of a run, with `A` its cell in `left` and `B` that in `right`. The offset of its
+/// block in `target` is every `stride`-th of `offsets`.
+pub(super) fn add_row_products(
+    left: &Stripe,
+    right: &Stripe,
+    offsets: &[u32],
+    stride: usize,
+    target: &mut [f64],
+) {
+    let run = &left.run;
+    let shape = Shape { depth: run.height, height: left.width, width: right.width };
+    let sums = || RowProducts {
+        len: run.len,
+        row_len: run.row_len,
+        starts: [left.first_value, right.first_value],
+        offsets: Strided::new(offsets, [run.len, 1], [stride, 0]),
+    };
+    add_products!(shape, left.values, sums(), target, [(2, 3), (2, 6), (2, 9), (3, 3), (6, 6)]);
+}
+
+/// Subtracts `sums` of the products of `stacks`, whose blocks have `depth` rows and are in `values`. All the sums
+/// have one shape.
+pub(super) fn subtract_stack_products(
+    depth: usize,
+    stacks: &[Stack],
+    sums: &[Sum],
+    values: &[f64],
+    target: &mut [f64],
+) {
+    let [height, width] =
+        [sums[0].left, sums[0].right].map(|stack| stacks[stack as usize].width as usize);
+    add_products!(
+        Shape { depth, height, width },
+        values,
+        StackProducts { stacks, sums },
+        target,
+        [(3, 6), (3, 9)]
+    );
+}
+
+#[derive(Clone, Copy)]
+struct Products<'a, S> {
+    shape: Shape,
+    values: &'a [f64],
+    sums: S,
+}
+
+impl<S: Sums> Products<'_, S> {
+    /// Adds each sum to its block in `target`, in tiles of one vector's width.
+    #[inline(always)]
+    fn add_to(&self, isa: Isa, target: &mut [f64]) {
         let width = self.shape.width;
         // The ninth column of a camera would take a whole tile, so it goes along with the one before.
         if (self.shape.height, width) == (9, 9) {
@@ -79,19 +208,38 @@ impl<I: Iterator<Item = [usize; 2]> + Clone> Products<'_, I> {
         left: usize,
         target: &mut [f64],
     ) {
+        for sum in 0..self.sums.len() {
+            if let Some(offset) = self.sums.offset(sum) {
+                self.add_sum::<H, W, NINTH>(isa, sum, [top, left], offset, target);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn add_sum<const H: usize, const W: usize, const NINTH: bool>(
+        &self,
+        isa: Isa,
+        sum: usize,
+        [top, left]: [usize; 2],
+        offset: usize,
+        target: &mut [f64],
+    ) {
         let Shape { depth, height, width } = self.shape;
         let mut sums = [[0.0; W]; H];
         let mut ninth = [0.0; 8];
         let mut corner = 0.0;
-        for [a, b] in self.terms.clone() {
-            let a = pinned(&self.values[a..][..depth * height]);
-            let b = pinned(&self.values[b..][..depth * width]);
+        for [a, b] in self.sums.terms(sum, self.shape) {
+            let a = pinned(slice_at(self.values, a, depth * height));
+            let b = pinned(slice_at(self.values, b, depth * width));
+            if S::IS_STREAMED && top == 0 && left == 0 {
+                prefetch_ahead(b);
+            }
             for k in 0..depth {
                 // The lanes past the end of a row hold the next one, and their sums are dropped.
                 let rest = &b[k * width + left..];
-                let across = match rest.first_chunk::<W>() {
-                    Some(whole) => *whole,
-                    None => array(&load_partial(isa, rest), 0),
+                let across = match rest.len() >= W {
+                    true => array::<W>(rest, 0),
+                    false => array(&load_partial(isa, rest), 0),
                 };
                 let down = &a[k * height + top..][..H];
                 for i in 0..H {
@@ -109,9 +257,9 @@ impl<I: Iterator<Item = [usize; 2]> + Clone> Products<'_, I> {
         let start = strip * height + top * stride + left % 8;
         let mut signs = [0.0; W];
         for lane in 0..W {
-            signs[lane] = if left + lane < width { self.sign } else { 0.0 };
+            signs[lane] = if left + lane < width { S::SIGN } else { 0.0 };
         }
-        let rows = &mut target[start..][..(H - 1) * stride + W.min(stride)];
+        let rows = slice_at_mut(target, offset + start, (H - 1) * stride + W.min(stride));
         for i in 0..H {
             if stride >= W {
                 let row = isa.fma_lanes(sums[i], signs, array(rows, i * stride));
@@ -124,10 +272,10 @@ impl<I: Iterator<Item = [usize; 2]> + Clone> Products<'_, I> {
             }
         }
         if NINTH {
-            let column = &mut target[8 * height..][..9];
-            let sum = isa.fma_strip(ninth, [self.sign; 8], array(column, 0));
+            let column = slice_at_mut(target, offset + 8 * height, 9);
+            let sum = isa.fma_strip(ninth, [S::SIGN; 8], array(column, 0));
             column[..8].copy_from_slice(&sum);
-            column[8] += self.sign * corner;
+            column[8] += S::SIGN * corner;
         }
     }
 }

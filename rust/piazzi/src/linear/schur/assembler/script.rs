@@ -6,6 +6,8 @@
 
 use super::Keep;
 use crate::error::{Error, Result};
+use crate::linear::matrix::kernels::tiled_len;
+use crate::linear::matrix::stripes::RowRun;
 use crate::linear::matrix::structure::Structure;
 use crate::linear::matrix::symmetric::PatternBuilder;
 use crate::runtime::memory::reserve;
@@ -15,7 +17,10 @@ use std::ops::Range;
 pub(super) const SKIP: u32 = u32::MAX;
 
 /// The most leading blocks in a bundle: one for each bit of [`Stack::members`].
-pub(super) const BUNDLE_LEN: usize = u64::BITS as usize;
+const BUNDLE_LEN: usize = u64::BITS as usize;
+
+/// Up to this many stacks, it is quicker to try each pair than to go through the cells of their members.
+const FEW_STACKS: usize = BUNDLE_LEN;
 
 const PURPOSE: &str = "the plan of the normal equations; ITERATIVE_SCHUR and CGNR need less";
 
@@ -23,9 +28,10 @@ const PURPOSE: &str = "the plan of the normal equations; ITERATIVE_SCHUR and CGN
 pub(super) struct Bundle {
     pub leading: Range<usize>,
     pub num_stacks: usize,
-    pub num_sums: usize,
-    /// The number of values in all its stacks.
+    pub num_batches: usize,
+    /// The number of values in all its stacks, and in those that are summed, which come first.
     pub len: usize,
+    pub summed_len: usize,
 }
 
 /// The blocks of `W` that one `F` block has in a bundle, one after another.
@@ -37,12 +43,31 @@ pub(super) struct Stack {
     pub width: u32,
 }
 
-impl Stack {
-    /// Where the block of the member with this bit starts. Each has `depth` rows.
+/// Where a cell's block of `W` starts, and in the highest bit whether its stack has a block that several cells add
+/// to. Only such stacks are cleared first.
+#[derive(Clone, Copy)]
+pub(super) struct Coupling(u32);
+
+impl Coupling {
+    const IS_SUMMED: u32 = 1 << 31;
+
     #[inline(always)]
-    pub fn start_of(self, bit: u64, depth: usize) -> usize {
+    pub fn start(self) -> usize {
+        (self.0 & !Self::IS_SUMMED) as usize
+    }
+
+    #[inline(always)]
+    pub fn is_summed(self) -> bool {
+        self.0 >= Self::IS_SUMMED
+    }
+}
+
+impl Stack {
+    /// Where the block of the member with this bit starts. Each has `len` values.
+    #[inline(always)]
+    pub fn start_of(self, bit: u64, len: usize) -> usize {
         let earlier = (self.members & (bit - 1)).count_ones() as usize;
-        self.start as usize + earlier * depth * self.width as usize
+        self.start as usize + earlier * len
     }
 }
 
@@ -54,24 +79,6 @@ pub(super) struct Sum {
     pub offset: u32,
 }
 
-/// Where a cell's block of `W` starts, and in the highest bit whether an earlier cell has added to it.
-#[derive(Clone, Copy)]
-pub(super) struct Coupling(u32);
-
-impl Coupling {
-    const IS_BEGUN: u32 = 1 << 31;
-
-    #[inline(always)]
-    pub fn start(self) -> usize {
-        (self.0 & !Self::IS_BEGUN) as usize
-    }
-
-    #[inline(always)]
-    pub fn is_begun(self) -> bool {
-        self.0 >= Self::IS_BEGUN
-    }
-}
-
 /// Each list is read from start to end, in step with the rows.
 #[derive(Default)]
 pub(super) struct Script {
@@ -80,6 +87,8 @@ pub(super) struct Script {
     pub bundles: Vec<Bundle>,
     pub stacks: Vec<Stack>,
     pub sums: Vec<Sum>,
+    /// The lengths of the batches of a bundle's sums that have one shape.
+    pub batches: Vec<u32>,
     /// For each `F` cell of an eliminated row.
     pub couplings: Vec<Coupling>,
 }
@@ -94,8 +103,9 @@ pub(super) struct Planner<'a> {
     builder: PatternBuilder,
     /// For each `F` block, its stack in the current bundle, if `blocks` agrees.
     stack_of: Vec<u32>,
-    /// The `F` block of each stack.
+    /// The `F` block of each stack, and whether a member meets it more than once.
     blocks: Vec<u32>,
+    are_summed: Vec<bool>,
     /// The stack of each `F` cell of the bundle, and where the cells of each leading block start.
     cells: Vec<u32>,
     cell_starts: Vec<usize>,
@@ -126,6 +136,7 @@ impl<'a> Planner<'a> {
             builder: PatternBuilder::new(sizes),
             stack_of: vec![0; if first == 0 { 0 } else { sizes.len() }],
             blocks: Vec::new(),
+            are_summed: Vec::new(),
             cells: Vec::new(),
             cell_starts: Vec::new(),
         }
@@ -154,14 +165,18 @@ impl<'a> Planner<'a> {
 
     /// The products within each row, leaving out its first `skipped` cells.
     fn rows(&mut self, rows: Range<usize>, skipped: usize) -> Result<()> {
-        for row in rows {
-            let cells = &self.structure.row(row).blocks[skipped..];
-            let is_dropped = matches!(self.keep, Keep::Rows(kept) if !kept[row]);
-            reserve(&mut self.script.offsets, cells.len().pow(2), PURPOSE)?;
-            for &b in cells {
-                for &a in cells {
-                    let offset = if a > b || is_dropped { SKIP } else { self.offset(a, b) };
-                    self.script.offsets.push(offset);
+        let structure = self.structure;
+        let mut row = rows.start;
+        for run in structure.runs(rows) {
+            reserve(&mut self.script.offsets, run.len * (run.arity - skipped).pow(2), PURPOSE)?;
+            for blocks in run.rows() {
+                let is_dropped = matches!(self.keep, Keep::Rows(kept) if !kept[row]);
+                row += 1;
+                for &b in &blocks[skipped..] {
+                    for &a in &blocks[skipped..] {
+                        let offset = if a > b || is_dropped { SKIP } else { self.offset(a, b) };
+                        self.script.offsets.push(offset);
+                    }
                 }
             }
         }
@@ -173,31 +188,56 @@ impl<'a> Planner<'a> {
         self.find_stacks(leading.clone());
         let stacks = &mut self.script.stacks[first_stack..];
         let mut len = 0;
-        for stack in stacks.iter_mut() {
-            stack.start = len as u32;
-            len += stack.members.count_ones() as usize * size * stack.width as usize;
+        let mut summed_len = 0;
+        for is_summed in [true, false] {
+            summed_len = len;
+            for (stack, _) in
+                stacks.iter_mut().zip(&self.are_summed).filter(|(_, is)| **is == is_summed)
+            {
+                stack.start = len as u32;
+                len += stack.members.count_ones() as usize * size * stack.width as usize;
+            }
         }
-        if len >= Coupling::IS_BEGUN as usize {
+        if len.max(leading.len() * tiled_len(size, size)) >= Coupling::IS_SUMMED as usize {
             return Err(Error::TooLarge(
                 "the eliminated blocks are too large; use SPARSE_NORMAL_CHOLESKY".into(),
             ));
         }
         reserve(&mut self.script.couplings, self.cells.len(), PURPOSE)?;
-        let mut last_members = vec![usize::MAX; stacks.len()];
+        // The members come in order, so each stack's next block follows its last.
+        let mut filled: Vec<_> = stacks.iter().map(|stack| (usize::MAX, stack.start)).collect();
         for (member, ends) in self.cell_starts.windows(2).enumerate() {
-            for &stack in &self.cells[ends[0]..ends[1]] {
-                let start = stacks[stack as usize].start_of(1 << member, size) as u32;
-                let is_begun =
-                    std::mem::replace(&mut last_members[stack as usize], member) == member;
-                self.script
-                    .couplings
-                    .push(Coupling(start | (u32::from(is_begun) * Coupling::IS_BEGUN)));
-            }
+            self.script.couplings.extend(self.cells[ends[0]..ends[1]].iter().map(|&stack| {
+                let len = size as u32 * stacks[stack as usize].width;
+                let (last_member, end) = &mut filled[stack as usize];
+                *end += len * u32::from(std::mem::replace(last_member, member) != member);
+                Coupling(
+                    (*end - len)
+                        | (u32::from(self.are_summed[stack as usize]) * Coupling::IS_SUMMED),
+                )
+            }));
         }
         let first_sum = self.script.sums.len();
         self.find_sums(first_stack)?;
-        let num_sums = self.script.sums.len() - first_sum;
-        self.script.bundles.push(Bundle { leading, num_stacks: self.blocks.len(), num_sums, len });
+        let Script { stacks, sums, batches, bundles, .. } = &mut self.script;
+        let stacks = &stacks[first_stack..];
+        let sums = &mut sums[first_sum..];
+        let first_batch = batches.len();
+        if stacks.iter().all(|stack| stack.width == stacks[0].width) {
+            batches.extend((!sums.is_empty()).then_some(sums.len() as u32));
+        } else {
+            let shape = |sum: &Sum| [sum.left, sum.right].map(|stack| stacks[stack as usize].width);
+            sums.sort_by_key(shape);
+            batches
+                .extend(sums.chunk_by(|a, b| shape(a) == shape(b)).map(|batch| batch.len() as u32));
+        }
+        bundles.push(Bundle {
+            leading,
+            num_stacks: stacks.len(),
+            num_batches: batches.len() - first_batch,
+            len,
+            summed_len,
+        });
         Ok(())
     }
 
@@ -206,25 +246,33 @@ impl<'a> Planner<'a> {
         let stacks = &mut self.script.stacks;
         let first_stack = stacks.len();
         self.blocks.clear();
+        self.are_summed.clear();
         self.cells.clear();
         self.cell_starts.clear();
         self.cell_starts.push(0);
-        for (member, block) in leading.enumerate() {
-            for row in structure.rows_of_leading(block) {
-                for &other in &structure.row(row).blocks[1..] {
-                    let stack = &mut self.stack_of[(other - self.first) as usize];
-                    if self.blocks.get(*stack as usize) != Some(&other) {
-                        *stack = self.blocks.len() as u32;
-                        self.blocks.push(other);
-                        let width = structure.column_range(other as usize).len() as u32;
-                        stacks.push(Stack { members: 0, start: 0, width });
-                    }
-                    stacks[first_stack + *stack as usize].members |= 1 << member;
-                    self.cells.push(*stack);
-                }
+        let mut last_member = 0;
+        for blocks in structure.runs(structure.rows_of_all_leading(&leading)).flat_map(RowRun::rows)
+        {
+            let member = blocks[0] as usize - leading.start;
+            if std::mem::replace(&mut last_member, member) != member {
+                self.cell_starts.push(self.cells.len());
             }
-            self.cell_starts.push(self.cells.len());
+            for &other in &blocks[1..] {
+                let stack = &mut self.stack_of[(other - self.first) as usize];
+                if self.blocks.get(*stack as usize) != Some(&other) {
+                    *stack = self.blocks.len() as u32;
+                    self.blocks.push(other);
+                    self.are_summed.push(false);
+                    let width = structure.column_range(other as usize).len() as u32;
+                    stacks.push(Stack { members: 0, start: 0, width });
+                }
+                let members = &mut stacks[first_stack + *stack as usize].members;
+                self.are_summed[*stack as usize] |= *members >> member != 0;
+                *members |= 1 << member;
+                self.cells.push(*stack);
+            }
         }
+        self.cell_starts.push(self.cells.len());
     }
 
     /// Plans a sum for each two stacks that have a member in common.
@@ -241,14 +289,23 @@ impl<'a> Planner<'a> {
             partners[right as usize] = right;
             lefts[0] = right;
             let mut count = 1;
-            for bit in bits(if matches!(self.keep, Keep::Diagonal) { 0 } else { members }) {
-                let member = bit.trailing_zeros() as usize;
-                for &left in &self.cells[self.cell_starts[member]..self.cell_starts[member + 1]] {
+            let is_diagonal = matches!(self.keep, Keep::Diagonal);
+            if num_stacks <= FEW_STACKS && !is_diagonal {
+                for (left, stack) in (0..).zip(&self.script.stacks[first_stack..]) {
                     // Writing it in any case spares a branch that cannot be predicted.
                     lefts[count] = left;
-                    count += usize::from(
-                        std::mem::replace(&mut partners[left as usize], right) != right,
-                    );
+                    let is_before = self.blocks[left as usize] < self.blocks[right as usize];
+                    count += usize::from((stack.members & members != 0) & is_before);
+                }
+            } else if !is_diagonal {
+                for member in bits(members).map(|bit| bit.trailing_zeros() as usize) {
+                    for &left in &self.cells[self.cell_starts[member]..self.cell_starts[member + 1]]
+                    {
+                        lefts[count] = left;
+                        count += usize::from(
+                            std::mem::replace(&mut partners[left as usize], right) != right,
+                        );
+                    }
                 }
             }
             reserve(&mut self.script.sums, count, PURPOSE)?;
@@ -262,7 +319,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn offset(&mut self, row: u32, column: u32) -> u32 {
         let row = row - self.first;
         let column = column - self.first;

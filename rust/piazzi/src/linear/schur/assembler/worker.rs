@@ -1,12 +1,14 @@
 //! Follows a script, and sums the products of one thread's rows.
 
-use super::products::{Products, Shape, add_any_products};
-use super::script::{BUNDLE_LEN, Bundle, Coupling, SKIP, Script, Stack, Sum, bits};
-use crate::linear::matrix::kernels::{apply_inverse_factor, array, for_strips, invert_factor};
-use crate::linear::matrix::structure::{Chunk, Structure, with_common_shape};
-use crate::runtime::memory::prefetch_ahead;
-use crate::runtime::simd::{Isa, opaque, simd, specialize};
-use std::iter::once;
+use super::products::{add_row_products, subtract_stack_products};
+use super::script::{Bundle, Coupling, Script, Stack, Sum};
+use crate::linear::matrix::kernels::{
+    apply_inverse, array, for_strips, invert_factor, tiled_index, tiled_len,
+};
+use crate::linear::matrix::stripes::{RowRun, Stripe};
+use crate::linear::matrix::structure::{Chunk, Structure};
+use crate::runtime::indexing::{Strided, slice_at, slice_at_mut};
+use crate::runtime::simd::{opaque, simd, specialize};
 use std::ops::Range;
 
 /// What is left to read of a [`Script`].
@@ -15,12 +17,13 @@ pub(super) struct Cursor<'a> {
     bundles: &'a [Bundle],
     stacks: &'a [Stack],
     sums: &'a [Sum],
+    batches: &'a [u32],
     couplings: &'a [Coupling],
 }
 
 impl<'a> Cursor<'a> {
-    pub fn new(Script { offsets, bundles, stacks, sums, couplings }: &'a Script) -> Self {
-        Self { offsets, bundles, stacks, sums, couplings }
+    pub fn new(Script { offsets, bundles, stacks, sums, batches, couplings }: &'a Script) -> Self {
+        Self { offsets, bundles, stacks, sums, batches, couplings }
     }
 }
 
@@ -32,12 +35,29 @@ fn read<'a, T>(list: &mut &'a [T], len: usize) -> &'a [T] {
     items
 }
 
+/// With `T = [L⁻ᵀ  C⁻¹ b_E]` for a leading block, `(E T)ᵀ F` holds its `W` and then one more row, its share of the
+/// right side. The rows of `T` and of `E T` are padded to whole fours.
 #[derive(Default)]
 pub(super) struct BundleScratch {
+    /// For each leading block of the bundle, `EᵀE` as a tiled block, and `T`.
+    diagonals: Vec<f64>,
+    transforms: Vec<f64>,
+    /// For each row of a run, the offset of its `EᵀE`, and `E T`.
+    offsets: Vec<u32>,
+    weights: Vec<[f64; 4]>,
     /// The stacks of `W`.
     couplings: Vec<f64>,
-    /// `L⁻¹ b_E` for each leading block of the bundle.
-    forward: Vec<f64>,
+}
+
+/// The number of fours in a row of `T`.
+#[inline(always)]
+fn num_quads(size: usize) -> usize {
+    size / 4 + 1
+}
+
+fn clear(vector: &mut Vec<f64>, len: usize) {
+    vector.clear();
+    vector.resize(len, 0.0);
 }
 
 pub(super) struct AssemblyWorker<'a> {
@@ -49,295 +69,222 @@ pub(super) struct AssemblyWorker<'a> {
     pub target: &'a mut [f64],
     /// Those still to be computed.
     pub inverses: &'a mut [f64],
-    /// `Wᵀ L⁻¹ b_E`.
+    /// `FᵀE C⁻¹ b_E`.
     pub correction: Vec<f64>,
     pub definite: bool,
     pub scratch: BundleScratch,
 }
 
-/// One leading block's `L⁻¹` and `L⁻¹ b_E`.
-#[derive(Clone, Copy)]
-struct Pivot<'a> {
-    inverse: &'a [f64],
-    forward: &'a [f64],
-}
-
-impl Pivot<'_> {
-    /// Adds `L⁻¹ EᵀF` of one row to its `place` in `couplings`, and that times `L⁻¹ b_E` to `correction`. The shape's
-    /// height is the leading block's size.
-    #[inline(always)]
-    fn couple(
-        self,
-        isa: Isa,
-        shape: Shape,
-        [e, f]: [&[f64]; 2],
-        place: Coupling,
-        couplings: &mut [f64],
-        correction: &mut [f64],
-    ) {
-        let Shape { depth, height: size, width } = shape;
-        let e = &e[..depth * size];
-        let f = &f[..depth * width];
-        let inverse = &self.inverse[..size * size];
-        let forward = &self.forward[..size];
-        let coupling = &mut couplings[place.start()..][..size * width];
-        let correction = &mut correction[..width];
-        for_strips!(width, |start, N| {
-            let mut shares = array::<N>(correction, start);
-            for k in 0..size {
-                let mut row = [0.0; N];
-                for i in 0..depth {
-                    let mut weight = 0.0;
-                    for l in 0..=k {
-                        weight = isa.fma(inverse[k * size + l], e[i * size + l], weight);
-                    }
-                    row = isa.fma_lanes([weight; N], array(f, i * width + start), row);
-                }
-                shares = isa.fma_lanes([forward[k]; N], row, shares);
-                if place.is_begun() {
-                    row = isa.fma_lanes([1.0; N], row, array(coupling, k * width + start));
-                }
-                coupling[k * width + start..][..N].copy_from_slice(&row);
-            }
-            correction[start..][..N].copy_from_slice(&shares);
-        });
-    }
-}
-
 impl AssemblyWorker<'_> {
     pub fn add_chunk(&mut self, chunk: &Chunk, values: &[f64]) {
+        let structure = self.structure;
         if self.num_eliminated == 0 || chunk.leading.is_empty() {
-            return self.add_rows(chunk.rows.clone(), values);
+            return structure.runs(chunk.rows.clone()).for_each(|run| self.add_run(run, 0, values));
         }
         while self.script.bundles.first().is_some_and(|next| next.leading.start < chunk.leading.end)
         {
             let bundle = &read(&mut self.script.bundles, 1)[0];
-            let size = self.structure.column_range(bundle.leading.start).len();
-            let inverses = self
-                .inverses
-                .split_off_mut(..bundle.leading.len() * size * size)
-                .unwrap_or_default();
-            self.invert_diagonals(bundle.leading.clone(), size, values, inverses);
-            self.scratch.couplings.resize(bundle.len.max(self.scratch.couplings.len()), 0.0);
-            self.add_eliminated_rows(bundle.leading.clone(), size, values, inverses);
-            self.subtract_couplings(bundle, size);
+            self.add_bundle(bundle, values);
         }
     }
 
-    /// Adds `FᵀF` of rows without a leading block.
-    fn add_rows(&mut self, rows: Range<usize>, values: &[f64]) {
+    fn add_bundle(&mut self, bundle: &Bundle, values: &[f64]) {
         let structure = self.structure;
-        simd!(|isa| for row in rows {
-            with_common_shape!(structure, row, [2, 3], |[depth, width, _]| {
-                let first = structure.value_start(row);
-                prefetch_ahead(&values[first..][..2 * depth * width]);
-                let starts = [first, first + depth * width];
-                for (pair, &offset) in read(&mut self.script.offsets, 4).iter().enumerate() {
-                    if offset != SKIP {
-                        let terms = once([starts[pair % 2], starts[pair / 2]]);
-                        Products {
-                            shape: Shape { depth, height: width, width },
-                            sign: 1.0,
-                            values,
-                            terms,
-                        }
-                        .add_to(isa, &mut self.target[offset as usize..]);
-                    }
+        let leading = &bundle.leading;
+        let size = structure.column_range(leading.start).len();
+        let rows = structure.rows_of_all_leading(leading);
+        self.sum_diagonals(leading, size, rows.clone(), values);
+        self.invert_diagonals(leading, size);
+        let couplings = &mut self.scratch.couplings;
+        couplings.resize(couplings.len().max(bundle.len), 0.0);
+        couplings[..bundle.summed_len].fill(0.0);
+        for run in structure.runs(rows) {
+            let places = read(&mut self.script.couplings, run.len * (run.arity - 1));
+            for stripe in run.stripes(values) {
+                match stripe.position {
+                    0 => self.weigh(&stripe, leading.start),
+                    position => self.couple(&stripe, size, &places[position - 1..]),
                 }
-                continue;
-            });
-            self.add_any_row(row, 0, values);
-        });
+            }
+            self.add_run(run, 1, values);
+        }
+        let stacks = read(&mut self.script.stacks, bundle.num_stacks);
+        for &len in read(&mut self.script.batches, bundle.num_batches) {
+            let sums = read(&mut self.script.sums, len as usize);
+            subtract_stack_products(size, stacks, sums, &self.scratch.couplings, self.target);
+        }
     }
 
-    /// Adds the products within a row, leaving out its first `skipped` cells.
-    #[inline(never)]
-    fn add_any_row(&mut self, row: usize, skipped: usize, values: &[f64]) {
-        let row = self.structure.row(row);
-        let cells = || {
-            let place = |end: &mut usize, width: usize| {
-                Some((std::mem::replace(end, *end + row.height * width), width))
-            };
-            row.widths().scan(row.first_value, place).skip(skipped)
-        };
-        for (right, width) in cells() {
-            let offsets = read(&mut self.script.offsets, row.blocks.len() - skipped);
-            for ((left, height), &offset) in
-                cells().zip(offsets).filter(|(_, offset)| **offset != SKIP)
-            {
-                let shape = Shape { depth: row.height, height, width };
-                let products = Products { shape, sign: 1.0, values, terms: &[[left, right]][..] };
-                add_any_products(products, &mut self.target[offset as usize..]);
+    /// Adds the products within each row of a run, leaving out its first `skipped` cells.
+    fn add_run(&mut self, run: RowRun, skipped: usize, values: &[f64]) {
+        let num_pairs = (run.arity - skipped).pow(2);
+        let mut offsets = read(&mut self.script.offsets, run.len * num_pairs);
+        for right in run.stripes(values).skip(skipped) {
+            for left in run.stripes(values).skip(skipped) {
+                add_row_products(&left, &right, offsets, num_pairs, self.target);
+                offsets = &offsets[1..];
             }
         }
     }
 
-    /// Computes `L⁻¹` and `L⁻¹ b_E` for each leading block. Each is a long chain of divisions, and they overlap in
-    /// the processor if done together.
-    fn invert_diagonals(
+    /// Computes `EᵀE` for each leading block.
+    fn sum_diagonals(
         &mut self,
-        leading: Range<usize>,
+        leading: &Range<usize>,
         size: usize,
+        rows: Range<usize>,
         values: &[f64],
-        inverses: &mut [f64],
     ) {
-        let structure = self.structure;
-        let columns = structure.column_start(leading.start)..structure.column_start(leading.end);
+        let BundleScratch { diagonals, offsets, .. } = &mut self.scratch;
+        let len = tiled_len(size, size);
+        clear(diagonals, leading.len() * len);
+        for run in self.structure.runs(rows) {
+            let Some(stripe) = run.stripes(values).next() else { continue };
+            let cells = stripe.strip::<1>(run.height, 0);
+            offsets.clear();
+            offsets.extend((0..run.len).map(|i| ((cells.block(i) - leading.start) * len) as u32));
+            add_row_products(&stripe, &stripe, offsets, 1, diagonals);
+        }
+    }
+
+    /// Computes `L⁻¹` and `T` for each leading block. Each is a long chain of divisions, and they overlap in the
+    /// processor if done together.
+    fn invert_diagonals(&mut self, leading: &Range<usize>, size: usize) {
+        let columns =
+            self.structure.column_start(leading.start)..self.structure.column_start(leading.end);
         let damping = &self.damping[columns.clone()];
-        let forward = &mut self.scratch.forward;
-        self.right_side[columns].clone_into(forward);
-        simd!(|isa| specialize!(size in [1, 3] => {
-            for (member, block) in leading.clone().enumerate() {
-                let mut small = [0.0; 9];
-                let stored = &mut inverses[member * size * size..][..size * size];
-                let matrix = if size <= 3 { &mut small[..size * size] } else { &mut *stored };
-                matrix.fill(0.0);
+        let right_side = &self.right_side[columns];
+        let inverses =
+            self.inverses.split_off_mut(..leading.len() * size * size).unwrap_or_default();
+        let BundleScratch { diagonals, transforms, .. } = &mut self.scratch;
+        clear(transforms, leading.len() * size * 4 * num_quads(size));
+        let mut large = vec![0.0; if size > 3 { size } else { 0 }];
+        self.definite &= simd!(|isa| specialize!(size in [1, 3] => {
+            let stride = 4 * num_quads(size);
+            let mut definite = true;
+            let sides = damping.chunks_exact(size).zip(right_side.chunks_exact(size));
+            let matrices = diagonals.chunks_exact(tiled_len(size, size)).zip(inverses.chunks_exact_mut(size * size));
+            for ((diagonal, inverse), ((damping, right_side), transform)) in
+                matrices.zip(sides.zip(transforms.chunks_exact_mut(size * stride)))
+            {
+                // Small ones are kept in registers.
+                let mut small_matrix = [0.0; 9];
+                let mut small_vector = [0.0; 3];
+                let matrix = if size <= 3 { &mut small_matrix[..size * size] } else { &mut *inverse };
+                let solution = if size <= 3 { &mut small_vector[..size] } else { &mut large[..] };
                 for i in 0..size {
-                    matrix[i * size + i] = damping[member * size + i];
-                }
-                for row in structure.rows_of_leading(block) {
-                    let height = structure.residual_range(&(row..row + 1)).len();
-                    for e in values[structure.value_start(row)..][..height * size].chunks_exact(size) {
-                        for i in 0..size {
-                            for j in 0..=opaque(i) {
-                                matrix[i * size + j] = isa.fma(e[i], e[j], matrix[i * size + j]);
-                            }
-                        }
+                    for j in 0..i + 1 {
+                        matrix[i * size + j] = diagonal[tiled_index(size, size, i, j)];
                     }
+                    matrix[i * size + i] += damping[i];
+                }
+                definite &= invert_factor(isa, size, matrix);
+                solution.copy_from_slice(right_side);
+                apply_inverse(isa, matrix, solution);
+                for j in 0..size {
+                    for i in j..size {
+                        transform[j * stride + i] = matrix[i * size + j];
+                    }
+                    transform[j * stride + size] = solution[j];
                 }
                 if size <= 3 {
-                    stored.copy_from_slice(&small[..size * size]);
+                    inverse.copy_from_slice(&small_matrix[..size * size]);
                 }
             }
-            for (inverse, forward) in inverses.chunks_exact_mut(size * size).zip(forward.chunks_exact_mut(size)) {
-                self.definite &= invert_factor(isa, size, inverse);
-                apply_inverse_factor(isa, size, inverse, forward);
-            }
+            definite
         }));
     }
 
-    /// Computes the stacks of `W` and their share of the right side, and adds `FᵀF`.
-    fn add_eliminated_rows(
-        &mut self,
-        leading: Range<usize>,
-        size: usize,
-        values: &[f64],
-        inverses: &[f64],
-    ) {
-        let structure = self.structure;
-        let first_column = structure.column_start(self.num_eliminated);
-        let forward = std::mem::take(&mut self.scratch.forward);
-        simd!(|isa| for (member, block) in leading.enumerate() {
-            let pivot = Pivot {
-                inverse: &inverses[member * size * size..],
-                forward: &forward[member * size..],
-            };
-            for row in structure.rows_of_leading(block) {
-                with_common_shape!(structure, row, [0, 1], |[depth, size, width]| {
-                    let first = structure.value_start(row);
-                    let cells = &values[first..][..depth * (size + width)];
-                    prefetch_ahead(cells);
-                    let (e, f) = cells.split_at(depth * size);
-                    let place = read(&mut self.script.couplings, 1)[0];
-                    let column = structure.column_start(structure.second_block(row)) - first_column;
-                    let shape = Shape { depth, height: size, width };
-                    pivot.couple(
-                        isa,
-                        shape,
-                        [e, f],
-                        place,
-                        &mut self.scratch.couplings,
-                        &mut self.correction[column..],
-                    );
-                    let offset = read(&mut self.script.offsets, 1)[0] as usize;
-                    Products {
-                        shape: Shape { depth, height: width, width },
-                        sign: 1.0,
-                        values: f,
-                        terms: once([0, 0]),
+    /// Computes `E T` for the cells of a stripe of leading blocks, of which the bundle's first is `first`.
+    fn weigh(&mut self, stripe: &Stripe, first: usize) {
+        let RowRun { len, height, .. } = stripe.run;
+        let size = stripe.width;
+        let transforms = self.scratch.transforms.as_chunks::<4>().0;
+        let weights = &mut self.scratch.weights;
+        weights.resize(weights.len().max(len * height * num_quads(size)), [0.0; 4]);
+        let weights = &mut weights[..];
+        simd!(|isa| {
+            macro_rules! weigh {
+                ($height:expr, $size:expr) => {{
+                    let quads = num_quads($size);
+                    let cells = stripe.strip::<1>($height, 0);
+                    for i in 0..len {
+                        let e = slice_at(
+                            stripe.values,
+                            stripe.first_value + i * stripe.run.row_len,
+                            $height * $size,
+                        );
+                        let transform = slice_at(
+                            transforms,
+                            cells.block(i).wrapping_sub(first) * $size * quads,
+                            $size * quads,
+                        );
+                        let weights = slice_at_mut(weights, i * $height * quads, $height * quads);
+                        for k in 0..$height {
+                            for quad in 0..quads {
+                                let mut sum = [0.0; 4];
+                                for j in 0..$size {
+                                    sum = isa.fma_lanes(
+                                        transform[j * quads + quad],
+                                        [e[k * $size + j]; 4],
+                                        sum,
+                                    );
+                                }
+                                weights[k * quads + quad] = sum;
+                            }
+                        }
                     }
-                    .add_to(isa, &mut self.target[offset..]);
-                    continue;
-                });
-                self.couple_any_row(pivot, row, values);
-                self.add_any_row(row, 1, values);
+                }};
+            }
+            match (height, size) {
+                (2, 3) => weigh!(2, 3),
+                _ => weigh!(height, size),
             }
         });
-        self.scratch.forward = forward;
     }
 
-    #[inline(never)]
-    fn couple_any_row(&mut self, pivot: Pivot, row: usize, values: &[f64]) {
+    /// Adds `(E T)ᵀ F` for a stripe of `F` cells. `places` has, for each `F` cell of the run from the stripe's first
+    /// on, where its `W` starts.
+    fn couple(&mut self, stripe: &Stripe, size: usize, places: &[Coupling]) {
+        let RowRun { len, height, arity, .. } = stripe.run;
+        let width = stripe.width;
         let first_column = self.structure.column_start(self.num_eliminated);
-        let row = self.structure.row(row);
-        let mut cells = row.cells(values);
-        let Some(e) = cells.next() else { return };
-        let places = read(&mut self.script.couplings, row.blocks.len() - 1);
-        simd!(|isa| for (f, &place) in cells.zip(places) {
-            prefetch_ahead(f.values);
-            let couplings = &mut self.scratch.couplings;
-            let correction = &mut self.correction[f.start - first_column..];
-            match (row.height, e.width) {
-                (2, 3) => pivot.couple(
-                    isa,
-                    Shape { depth: 2, height: 3, width: f.width },
-                    [e.values, f.values],
-                    place,
-                    couplings,
-                    correction,
-                ),
-                (depth, height) => pivot.couple(
-                    isa,
-                    Shape { depth, height, width: f.width },
-                    [e.values, f.values],
-                    place,
-                    couplings,
-                    correction,
-                ),
-            }
-        });
-    }
-
-    /// Subtracts `WᵀW`.
-    fn subtract_couplings(&mut self, bundle: &Bundle, depth: usize) {
-        let stacks = read(&mut self.script.stacks, bundle.num_stacks);
-        let values = &self.scratch.couplings[..];
-        let mut listed = [[0; 2]; BUNDLE_LEN];
-        simd!(|isa| for sum in read(&mut self.script.sums, bundle.num_sums) {
-            let left = stacks[sum.left as usize];
-            let right = stacks[sum.right as usize];
-            let target = &mut self.target[sum.offset as usize..];
-            let terms = |depth: usize| {
-                bits(left.members & right.members).map(
-                    #[inline(always)]
-                    move |bit| [left.start_of(bit, depth), right.start_of(bit, depth)],
-                )
-            };
-            macro_rules! cameras {
-                ($width:literal) => {
-                    Products {
-                        shape: Shape { depth: 3, height: $width, width: $width },
-                        sign: -1.0,
-                        values,
-                        terms: terms(3),
-                    }
-                    .add_to(isa, target)
+        let weights = self.scratch.weights.as_flattened();
+        let couplings = &mut self.scratch.couplings[..];
+        let correction = &mut self.correction[..];
+        simd!(|isa| {
+            let places = Strided::<_, 1>::new(places, [len, 1], [arity - 1, 0]);
+            macro_rules! couple {
+                ($height:expr, $size:expr, $width:expr) => {
+                    for_strips!($width, |start, N| {
+                        let stride = 4 * num_quads($size);
+                        let cells = stripe.strip::<N>($height, start);
+                        for i in 0..len {
+                            let weights = slice_at(weights, i * $height * stride, $height * stride);
+                            let place = places.get(i, 0)[0];
+                            let coupling = slice_at_mut(couplings, place.start(), $size * $width);
+                            let share = slice_at_mut(correction, cells.column(i, first_column), N);
+                            let first = cells.row(i, 0);
+                            let last = cells.row(i, $height - 1);
+                            for j in 0..$size + 1 {
+                                let target = if j < $size { &mut coupling[j * $width + start..][..N] } else { &mut *share };
+                                let is_summed = j == $size || place.is_summed();
+                                let mut sum = if opaque(is_summed) { array::<N>(target, 0) } else { [0.0; N] };
+                                for k in 0..$height {
+                                    // Observations have only these two rows, which then stay in registers.
+                                    let row = if k == 0 { first } else if k == $height - 1 { last } else { cells.row(i, k) };
+                                    sum = isa.fma_lanes(row, [weights[k * stride + j]; N], sum);
+                                }
+                                target.copy_from_slice(&sum);
+                            }
+                        }
+                    })
                 };
             }
-            match (depth, left.width as usize, right.width as usize) {
-                (3, 9, 9) => cameras!(9),
-                (3, 6, 6) => cameras!(6),
-                (depth, height, width) => {
-                    let count = (left.members & right.members).count_ones() as usize;
-                    for (place, term) in listed.iter_mut().zip(terms(depth)) {
-                        *place = term;
-                    }
-                    let shape = Shape { depth, height, width };
-                    add_any_products(
-                        Products { shape, sign: -1.0, values, terms: &listed[..count] },
-                        target,
-                    );
-                }
+            match (height, size, width) {
+                (2, 3, 9) => couple!(2, 3, 9),
+                (2, 3, _) => couple!(2, 3, width),
+                _ => couple!(height, size, width),
             }
         });
     }
