@@ -154,7 +154,7 @@ struct PartSize {
 }
 
 /// Consecutive rows of one group of a layout that are in one part.
-struct Stretch<'a> {
+struct PartStretch<'a> {
     group: u32,
     part: usize,
     members: &'a [u32],
@@ -164,7 +164,7 @@ fn find_stretches<'a>(
     problem: &Problem,
     layout: &'a Layout,
     partition: &Partition,
-) -> Vec<Stretch<'a>> {
+) -> Vec<PartStretch<'a>> {
     let mut stretches = Vec::new();
     for (key, members) in &layout.rows {
         let group = &problem.residuals.groups[key];
@@ -174,7 +174,7 @@ fn find_stretches<'a>(
             let part_of = |member: u32| partition.of_slots(slice_at(&group.blocks, member as usize * arity, arity));
             let part = part_of(first);
             let len = rest.iter().take_while(|&&member| part_of(member) == part).count();
-            stretches.push(Stretch { group: *key, part, members: rest.split_off(..len).unwrap_or_default() });
+            stretches.push(PartStretch { group: *key, part, members: rest.split_off(..len).unwrap_or_default() });
         });
     }
     stretches
@@ -184,7 +184,7 @@ fn measure_parts(
     problem: &Problem,
     layout: &Layout,
     partition: &Partition,
-    stretches: &[Stretch],
+    stretches: &[PartStretch],
 ) -> Vec<PartSize> {
     let mut sizes = vec![PartSize::default(); partition.num_parts()];
     for &slot in &layout.columns {
@@ -246,7 +246,7 @@ fn cut_into_shares(
         let own = columns.split_off(..share.column_starts[share.num_parts()]);
         share.layout.columns = own.unwrap_or_default().to_vec();
     }
-    for Stretch { group, part, members } in stretches {
+    for PartStretch { group, part, members } in stretches {
         let rows = &mut shares[share_of[part] as usize].layout.rows;
         match rows.last_mut() {
             Some((last, known)) if *last == group => known.extend_from_slice(members),

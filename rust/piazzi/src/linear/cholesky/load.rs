@@ -66,7 +66,7 @@ pub(super) fn plan_loads(symbolic: &Symbolic, pattern: &Pattern) -> Lists<Load> 
 
 /// The damped matrix. In single precision both its sides are multiplied by `scale`.
 #[derive(Clone, Copy)]
-pub(super) struct Source<'a> {
+pub(super) struct DampedMatrix<'a> {
     pub matrix: &'a SymmetricMatrix,
     pub damping: &'a [f64],
     pub scale: &'a [f64],
@@ -75,7 +75,7 @@ pub(super) struct Source<'a> {
 /// Blocks are stored in another order than they are loaded, so each is asked for this many loads ahead.
 const LOOKAHEAD: usize = 12;
 
-impl Source<'_> {
+impl DampedMatrix<'_> {
     /// Applies `loads` to the `rows` of a panel of `num_columns`. The `later` ones follow them.
     pub fn load<T: Scalar>(
         self,
@@ -151,7 +151,7 @@ impl Load {
     #[inline(never)]
     fn apply<T: Scalar>(
         self,
-        source: Source,
+        source: DampedMatrix,
         panel: View<T>,
         is_ours: &impl Fn((usize, usize)) -> bool,
     ) {

@@ -4,7 +4,7 @@
 //! and factorized. Whole subtrees go to single threads. The panels above them are done in order, each
 //! with its rows split among all threads.
 
-use super::load::{Load, Source, plan_loads};
+use super::load::{DampedMatrix, Load, plan_loads};
 use super::panel::View;
 use super::scalar::Scalar;
 use super::substitute::{Direction, FinishedPanel};
@@ -225,7 +225,7 @@ impl<T: Scalar> Work<'_, T> {
         // SAFETY: these rows of the current panel are this thread's.
         let values = unsafe { self.values.write(storage) };
         values.fill(T::ZERO);
-        let source = Source { matrix: self.matrix, damping: self.damping, scale: self.scale };
+        let source = DampedMatrix { matrix: self.matrix, damping: self.damping, scale: self.scale };
         source.load(
             self.loads.of(index),
             self.loads.items_after(index),
@@ -269,7 +269,7 @@ impl<T: Scalar> Work<'_, T> {
     /// Finishes `rows` of an updated panel, as [`View::factorize`] does.
     fn factorize(&self, panel: &Panel, rows: Range<usize>) -> bool {
         let view = self.view(panel);
-        let definite = simd!(|isa| view.factorize(isa, rows.clone()));
+        let definite = view.factorize(rows.clone());
         if rows.start == 0 {
             // SAFETY: one thread factorizes the current panel's diagonal.
             view.invert_diagonal(unsafe { self.inverse_diagonal.write(panel.columns()) });

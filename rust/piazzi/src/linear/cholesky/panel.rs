@@ -8,7 +8,7 @@
 use super::scalar::Scalar;
 use super::symbolic::{MAX_PANEL_WIDTH, padded_width};
 use crate::runtime::memory::prefetch_ahead;
-use crate::runtime::simd::{Isa, opaque, pinned, specialize};
+use crate::runtime::simd::{Isa, opaque, pinned, simd, specialize};
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
@@ -16,7 +16,8 @@ use std::ops::Range;
 const MAX_WINDOWS: usize = 4;
 
 /// The rows that are taken through all columns of a panel together, so that they stay in the second-level cache.
-const ROWS_PER_PASS: usize = 240;
+/// The first pass must hold the diagonal block.
+const ROWS_PER_PASS: usize = 5 * MAX_PANEL_WIDTH / 2;
 
 /// Stands for the rows of a source that a window lacks. Its bits are zero in either precision.
 static ZEROS: [f64; MAX_PANEL_WIDTH] = [0.0; MAX_PANEL_WIDTH];
@@ -289,8 +290,13 @@ impl<T: Scalar> View<T> {
 
     /// Turns `rows` of the updated panel into those of `L`. They either include all of the diagonal block, or lie
     /// below it once it is done. Returns whether that block is positive definite.
+    #[inline(never)]
+    pub fn factorize(self, rows: Range<usize>) -> bool {
+        simd!(|isa| self.factorize_in_passes(isa, rows))
+    }
+
     #[inline(always)]
-    pub fn factorize(self, isa: Isa, rows: Range<usize>) -> bool {
+    fn factorize_in_passes(self, isa: Isa, rows: Range<usize>) -> bool {
         let mut definite = true;
         let mut top = rows.start;
         while top < rows.end {

@@ -1,6 +1,6 @@
 //! A block-sparse Jacobian and its products.
 
-use super::stripes::Entries;
+use super::stripes::Subvector;
 use super::structure::{Chunk, Structure};
 use crate::error::Result;
 use crate::runtime::threads::Team;
@@ -78,7 +78,7 @@ impl<'a> Jacobian<'a> {
                         y.clear();
                         y.resize(run.len * run.height, 0.0);
                         for stripe in run.stripes(values) {
-                            stripe.multiply(Entries { first_column: 0, values: x }, &mut y);
+                            stripe.multiply(Subvector { first_column: 0, values: x }, &mut y);
                         }
                         for stripe in run.stripes(values) {
                             stripe.multiply_transposed(&y, sink.around(stripe.first_column()));

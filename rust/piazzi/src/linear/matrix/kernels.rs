@@ -3,7 +3,6 @@
 //! Each cuts its operands into strips of a width known at compile time, so no block shape falls off
 //! the fast path.
 
-use super::structure::Cell;
 use crate::runtime::simd::{Isa, opaque, specialize};
 
 /// Runs `$body` for each strip of `$width` columns, with its start and its constant width `$N`.
@@ -32,14 +31,6 @@ pub(crate) fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     array
 }
 
-impl Cell<'_> {
-    /// `x += Aᵀ y`.
-    #[inline(always)]
-    pub fn multiply_transposed(&self, isa: Isa, y: &[f64], x: &mut [f64]) {
-        Operand::from(*self).multiply_transposed(isa, &y[..self.height], x);
-    }
-}
-
 /// A row-major matrix of `width` columns whose rows are `stride` apart.
 #[derive(Clone, Copy)]
 pub(crate) struct Operand<'a> {
@@ -62,13 +53,6 @@ impl Operand<'_> {
             }
             x[start..start + N].copy_from_slice(&sum);
         });
-    }
-}
-
-impl<'a> From<Cell<'a>> for Operand<'a> {
-    #[inline(always)]
-    fn from(cell: Cell<'a>) -> Self {
-        Self { values: cell.values, width: cell.width, stride: cell.width }
     }
 }
 

@@ -37,7 +37,7 @@ pub(crate) struct Stripe<'a> {
 }
 
 /// Consecutive entries of a vector over the columns.
-pub(crate) struct Entries<V> {
+pub(crate) struct Subvector<V> {
     pub first_column: usize,
     pub values: V,
 }
@@ -148,7 +148,7 @@ impl<'a> Stripe<'a> {
     }
 
     /// `y += A x`, where `y` has the residuals of the run.
-    pub fn multiply(&self, x: Entries<&[f64]>, y: &mut [f64]) {
+    pub fn multiply(&self, x: Subvector<&[f64]>, y: &mut [f64]) {
         simd!(|isa| for_stripe_strips!(self, |height, start, N| {
             let cells = self.strip::<N>(height, start);
             for i in 0..self.run.len {
@@ -166,7 +166,7 @@ impl<'a> Stripe<'a> {
     }
 
     /// `x += Aᵀ y`.
-    pub fn multiply_transposed(&self, y: &[f64], x: Entries<&mut [f64]>) {
+    pub fn multiply_transposed(&self, y: &[f64], x: Subvector<&mut [f64]>) {
         simd!(|isa| for_stripe_strips!(self, |height, start, N| {
             let cells = self.strip::<N>(height, start);
             for i in 0..self.run.len {
@@ -184,10 +184,10 @@ impl<'a> Stripe<'a> {
     pub fn add_gradient_and_squares(
         &self,
         residuals: &[f64],
-        gradient: Entries<&mut [f64]>,
+        gradient: Subvector<&mut [f64]>,
         squares: &mut [f64],
     ) {
-        let Entries { first_column, values: gradient } = gradient;
+        let Subvector { first_column, values: gradient } = gradient;
         simd!(|isa| {
             let squares = &mut squares[..gradient.len()];
             for_stripe_strips!(self, |height, start, N| {

@@ -1,6 +1,6 @@
 //! The sparsity structure of a block Jacobian, and its division among threads.
 
-use super::stripes::{Entries, RowRun};
+use super::stripes::{RowRun, Subvector};
 use crate::error::{Error, Result};
 use crate::runtime::memory::split_lengths;
 use crate::runtime::threads::Team;
@@ -55,13 +55,12 @@ pub(crate) struct Row<'a> {
     pub first_value: usize,
 }
 
-/// One dense `height × width` block of a row.
+/// One dense row-major block of a row.
 #[derive(Clone, Copy)]
 pub(crate) struct Cell<'a> {
     pub block: usize,
     pub start: usize,
     pub width: usize,
-    pub height: usize,
     pub values: &'a [f64],
 }
 
@@ -106,10 +105,9 @@ impl<'a> Iterator for Cells<'a> {
         let end = self.row.columns[block + 1] as usize;
         let start = self.row.columns[block] as usize;
         let width = end - start;
-        let height = self.row.height;
-        let (values, rest) = self.values.split_at(width * height);
+        let (values, rest) = self.values.split_at(width * self.row.height);
         self.values = rest;
-        Some(Cell { block, start, width, height, values })
+        Some(Cell { block, start, width, values })
     }
 }
 
@@ -297,10 +295,10 @@ pub(crate) struct Sink<'a> {
 impl Sink<'_> {
     /// The leading columns or the others, whichever has `column`.
     #[inline(always)]
-    pub fn around(&mut self, column: usize) -> Entries<&mut [f64]> {
+    pub fn around(&mut self, column: usize) -> Subvector<&mut [f64]> {
         match column < self.shared_start {
-            true => Entries { first_column: self.owned_start, values: self.owned },
-            false => Entries { first_column: self.shared_start, values: &mut self.shared },
+            true => Subvector { first_column: self.owned_start, values: self.owned },
+            false => Subvector { first_column: self.shared_start, values: &mut self.shared },
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::linear::matrix::jacobian::Jacobian;
-use crate::linear::matrix::stripes::Entries;
+use crate::linear::matrix::stripes::Subvector;
 use crate::linear::matrix::structure::Chunk;
 use crate::linear::matrix::symmetric::BlockDiagonal;
 use crate::runtime::memory::split_lengths;
@@ -131,9 +131,9 @@ impl Sweep<'_> {
             let y = &mut y[run.residuals(first_residual)];
             let mut stripes = run.stripes(values);
             let leading = if has_leading { stripes.next() } else { None };
-            stripes.for_each(|stripe| stripe.multiply(Entries { first_column, values: x }, y));
+            stripes.for_each(|stripe| stripe.multiply(Subvector { first_column, values: x }, y));
             if let Some(stripe) = leading {
-                stripe.multiply_transposed(y, Entries { first_column: first_leading, values: t });
+                stripe.multiply_transposed(y, Subvector { first_column: first_leading, values: t });
             }
         }
         t.iter_mut().for_each(|entry| *entry = -*entry);
@@ -152,8 +152,10 @@ impl Sweep<'_> {
             let y = &mut y[run.residuals(first_residual)];
             for stripe in run.stripes(values) {
                 match stripe.position == 0 && !chunk.leading.is_empty() {
-                    true => stripe.multiply(Entries { first_column: first_leading, values: t }, y),
-                    false => stripe.multiply_transposed(y, Entries { first_column, values: sum }),
+                    true => {
+                        stripe.multiply(Subvector { first_column: first_leading, values: t }, y)
+                    }
+                    false => stripe.multiply_transposed(y, Subvector { first_column, values: sum }),
                 }
             }
         }

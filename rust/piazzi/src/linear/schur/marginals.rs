@@ -80,7 +80,12 @@ impl ReducedCovariance {
                             for k in 0..size {
                                 products.clear();
                                 products.extend(vector[k..].iter().step_by(size));
-                                cell.multiply_transposed(
+                                Operand {
+                                    values: cell.values,
+                                    width: cell.width,
+                                    stride: cell.width,
+                                }
+                                .multiply_transposed(
                                     isa,
                                     &products,
                                     &mut couplings[start + k * cell.width..],

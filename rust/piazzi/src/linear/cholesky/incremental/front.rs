@@ -110,32 +110,22 @@ impl Front {
                 View::new(rest, stride, width)
             }
         };
-        let is_definite = simd!(|isa| {
-            for (first, inverses) in
-                (0..).step_by(PANEL_WIDTH).zip(inverses.chunks_mut(PANEL_WIDTH))
-            {
-                let width = inverses.len();
-                let end = first + inverses.len();
-                let panel = view(first, first, width);
-                if !panel.factorize(isa, 0..size + 1 - first) {
-                    return false;
-                }
-                panel.invert_diagonal(inverses);
-                view(0, 0, size).update(
-                    isa,
-                    view(0, first, width),
-                    end..size + 1,
-                    end..size,
-                    |row| row,
-                );
+        for (first, inverses) in (0..).step_by(PANEL_WIDTH).zip(inverses.chunks_mut(PANEL_WIDTH)) {
+            let width = inverses.len();
+            let end = first + width;
+            let panel = view(first, first, width);
+            if !panel.factorize(0..size + 1 - first) {
+                return false;
             }
-            true
-        });
+            panel.invert_diagonal(inverses);
+            let source = view(0, first, width);
+            simd!(|isa| view(0, 0, size).update(isa, source, end..size + 1, end..size, |row| row));
+        }
         for (j, column) in columns.chunks_exact_mut(size + 1).enumerate() {
             for (entry, row) in column.iter_mut().zip(rows.chunks_exact(stride)).skip(j) {
                 *entry = row[j];
             }
         }
-        is_definite
+        true
     }
 }
