@@ -346,11 +346,14 @@ impl Search {
             ));
         }
         let (kind, factor) = strategy.next_step();
-        let gives_bound =
-            kind != StepKind::Dogleg && self.at.limits().is_none() && model.squares_the_jacobian();
+        self.candidate.cost = cost;
+        // The bound is at least the step's descent, and is of use only if it is a small gain.
+        let gives_bound = kind != StepKind::Dogleg
+            && self.at.limits().is_none()
+            && model.squares_the_jacobian()
+            && size.descent <= self.stationarity.small_gain(&self.candidate);
         evidence.newton_bound =
             gives_bound.then(|| NewtonStep::bound(model, &self.at, &self.step, factor));
-        self.candidate.cost = cost;
         std::mem::swap(&mut self.at.point, &mut self.candidate);
         self.at.update(options, model);
         self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
