@@ -229,3 +229,22 @@ def test_no_rows_are_nothing_to_marginalize():
     problem.add_parameter_block(table)
     assert problem.marginalize((table, [])) is None
     assert problem.num_parameter_blocks == 2
+
+
+@pytest.mark.parametrize("is_one_block", [False, True])
+def test_a_huge_value_with_a_tiny_slope_hides_no_later_measurement(is_one_block):
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=(20, 6, 2))
+    slopes[0, :, 0] *= 1e-30
+    pairs = np.zeros((20, 2))
+    problem = pz.Problem()
+    smoother = pz.Smoother(problem)
+    line = pz.autodiff(lambda *inputs: inputs[-2] @ np.concatenate(inputs[:-2]) - inputs[-1])
+    blocks = [pairs] if is_one_block else [pairs[:, :1], pairs[:, 1:]]
+    problem.add_residual_blocks(line, None, blocks, [slopes, rng.normal(size=(20, 6))])
+    for _ in range(4):
+        smoother.update()
+    later = np.zeros((100, 1))
+    problem.add_residual_blocks(pz.autodiff(lambda x: x - 5), None, [later])
+    smoother.update()
+    np.testing.assert_allclose(later, 5)

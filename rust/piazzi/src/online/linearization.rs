@@ -223,13 +223,24 @@ impl LinearModel {
                         edge.columns.extend(cell.values[j..].iter().step_by(cell.width))
                     });
                 }
-                let size = edge
+                edge.steepness = max_norm(&edge.columns).powi(2);
+                // Each column goes with its own coordinate's size: a large one may well have a small slope.
+                let mut columns = edge.columns.chunks_exact(sample.residuals.len());
+                let mut rounding = 0.0;
+                for node in edge
                     .nodes
                     .iter()
-                    .map(|&node| max_norm(&nodes[node].origin))
-                    .fold(0.0, f64::max);
-                edge.steepness = max_norm(&edge.columns).powi(2);
-                let rounding = (ROUNDING * size).powi(2) * edge.steepness;
+                    .map(|&node| &nodes[node])
+                    .filter(|node| node.variable.is_some())
+                {
+                    for (coordinate, column) in (0..node.measured_at.len()).zip(&mut columns) {
+                        let size = match node.manifold {
+                            Some(_) => max_norm(&node.origin),
+                            None => node.origin[coordinate],
+                        };
+                        rounding += (ROUNDING * size * max_norm(column)).powi(2);
+                    }
+                }
                 edge.columns.extend(sample.residuals.iter().map(|residual| -residual));
                 edge.shift = sample.square - dot(sample.residuals, sample.residuals);
                 let sums = EdgeSums { square: sample.square, error: 0.0, gap: 0.0, rounding };
