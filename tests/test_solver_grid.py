@@ -126,3 +126,15 @@ def test_line_search(build, options, interpolation):
         **TIGHT | options | {"max_num_iterations": 100_000, "function_tolerance": 1e-12},
     )
     assert_allclose(summary.final_cost, reference_cost(build), rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["DENSE_NORMAL_CHOLESKY", "SPARSE_NORMAL_CHOLESKY"])
+@pytest.mark.parametrize("slope", [1.0, 1e-20])
+def test_mixed_precision_factorizes_beside_an_unknown_without_effect(solver, slope):
+    x = np.zeros(2)
+    problem = pz.Problem()
+    line = pz.autodiff(lambda x, a, y: a @ x - y)
+    problem.add_residual_blocks(line, None, [x], [[[slope, 0], [slope, 0]], [1.0, 3.0]])
+    summary = pz.solve(problem, linear_solver_type=solver, use_mixed_precision_solves=True)
+    assert all(iteration.step_is_valid for iteration in summary.iterations[1:])
+    np.testing.assert_allclose(x * slope, [2, 0], rtol=1e-6)

@@ -170,7 +170,9 @@ impl Load {
                     value += source.damping[first_row + i];
                 }
                 if !T::IS_DOUBLE {
-                    value *= source.scale[first_row + i] * source.scale[first_column + j];
+                    // One after the other, since the product of the scales of two empty columns overflows.
+                    value *= source.scale[first_row + i];
+                    value *= source.scale[first_column + j];
                 }
                 panel.set(place, [value]);
             }
