@@ -33,41 +33,47 @@
 //! | get uncertainties | [`Covariance`] |
 //! | fit curves | [`fit`], [`fit_batch`] |
 //! | read BAL, g2o and COLMAP files | [`formats`] |
+//!
+//! The Cargo features `fits`, `formats`, `native-code` and `distributed` are on by default. With
+//! `default-features = false` only the solver is compiled.
 #![warn(missing_docs)]
+// The lower layers have functions that only an optional part calls. The full build finds dead code.
+#![cfg_attr(
+    not(all(feature = "distributed", feature = "fits", feature = "formats")),
+    allow(dead_code, unused_imports)
+)]
 
 mod batch;
-mod choice;
 mod covariance;
+#[cfg(feature = "distributed")]
 mod distributed;
-mod error;
-mod expr;
+#[cfg(feature = "fits")]
 mod fitting;
+#[cfg(feature = "formats")]
 pub mod formats;
 mod geometry;
-mod id;
-mod linear;
 mod minimize;
 mod model;
 mod online;
 mod problem;
 mod program;
-mod runtime;
 
 pub use batch::{
     PartSummary, Parts, solve_batch, solve_batch_with_callback, solve_parts,
     solve_parts_with_callback,
 };
 pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Space};
-pub use error::{Error, RankDeficiency, Result};
-pub use expr::{Expr, Real};
+pub use piazzi_base::error::{Error, RankDeficiency, Result};
+pub use piazzi_expr::{Expr, Real};
+#[cfg(feature = "fits")]
 pub use fitting::{
     CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, Statistic, fit, fit_batch,
     fit_batch_with_callback, fit_residuals, fit_with_callback, profile_intervals,
     profile_intervals_with_callback,
 };
 pub use geometry::{BiCubicInterpolator, CameraModel, CubicInterpolator, lie, rotation};
-pub use id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
-pub use linear::{
+pub use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+pub use piazzi_linear::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
     VisibilityClusteringType,
 };
@@ -97,17 +103,20 @@ pub use problem::{
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::choice::Choice;
-    pub use crate::distributed::{CoordinatorLink, PartLink};
-    pub use crate::expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
-    pub use crate::fitting::fit_batch_as_part;
-    pub use crate::linear::SharedCovariance;
+    pub use piazzi_base::choice::Choice;
+    #[cfg(feature = "distributed")]
+pub use crate::distributed::{CoordinatorLink, PartLink};
+    pub use piazzi_expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
+    #[cfg(all(feature = "distributed", feature = "fits"))]
+pub use crate::fitting::fit_batch_as_part;
+    pub use piazzi_linear::SharedCovariance;
     pub use crate::minimize::OptionField;
     pub use crate::model::{DataField, Origin, Prior};
-    pub use crate::problem::{Coordinated, coordinate, solve_as_part};
+    #[cfg(feature = "distributed")]
+pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;
 }
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "fits", feature = "formats"))]
 #[doc = include_str!("../../../docs/rust.md")]
 struct Manual;

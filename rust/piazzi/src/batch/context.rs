@@ -1,8 +1,8 @@
 //! What the lanes of one share have in common.
 
 use super::share::{PartsJob, Share};
-use crate::error::Error;
-use crate::linear::LinearOptions;
+use piazzi_base::error::Error;
+use piazzi_linear::LinearOptions;
 use crate::minimize::Stop;
 use crate::program::{Bounds, Evaluator, PartRows, Round, Slice};
 use std::cell::{Cell, RefCell};

@@ -2,13 +2,13 @@
 
 use super::context::{Context, LaneRequest};
 use super::part_system::{Linearized, PartJacobian, PartSolver};
-use crate::error::Result;
-use crate::linear::Solved;
+use piazzi_base::error::Result;
+use piazzi_linear::Solved;
 use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem};
 use crate::program::{Bounds, StateSpace};
-use crate::runtime::suspend::pause;
-use crate::runtime::threads::Team;
-use crate::runtime::vectors::all_finite;
+use piazzi_base::suspend::pause;
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::all_finite;
 
 /// A part at one point.
 #[derive(Default)]

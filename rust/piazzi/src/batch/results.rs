@@ -1,7 +1,7 @@
 //! What [`solve_parts`](crate::solve_parts) reports.
 
-use crate::error::Error;
-use crate::id::ParameterBlockId;
+use piazzi_base::error::Error;
+use piazzi_base::id::ParameterBlockId;
 use crate::minimize::{Outcome, StopReason, Summary, TerminationType};
 use crate::program::Partition;
 

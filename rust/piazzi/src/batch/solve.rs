@@ -1,10 +1,10 @@
 //! Solves many problems side by side.
 
-use crate::error::{Error, Result};
+use piazzi_base::error::{Error, Result};
 use crate::minimize::{CallbackReturnType, SolverOptions, Summary};
 use crate::problem::{Problem, solve_with_callback};
-use crate::runtime::dispatch::Dispatcher;
-use crate::runtime::threads::Team;
+use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::threads::Team;
 
 /// Solves each problem as [`solve`](crate::solve) would, several at once, and returns their outcomes
 /// in order. One that fails does not affect the others.

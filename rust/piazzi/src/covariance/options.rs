@@ -1,8 +1,8 @@
 //! The options of a covariance computation.
 
 use super::rank::rank_threshold;
-use crate::choice::choice;
-use crate::error::{Result, require};
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Result, require};
 
 choice! {
     /// How `(JᵀJ)⁻¹` is computed.
@@ -55,7 +55,7 @@ impl Default for CovarianceOptions {
             min_reciprocal_condition_number: rank_threshold(true),
             null_space_rank: 0,
             apply_loss_function: true,
-            num_threads: crate::runtime::threads::available_cores(),
+            num_threads: piazzi_base::threads::available_cores(),
         }
     }
 }

@@ -4,18 +4,18 @@ use super::factored::{CovarianceRequest, Factored};
 use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
-use crate::error::{Error, RankDeficiency, Result, invalid};
-use crate::id::ParameterBlockId;
-use crate::linear::{Jacobian, Sweep};
+use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
+use piazzi_base::id::ParameterBlockId;
+use piazzi_linear::{Jacobian, Sweep};
 use crate::model::to_tangent;
 use crate::problem::Problem;
 use crate::program::{Evaluator, Layout, Linearization, Program};
-use crate::runtime::memory::{split_lengths, zeroed_vec};
-use crate::runtime::threads::{Team, even_ranges};
-use faer::Mat;
+use piazzi_base::memory::{split_lengths, zeroed_vec};
+use piazzi_base::threads::{Team, even_ranges};
 
 enum Route {
-    Dense(Mat<f64>),
+    /// The whole matrix.
+    Dense(Vec<f64>),
     Factored(Box<Factored>),
 }
 
@@ -125,7 +125,7 @@ impl Covariance {
             program,
             linearization,
             blocks,
-            route: Route::Dense(Mat::new()),
+            route: Route::Dense(Vec::new()),
             loose: NullSpace::default(),
             pins,
             threads: team.parts(),
@@ -226,11 +226,7 @@ impl Covariance {
             }
         }
         blocks.sort();
-        RankDeficiency {
-            null_space_size: null.size,
-            size_is_lower_bound: null.size_is_lower_bound,
-            blocks,
-        }
+        RankDeficiency::new(null.size, null.size_is_lower_bound, blocks)
     }
 
     /// The algorithm that was used.
@@ -257,7 +253,7 @@ impl Covariance {
         blocks.sort_by_key(|block| block.id);
         blocks.dedup_by_key(|block| block.id);
         let mut found =
-            RankDeficiency { null_space_size: 0, size_is_lower_bound: false, blocks: Vec::new() };
+            RankDeficiency::new(0, false, Vec::new());
         for block in blocks {
             let range = if let Status::Loose(column) = block.status {
                 Some(self.program.structure.column_range(column))
@@ -348,7 +344,10 @@ impl Covariance {
             }
         };
         match &self.route {
-            Route::Dense(matrix) => fill(&mut targets, 0, &|i, j| matrix[(i, j)]),
+            Route::Dense(matrix) => {
+let n = self.program.structure.num_columns();
+fill(&mut targets, 0, &|i, j| matrix[j * n + i])
+}
             Route::Factored(factored) => {
                 let selected = factored.selected(&team)?;
                 let eliminated = factored.inverses.num_blocks();
@@ -451,7 +450,10 @@ impl Covariance {
             let solve = |unknown: usize| {
                 let mut x = vec![0.0; structure.num_columns()];
                 match &self.route {
-                    Route::Dense(matrix) => x.copy_from_slice(matrix.col_as_slice(unknown)),
+                    Route::Dense(matrix) => {
+let n = x.len();
+x.copy_from_slice(&matrix[unknown * n..][..n]);
+}
                     Route::Factored(factored) => {
                         x[unknown] = 1.0;
                         factored.solve(self.jacobian(), &mut x)?;

@@ -1,11 +1,11 @@
 //! Finds the directions that a Jacobian leaves unconstrained. All of it works on columns scaled to
 //! unit norm, so that no decision depends on units.
 
-use crate::error::Result;
-use crate::linear::{Assembler, BlockDiagonal, Jacobian, Keep};
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::threads::Team;
-use crate::runtime::vectors::{add_scaled, dot, max_norm, norm};
+use piazzi_base::error::Result;
+use piazzi_linear::{Assembler, BlockDiagonal, Jacobian, Keep};
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::{add_scaled, dot, max_norm, norm};
 use nalgebra::DMatrix;
 
 /// The least eigenvalue that the normal equations tell from zero, a hundred times their rounding.

@@ -1,22 +1,11 @@
 //! The dense inverse or pseudo-inverse, from singular values.
 
 use super::rank::{NullSpace, orthonormalize};
-use crate::error::{Error, Result, require};
-use crate::linear::{Jacobian, check_dense_size, triangularize};
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::threads::Team;
-use crate::runtime::vectors::{add_scaled, dot};
-use faer::Mat;
-
-/// The singular values of `matrix` in descending order, each with its right singular vector.
-fn singular_pairs(matrix: Mat<f64>) -> Result<Vec<(f64, Vec<f64>)>> {
-    let svd = matrix.svd().map_err(|_| {
-        Error::Evaluation("the singular value decomposition did not converge".into())
-    })?;
-    Ok((0..matrix.ncols())
-        .map(|k| (svd.S()[k], svd.V().col(k).iter().copied().collect()))
-        .collect())
-}
+use piazzi_base::error::{Result, require};
+use piazzi_linear::{Jacobian, check_dense_size, outer_square, singular_pairs, triangularize};
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::{add_scaled, dot};
 
 /// The covariance, or the null space that the options do not allow for.
 pub(super) fn invert(
@@ -26,7 +15,7 @@ pub(super) fn invert(
     norms: &[f64],
     threshold: f64,
     null_space_rank: i64,
-) -> Result<Result<Mat<f64>, NullSpace>> {
+) -> Result<Result<Vec<f64>, NullSpace>> {
     let n = norms.len();
     check_dense_size(n, "DENSE_SVD", "a sparse algorithm_type with the gauge fixed")?;
     // faer aborts where an allocation fails, so find out first whether its matrices would fit.
@@ -36,7 +25,7 @@ pub(super) fn invert(
         "null_space_rank is {null_space_rank}, but there are only {n} unknowns"
     );
     let triangle = triangularize(team, jacobian, residuals)?;
-    let mut pairs = singular_pairs(Mat::from_fn(n, n, |i, j| triangle.row(i)[j] / norms[j]))?;
+    let mut pairs = singular_pairs(n, &|i, j| triangle.row(i)[j] / norms[j])?;
     let floor = pairs[0].0 * threshold.sqrt();
     let mut null: Vec<Vec<f64>> = pairs
         .iter()
@@ -51,7 +40,7 @@ pub(super) fn invert(
     // The pseudo-inverse is defined in the parameters' own units. Where those resolve what is kept,
     // take it there. Otherwise project the scaled one off the null space, which gives the same.
     let unscaled = if dropped > 0 {
-        Some(singular_pairs(Mat::from_fn(n, n, |i, j| triangle.row(i)[j]))?)
+        Some(singular_pairs(n, &|i, j| triangle.row(i)[j])?)
     } else {
         None
     };
@@ -79,6 +68,5 @@ pub(super) fn invert(
             }
         }
     }
-    let root = Mat::from_fn(n, n - dropped, |i, k| pairs[k].1[i] / pairs[k].0);
-    Ok(Ok(&root * root.transpose()))
+    Ok(Ok(outer_square(n, n - dropped, &|i, k| pairs[k].1[i] / pairs[k].0)))
 }

@@ -1,7 +1,7 @@
 //! Every algorithm on a random walk, whose covariance is known.
 
 use super::*;
-use crate::error::Error;
+use piazzi_base::error::Error;
 use crate::model::Cost;
 use crate::problem::{Blocks, Problem};
 

@@ -1,6 +1,6 @@
 //! What the parts and the coordinator say to each other. Every message and reply is a list of numbers.
 
-use crate::error::{Error, Result};
+use piazzi_base::error::{Error, Result};
 use crate::minimize::Stop;
 use std::cell::RefCell;
 

@@ -2,16 +2,15 @@
 
 use super::curve::{CurveModel, Curves};
 use super::fit::Estimate;
-use super::global::fit_together;
+use super::global::{Minimize, fit_together, minimize_alone};
 use super::loading::Setup;
 use super::options::FitOptions;
 use super::results::{FirstError, Fits};
 use super::threads::{batch_observer, for_each_curve};
-use crate::distributed::PartLink;
-use crate::error::{Error, Result, require};
-use crate::runtime::dispatch::Dispatcher;
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::threads::lock;
+use piazzi_base::error::{Error, Result, require};
+use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::threads::lock;
 
 /// Fits a model to many curves, on all threads. Each gets the result that [`fit`](super::fit()) would give it
 /// on one thread, and a bad one affects no other. Nothing is allocated for a single curve of a
@@ -32,25 +31,15 @@ pub fn fit_batch_with_callback(
     options: &FitOptions,
     callback: impl Fn(usize) -> Result<()> + Sync,
 ) -> Result<Fits> {
-    fit_all(model, curves, options, &callback, None)
+    fit_all(model, curves, options, &callback, &mut minimize_alone)
 }
 
-/// Fits curves as one part of a global fit. Its coordinator has one block, of the shared parameters.
-pub fn fit_batch_as_part(
-    model: &CurveModel,
-    curves: &Curves,
-    options: &FitOptions,
-    link: &mut dyn PartLink,
-) -> Result<Fits> {
-    fit_all(model, curves, options, &|_| Ok(()), Some(link))
-}
-
-fn fit_all(
+pub(super) fn fit_all(
     model: &CurveModel,
     curves: &Curves,
     options: &FitOptions,
     callback: &(dyn Fn(usize) -> Result<()> + Sync),
-    link: Option<&mut dyn PartLink>,
+    minimize_together: &mut Minimize,
 ) -> Result<Fits> {
     require!(
         !options.solver.minimizer_progress_to_stdout,
@@ -62,7 +51,7 @@ fn fit_all(
     let first_error = FirstError::default();
     let slots = fits.slots(model.num_parameters());
     if setup.num_own() < setup.free.len() {
-        fit_together(&setup, curves, &dispatcher, slots, &first_error, link)?;
+        fit_together(&setup, curves, &dispatcher, slots, &first_error, minimize_together)?;
     } else {
         for_each_curve(&setup, curves, &dispatcher, slots, |worker, index, mut slot| {
             let mut observer = batch_observer(&setup, curves.num_samples, &dispatcher);

@@ -1,7 +1,7 @@
 //! What is fitted to what.
 
-use crate::error::{Result, require};
-use crate::expr::{
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{
     Expr, Function, JacobianTape, LANES, Machine, NativeCode, Transfers, Variable, Variant,
 };
 use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};

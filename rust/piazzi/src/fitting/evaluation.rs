@@ -6,12 +6,12 @@ use super::options::Statistic;
 use super::orthogonal::Feet;
 use super::reduction::{Predictions, Reduced, Reducer};
 use super::weights::half_deviance;
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::model::{Batch, Cost, CostValue};
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::Isa;
-use crate::runtime::threads::{Team, even_ranges};
-use crate::runtime::vectors::add_scaled;
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::simd::Isa;
+use piazzi_base::threads::{Team, even_ranges};
+use piazzi_base::vectors::add_scaled;
 
 /// Which derivatives a model of the whole curve is asked for.
 #[derive(Clone, Copy, PartialEq)]

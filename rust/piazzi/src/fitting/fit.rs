@@ -5,13 +5,13 @@ use super::evaluation::CurvePoint;
 use super::fitter::{Fitter, Observer, Workspace};
 use super::loading::{Loader, Setup};
 use super::options::{FitOptions, Statistic};
-use crate::choice::choice;
-use crate::error::{Result, require};
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Result, require};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, Outcome, Progress, Stop, TerminationType, TrustRegion,
 };
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::threads::Team;
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::threads::Team;
 
 choice! {
     /// How a fit ended.

@@ -21,19 +21,18 @@ use super::results::{FirstError, Slot};
 use super::threads::{batch_observer, team_for};
 use super::totals::{SampleSums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
-use crate::distributed::{Description, LocalModel, Part, PartLink};
-use crate::error::{Error, Result, require};
-use crate::linear::{
+use piazzi_base::error::{Error, Result, require};
+use piazzi_linear::{
     Jacobian, LinearOptions, LinearSolver, LinearSolverType, Solved, Structure, StructureBuilder,
     System, Triangle, create_solver,
 };
-use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem, TrustRegion};
+use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
 use crate::program::{Bounds, advance_within};
-use crate::runtime::dispatch::Dispatcher;
-use crate::runtime::memory::{split_lengths, zeroed_vec};
-use crate::runtime::suspend::complete;
-use crate::runtime::threads::{Team, even_ranges};
-use crate::runtime::vectors::all_finite;
+use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::memory::{split_lengths, zeroed_vec};
+use piazzi_base::suspend::complete;
+use piazzi_base::threads::{Team, even_ranges};
+use piazzi_base::vectors::all_finite;
 use std::ops::Range;
 
 /// One thread's memory.
@@ -133,28 +132,48 @@ fn column_square(setup: &Setup, values: &[f64], j: usize) -> f64 {
     (0..=j).map(|i| values[place(n, num_own, i, j)].powi(2)).sum()
 }
 
-struct GlobalFit<'a, 'b> {
-    setup: &'a Setup<'a>,
+pub(super) struct GlobalFit<'a, 'b> {
+    pub setup: &'a Setup<'a>,
     /// The curves that take part.
     curves: &'a [Curves<'a>],
     team: Team,
     members: Vec<Member>,
-    bounds: Bounds,
-    structure: Structure,
+    pub bounds: Bounds,
+    pub structure: Structure,
     solver: Box<dyn LinearSolver>,
     current: GlobalLinearization,
     candidate: GlobalLinearization,
     observer: &'a mut Observer<'b>,
 }
 
-/// Fits all curves together, and fills their `slots`. With a `link`, they are one part of all curves.
+/// What the minimization of a global fit finds besides the parameters.
+pub(super) struct Solution {
+    pub outcome: Outcome,
+    /// The unknowns on which the cost does not depend.
+    pub flat: Vec<usize>,
+    pub totals: Totals,
+}
+
+/// Minimizes a global fit from the unknowns that it is given: here alone, or together with other processes.
+pub(super) type Minimize<'a> = dyn FnMut(&mut GlobalFit, &mut [f64]) -> Result<Solution> + 'a;
+
+pub(super) fn minimize_alone(fit: &mut GlobalFit, x: &mut [f64]) -> Result<Solution> {
+    let mut minimizer = TrustRegion::default();
+    let outcome = match fit.curves {
+        [] => Outcome { stop: Stop::NothingToOptimize, cost: 0.0, iterations: 0 },
+        _ => complete(minimizer.minimize(&fit.setup.options.solver, fit, x))?,
+    };
+    Ok(Solution { outcome, flat: minimizer.flat_coordinates().to_vec(), totals: fit.totals_at(x)? })
+}
+
+/// Fits all curves together, and fills their `slots`.
 pub(super) fn fit_together<'a>(
     setup: &Setup,
     all: &Curves,
     dispatcher: &Dispatcher,
     slots: impl Iterator<Item = Slot<'a>>,
     first_error: &FirstError,
-    link: Option<&mut dyn PartLink>,
+    minimize: &mut Minimize,
 ) -> Result<()> {
     require!(
         setup.options.solver.linear_solver_type == LinearSolverType::Auto,
@@ -193,9 +212,6 @@ pub(super) fn fit_together<'a>(
             return Ok(());
         }
     }
-    if curves.is_empty() && link.is_none() {
-        return Ok(());
-    }
     x.extend(shared_start);
     bounds.iter_mut().zip(shared_bounds).for_each(|(all, side)| all.extend(side));
 
@@ -223,23 +239,7 @@ pub(super) fn fit_together<'a>(
         candidate: GlobalLinearization::new(curves.len(), setup.free.len())?,
         observer: &mut batch_observer(setup, usize::MAX, dispatcher),
     };
-    let options = &setup.options.solver;
-    let (outcome, flat, totals) = if let Some(link) = link {
-        let is_bounded = fit.bounds.iter().flatten().any(|bound| bound.is_finite());
-        let description = Description { is_bounded, shared: vec![0], ..Description::default() };
-        let team = Team::SOLO;
-        let mut part = Part::join(&mut fit, &team, link, description, &x, x.len() - shared.len())?;
-        let (outcome, flat) = part.minimize(options, &mut x)?;
-        let own_totals = part.local.totals_at(&x)?.encode();
-        let len = own_totals.len();
-        let mut totals = Totals::new(setup)?;
-        part.finish(own_totals)?.chunks(len).try_for_each(|other| totals.add_encoded(other))?;
-        (outcome, flat, totals)
-    } else {
-        let mut minimizer = TrustRegion::default();
-        let outcome = complete(minimizer.minimize(options, &mut fit, &mut x))?;
-        (outcome, minimizer.flat_coordinates().to_vec(), fit.totals_at(&x)?)
-    };
+    let Solution { outcome, flat, totals } = minimize(&mut fit, &mut x)?;
     fit.report(&x, &flat, outcome.stop, totals, &mut kept_slots)?;
     kept_slots.iter_mut().for_each(|slot| *slot.num_iterations = outcome.iterations);
     Ok(())
@@ -284,6 +284,11 @@ fn arrow_structure(count: usize, num_own: usize, num_shared: usize) -> Result<St
 }
 
 impl GlobalFit<'_, '_> {
+    /// The Jacobian at the current point.
+    pub fn jacobian(&self) -> Jacobian<'_> {
+        Jacobian::stored(&self.structure, &self.current.values)
+    }
+
     /// Evaluates at `x` into the candidate.
     fn evaluate(&mut self, x: &[f64], is_information: bool) -> Result<()> {
         let setup = self.setup;
@@ -322,7 +327,7 @@ impl GlobalFit<'_, '_> {
     ///
     /// If a curve's own columns are dependent, `A` has a pivot of rounding errors. Its row of `B` then
     /// holds information on the shared parameters that belongs in `C`, and a ridge moves it there.
-    fn totals_at(&mut self, x: &[f64]) -> Result<Totals> {
+    pub fn totals_at(&mut self, x: &[f64]) -> Result<Totals> {
         self.evaluate(x, true)?;
         let n = self.setup.free.len();
         let num_own = self.setup.num_own();
@@ -404,16 +409,6 @@ impl GlobalFit<'_, '_> {
     }
 }
 
-impl LocalModel for GlobalFit<'_, '_> {
-    fn structure(&self) -> &Structure {
-        &self.structure
-    }
-
-    fn with_jacobian<R>(&self, visit: impl FnOnce(Jacobian) -> R) -> R {
-        visit(Jacobian::stored(&self.structure, &self.current.values))
-    }
-}
-
 impl Objective for GlobalFit<'_, '_> {
     fn tangent_size(&self) -> usize {
         self.structure.num_columns()
@@ -436,7 +431,7 @@ impl Objective for GlobalFit<'_, '_> {
             }
             std::mem::swap(&mut self.current, &mut self.candidate);
         }
-        Jacobian::stored(&self.structure, &self.current.values).gradient_and_squares(
+        self.jacobian().gradient_and_squares(
             &self.current.residuals,
             gradient,
             squares,
@@ -484,7 +479,7 @@ impl Model for GlobalFit<'_, '_> {
     }
 
     fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
-        Jacobian::stored(&self.structure, &self.current.values).normal_product(
+        self.jacobian().normal_product(
             &Team::SOLO,
             x,
             product,

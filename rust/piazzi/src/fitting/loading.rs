@@ -2,16 +2,12 @@
 
 use super::curve::{CurveKernel, CurveModel, Curves};
 use super::options::{FitOptions, NanPolicy, Statistic};
-use crate::error::{Result, invalid, require};
-use crate::linear::check_dense_size;
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_linear::{check_dense_size, dense_cholesky, solve_lower};
 use crate::model::{Schedule, check_bounds};
 use crate::program::Bounds;
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::vectors::all_finite;
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
-use faer::{MatMut, MatRef, Par};
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::vectors::all_finite;
 
 /// What all curves of a batch share.
 pub(super) struct Setup<'a> {
@@ -142,13 +138,7 @@ impl Samples<'_> {
 
     /// Multiplies each of the `columns` by `L⁻¹`, which makes errors independent and of variance 1.
     pub fn whiten(&self, columns: &mut [f64]) {
-        let m = self.curve.num_samples;
-        let columns = MatMut::from_column_major_slice_mut(columns, m, columns.len() / m);
-        solve_lower_triangular_in_place(
-            MatRef::from_column_major_slice(self.root, m, m),
-            columns,
-            Par::Seq,
-        );
+        solve_lower(self.curve.num_samples, self.root, columns);
     }
 }
 
@@ -269,21 +259,12 @@ impl Loader {
                 root[j * size + i] = entry(i, j);
             }
         }
-        let mut memory =
-            MemBuffer::new(cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
-        let matrix = MatMut::from_column_major_slice_mut(&mut root, size, size);
-        let outcome = cholesky_in_place(
-            matrix,
-            Default::default(),
-            Par::Seq,
-            MemStack::new(&mut memory),
-            Default::default(),
-        );
+        let is_definite = dense_cholesky(size, &mut root);
         // A pivot at the level of rounding belongs to a matrix that is singular in exact arithmetic.
         let is_resolved =
             |i: usize| root[i * (size + 1)].powi(2) > size as f64 * f64::EPSILON * entry(i, i);
         require!(
-            outcome.is_ok() && all_finite(&root) && (0..size).all(is_resolved),
+            is_definite && all_finite(&root) && (0..size).all(is_resolved),
             "covariance is not positive definite"
         );
         self.root = root;

@@ -2,6 +2,8 @@
 
 mod batch;
 mod curve;
+#[cfg(feature = "distributed")]
+mod distributed;
 mod evaluation;
 mod fit;
 mod fitter;
@@ -17,8 +19,10 @@ mod totals;
 mod uncertainty;
 mod weights;
 
-pub use batch::{fit_batch, fit_batch_as_part, fit_batch_with_callback, fit_residuals};
+pub use batch::{fit_batch, fit_batch_with_callback, fit_residuals};
 pub use curve::{CurveModel, Curves};
+#[cfg(feature = "distributed")]
+pub use distributed::fit_batch_as_part;
 pub use fit::{Fit, FitStatus, fit, fit_with_callback};
 pub use options::{FitOptions, NanPolicy, Statistic};
 pub use profile::{profile_intervals, profile_intervals_with_callback};

@@ -1,8 +1,8 @@
 //! The options of a curve fit.
 
-use crate::choice::choice;
-use crate::error::{Result, require};
-use crate::linear::LinearSolverType;
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Result, require};
+use piazzi_linear::LinearSolverType;
 use crate::minimize::SolverOptions;
 use crate::model::LossFunction;
 use std::sync::Arc;

@@ -9,7 +9,7 @@
 //! joint one once the true `x` are eliminated, so the covariance is ODRPACK's.
 
 use super::curve::Curves;
-use crate::error::Result;
+use piazzi_base::error::Result;
 
 /// The search converges faster than linearly, so only a sample at a corner or at the edge of the model's
 /// domain takes this many rounds.

@@ -4,13 +4,13 @@
 use super::curve::{CurveKernel, Curves, Predictors};
 use super::options::{FitOptions, Statistic};
 use super::weights::{Influence, weigh_gaussian, weigh_poisson};
-use crate::error::Result;
-use crate::expr::{LANES, Machine};
-use crate::linear::{Gram, Triangle};
+use piazzi_base::error::Result;
+use piazzi_expr::{LANES, Machine};
+use piazzi_linear::{Gram, Triangle};
 use crate::model::CostValue;
-use crate::runtime::memory::Buffer;
-use crate::runtime::simd::{opaque, simd};
-use crate::runtime::vectors::add_scaled;
+use piazzi_base::memory::Buffer;
+use piazzi_base::simd::{opaque, simd};
+use piazzi_base::vectors::add_scaled;
 use std::ops::Range;
 
 /// `[J r]ᵀ [J r]` for `n` free parameters, and if it is wanted the QR factorization of `[J r]`.
@@ -143,7 +143,7 @@ impl Reducer {
                     #[inline(always)]
                     |j| &block[j * height..][..height],
                 );
-                Ok::<_, crate::error::Error>(())
+                Ok::<_, piazzi_base::error::Error>(())
             })?;
             if total.has_triangle {
                 total.triangle.fold(block);

@@ -1,9 +1,9 @@
 //! The results of many fits.
 
 use super::fit::FitStatus;
-use crate::error::{Error, Result};
-use crate::runtime::memory::reserve;
-use crate::runtime::threads::lock;
+use piazzi_base::error::{Error, Result};
+use piazzi_base::memory::reserve;
+use piazzi_base::threads::lock;
 use std::sync::Mutex;
 
 const PURPOSE: &str = "the results of the fits";

@@ -3,10 +3,10 @@
 use super::curve::Curves;
 use super::fit::FitWorker;
 use super::loading::Setup;
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::{IterationSummary, Stop};
-use crate::runtime::dispatch::Dispatcher;
-use crate::runtime::threads::{Team, lock};
+use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::threads::{Team, lock};
 use std::sync::Mutex;
 use std::time::Instant;
 

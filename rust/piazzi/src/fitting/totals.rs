@@ -2,9 +2,9 @@
 
 use super::loading::Setup;
 use super::weights::Influence;
-use crate::error::Result;
-use crate::linear::Triangle;
-use crate::runtime::vectors::add_scaled;
+use piazzi_base::error::Result;
+use piazzi_linear::Triangle;
+use piazzi_base::vectors::add_scaled;
 
 /// Sums over samples.
 #[derive(Clone, Copy, Default)]

@@ -4,10 +4,10 @@ use super::loading::Setup;
 use super::options::Statistic;
 use super::weights::Influence;
 use crate::covariance::rank_threshold;
-use crate::error::Result;
-use crate::linear::Triangle;
-use crate::linear::matrix::kernels::invert_lower;
-use crate::runtime::simd::Isa;
+use piazzi_base::error::Result;
+use piazzi_linear::Triangle;
+use piazzi_linear::kernels::invert_lower;
+use piazzi_base::simd::Isa;
 
 /// What the scatter of the residuals says about their errors.
 #[derive(Clone, Copy)]

@@ -18,7 +18,7 @@ pub use graph::{Edges, PoseGraph, Priors, ReadOptions};
 #[doc(hidden)]
 pub use recipe::{Recipe, Subspace};
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 
 /// The contents of a file of either kind.
 #[derive(Clone, Debug, PartialEq)]

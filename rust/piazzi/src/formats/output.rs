@@ -1,6 +1,6 @@
 //! Writing files so that a failure never damages an existing one.
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};

@@ -1,7 +1,7 @@
 //! The problem that a file poses, described once for the crate's `Problem` and for Python's.
 
-use crate::error::{Result, require};
-use crate::id::ParameterBlockId;
+use piazzi_base::error::{Result, require};
+use piazzi_base::id::ParameterBlockId;
 use crate::model::{
     Cost, DataField, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold,
     ProductManifold, SubsetManifold,

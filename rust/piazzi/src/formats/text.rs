@@ -1,7 +1,7 @@
 //! From bytes to numbered lines of words, for all formats.
 
-use crate::error::{Error, Result};
-use crate::runtime::memory::reserve;
+use piazzi_base::error::{Error, Result};
+use piazzi_base::memory::reserve;
 use std::fmt::Display;
 use std::io::Read;
 

@@ -1,8 +1,8 @@
 //! The camera models of COLMAP. A camera looks along +z, with x to the right and y down.
 
-use crate::choice::choice;
-use crate::error::{Result, require};
-use crate::expr::{Real, series_below};
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{Real, series_below};
 use std::f64::consts::{PI, TAU};
 
 choice! {

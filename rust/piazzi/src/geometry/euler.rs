@@ -1,7 +1,7 @@
 //! Euler angles in all 24 conventions.
 
-use crate::error::{Error, invalid};
-use crate::expr::Real;
+use piazzi_base::error::{Error, invalid};
+use piazzi_expr::Real;
 use std::array::from_fn;
 
 /// An order of three rotations, parsed from their axes. Lower case (`"xyz"`) means the fixed axes of

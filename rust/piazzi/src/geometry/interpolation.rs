@@ -1,7 +1,7 @@
 //! Catmull-Rom interpolation of sampled functions, with a continuous first derivative.
 
-use crate::error::{Result, require};
-use crate::expr::{Real, Table};
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{Real, Table};
 
 /// The samples along one dimension, which sit at the integers from `begin` on.
 #[derive(Clone, Copy, Debug)]

@@ -15,7 +15,7 @@ pub use super::euler::{
     EulerSystem, euler_angles_to_rotation, euler_angles_to_rotation_matrix,
     rotation_to_euler_angles,
 };
-use crate::expr::{Real, series_below};
+use piazzi_expr::{Real, series_below};
 use std::array::from_fn;
 
 /// The dot product of two vectors.

@@ -1,8 +1,10 @@
 //! Access to the options by name, so that the Python bindings need no list of their own.
 
-use crate::choice::Choice;
-use crate::id::ResidualBlockId;
+use piazzi_base::choice::Choice;
+use piazzi_base::id::ResidualBlockId;
 use crate::model::ParameterBlockOrdering;
+use super::options::{DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType, TrustRegionStrategyType};
+use piazzi_linear::{LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType, VisibilityClusteringType};
 use std::path::PathBuf;
 
 /// One option.
@@ -45,10 +47,18 @@ fields! {
     Option<PathBuf> => OptionField::Path,
     Option<ParameterBlockOrdering> => |_| OptionField::Blocks,
     Vec<ResidualBlockId> => |_| OptionField::Blocks,
-}
-
-impl<T: Choice> AsField for T {
-    fn as_field(&mut self) -> OptionField<'_> {
-        OptionField::Choice(self)
-    }
+    DoglegType => OptionField::Choice,
+    DumpFormatType => OptionField::Choice,
+    LineSearchDirectionType => OptionField::Choice,
+    LineSearchInterpolationType => OptionField::Choice,
+    LineSearchType => OptionField::Choice,
+    LinearSolverOrderingType => OptionField::Choice,
+    LinearSolverType => OptionField::Choice,
+    LoggingType => OptionField::Choice,
+    MinimizerType => OptionField::Choice,
+    NonlinearConjugateGradientType => OptionField::Choice,
+    PreconditionerType => OptionField::Choice,
+    SparseLinearAlgebraLibraryType => OptionField::Choice,
+    TrustRegionStrategyType => OptionField::Choice,
+    VisibilityClusteringType => OptionField::Choice,
 }

@@ -1,11 +1,11 @@
 //! What the minimizers ask of the thing that they minimize.
 
-use crate::error::Result;
-use crate::linear::Solved;
+use piazzi_base::error::Result;
+use piazzi_linear::Solved;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::stop::Stop;
 use crate::program::Bounds;
-use crate::runtime::vectors::{all_finite, dot, sum_over};
+use piazzi_base::vectors::{all_finite, dot, sum_over};
 
 /// A state, with what [`Objective::linearize`] says of it.
 #[derive(Clone, Default)]
@@ -39,7 +39,7 @@ impl Point {
 
 /// A smooth function of a state, which moves by steps in a tangent space.
 ///
-/// Its evaluations may [pause](crate::runtime::suspend), so that those of many small problems can be
+/// Its evaluations may [pause](piazzi_base::suspend), so that those of many small problems can be
 /// done together. Those of a problem that is solved alone never do.
 ///
 /// The unknowns may be spread over several processes, each with a minimizer that holds its own share of every

@@ -1,8 +1,8 @@
 //! The options of the minimizers.
 
-use crate::choice::choice;
-use crate::id::ResidualBlockId;
-use crate::linear::{
+use piazzi_base::choice::choice;
+use piazzi_base::id::ResidualBlockId;
+use piazzi_linear::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, PreconditionerType,
     SparseLinearAlgebraLibraryType, VisibilityClusteringType,
 };
@@ -161,7 +161,7 @@ options! {
     max_solver_time_in_seconds: f64 = 1e9,
     /// The largest number of threads to use. The default is the number of cores; small problems use
     /// fewer.
-    num_threads: usize = crate::runtime::threads::available_cores(),
+    num_threads: usize = piazzi_base::threads::available_cores(),
     /// Converged when a step changes the cost by at most this fraction. Default 1e-6.
     function_tolerance: f64 = 1e-6,
     /// Converged when no entry of the projected gradient exceeds this. Default 1e-10.

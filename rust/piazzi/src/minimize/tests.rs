@@ -2,10 +2,10 @@
 
 use super::model::{Model, Objective, Subproblem};
 use super::{IterationSummary, SolverOptions, Stop, StopReason, TerminationType, TrustRegion};
-use crate::error::Result;
-use crate::linear::Solved;
+use piazzi_base::error::Result;
+use piazzi_linear::Solved;
 use crate::program::Bounds;
-use crate::runtime::suspend::complete;
+use piazzi_base::suspend::complete;
 use nalgebra::{DMatrix, DVector};
 
 /// The residuals, and their Jacobian by rows.

@@ -1,7 +1,7 @@
 //! Checks options, alone and in combination.
 
-use crate::error::{Result, require};
-use crate::linear::{LinearSolverType, PreconditionerType};
+use piazzi_base::error::{Result, require};
+use piazzi_linear::{LinearSolverType, PreconditionerType};
 use crate::minimize::options::{
     LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions,
 };

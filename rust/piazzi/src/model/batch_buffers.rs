@@ -3,8 +3,8 @@
 use super::cost_function::{Batch, CostShape};
 use super::group::Group;
 use super::parameters::Parameters;
-use crate::error::Result;
-use crate::runtime::memory::reserve;
+use piazzi_base::error::Result;
+use piazzi_base::memory::reserve;
 
 /// Reusable storage for the arguments of a [`Batch`].
 #[derive(Default)]

@@ -4,10 +4,10 @@ use super::cost_function::{
     Batch, BatchCostFunction, BlockByBlock, CostFunction, CostShape, Schedule,
 };
 use super::prior::Prior;
-use crate::error::{Result, require};
-use crate::expr::{Expr, External, Function};
-use crate::runtime::memory::split_lengths;
-use crate::runtime::vectors::all_finite;
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{Expr, External, Function};
+use piazzi_base::memory::split_lengths;
+use piazzi_base::vectors::all_finite;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! The traits for costs that compute their own derivatives.
 
-use crate::error::{Result, require};
+use piazzi_base::error::{Result, require};
 
 /// The sizes of what a cost takes and returns for one residual block.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

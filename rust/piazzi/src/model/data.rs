@@ -1,8 +1,8 @@
 //! The data of a group of residual blocks. Values that many blocks share are stored once.
 
-use crate::error::Result;
-use crate::runtime::memory::reserve;
-use crate::runtime::simd::specialize;
+use piazzi_base::error::Result;
+use piazzi_base::memory::reserve;
+use piazzi_base::simd::specialize;
 use std::ops::Range;
 
 /// Some consecutive values of the data of several residual blocks.

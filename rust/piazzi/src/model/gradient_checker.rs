@@ -4,8 +4,8 @@ use super::cost::{Cost, CostValue};
 use super::cost_function::Batch;
 use super::manifold::Manifold;
 use super::numeric_diff::{NumericDiffMethod, NumericDiffOptions};
-use crate::error::{Result, require};
-use crate::runtime::vectors::{all_finite, max_norm};
+use piazzi_base::error::{Result, require};
+use piazzi_base::vectors::{all_finite, max_norm};
 use std::fmt::Write;
 use std::sync::Arc;
 

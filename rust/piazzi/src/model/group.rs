@@ -3,8 +3,8 @@
 use super::cost::Cost;
 use super::data::Data;
 use super::loss::LossFunction;
-use crate::error::Result;
-use crate::runtime::memory::reserve;
+use piazzi_base::error::Result;
+use piazzi_base::memory::reserve;
 use std::sync::Arc;
 
 /// Consecutive members of a group with consecutive serial numbers and one cost and loss.

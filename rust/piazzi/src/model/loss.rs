@@ -1,6 +1,6 @@
 //! Robust losses, and the correction that lets least squares minimize them.
 
-use crate::error::{Result, require};
+use piazzi_base::error::{Result, require};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 

@@ -3,9 +3,9 @@
 use super::cost::Cost;
 use super::cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
 use super::step_search::StepSearch;
-use crate::choice::choice;
-use crate::error::{Error, Result, require};
-use crate::runtime::vectors::all_finite;
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Error, Result, require};
+use piazzi_base::vectors::all_finite;
 
 choice! {
     /// A finite-difference formula.

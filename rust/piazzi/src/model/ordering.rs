@@ -1,6 +1,6 @@
 //! Ordered groups of parameter blocks.
 
-use crate::id::ParameterBlockId;
+use piazzi_base::id::ParameterBlockId;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Parameter blocks in numbered groups, for the order of elimination or of inner iterations. Lower

@@ -1,9 +1,9 @@
 //! Storage for the parameter blocks of a problem.
 
 use super::manifold::Manifold;
-use crate::error::{Error, Result, invalid, require};
-use crate::id::{ParameterBlockId, fresh_stamp};
-use crate::runtime::memory::reserve;
+use piazzi_base::error::{Error, Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, fresh_stamp};
+use piazzi_base::memory::reserve;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::Arc;

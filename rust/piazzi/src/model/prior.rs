@@ -2,8 +2,8 @@
 
 use super::cost_function::{CostFunction, CostShape};
 use super::manifold::{Manifold, to_tangent};
-use crate::error::{Result, require};
-use crate::runtime::vectors::{all_finite, dot};
+use piazzi_base::error::{Result, require};
+use piazzi_base::vectors::{all_finite, dot};
 use std::sync::Arc;
 
 /// The step of the differences that give the slope of `minus`. It is near the cube root of the rounding

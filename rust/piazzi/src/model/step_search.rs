@@ -10,7 +10,7 @@
 //! from noise stays. So if shrinking does not help, it measures the noise, and the step that balances
 //! noise against curvature follows (Moré and Wild, "Estimating derivatives of noisy simulations", 2012).
 
-use crate::runtime::vectors::all_finite;
+use piazzi_base::vectors::all_finite;
 
 /// A second difference that keeps this share of its size at the shortest step is noise.
 const NOISE_PERSISTENCE: f64 = 0.03;

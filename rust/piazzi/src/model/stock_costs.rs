@@ -2,8 +2,8 @@
 
 use super::cost::Cost;
 use super::cost_function::{CostFunction, CostShape};
-use crate::error::{Result, require};
-use crate::runtime::vectors::{all_finite, dot};
+use piazzi_base::error::{Result, require};
+use piazzi_base::vectors::{all_finite, dot};
 
 struct NormalPrior {
     a: Vec<f64>,

@@ -2,8 +2,8 @@
 
 use super::linearization::LinearModel;
 use crate::covariance::Space;
-use crate::error::{Error, RankDeficiency, Result, invalid, require};
-use crate::id::{ParameterBlockId, fresh_stamp};
+use piazzi_base::error::{Error, RankDeficiency, Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, fresh_stamp};
 use crate::minimize::{CallbackReturnType, LoggingType, SolverOptions};
 use crate::model::LossFunctionWrapper;
 use crate::problem::{Journal, Problem, solve_with_callback};
@@ -435,11 +435,7 @@ impl Smoother {
             });
             let entries = entries.map_err(|coordinates| {
                 let blocks = vec![(id, coordinates)];
-                Error::RankDeficient(Box::new(RankDeficiency {
-                    null_space_size: 1,
-                    size_is_lower_bound: true,
-                    blocks,
-                }))
+                Error::RankDeficient(Box::new(RankDeficiency::new(1, true, blocks)))
             })?;
             let mut covariance = DMatrix::from_vec(tangent_size, tangent_size, entries);
             if let (Some(manifold), Space::Ambient) = (&node.manifold, space) {

@@ -2,8 +2,8 @@
 
 use super::journal::Journal;
 use super::plan::{Contents, Plan};
-use crate::error::{Result, invalid, require};
-use crate::id::{ParameterBlockId, ResidualBlockId};
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use crate::model::{Manifold, Parameters, Residuals, check_bounds};
 use std::sync::{Arc, Mutex};
 

@@ -1,11 +1,11 @@
 //! Evaluating a problem, or one residual block, for the user.
 
 use super::edit::Problem;
-use crate::error::{Error, Result, require};
-use crate::id::{ParameterBlockId, ResidualBlockId};
+use piazzi_base::error::{Error, Result, require};
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use crate::program::{Evaluator, Layout, Linearization, Partition, Program};
-use crate::runtime::memory::reserve;
-use crate::runtime::threads::Team;
+use piazzi_base::memory::reserve;
+use piazzi_base::threads::Team;
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,7 +29,7 @@ pub struct EvaluateOptions {
 
 impl Default for EvaluateOptions {
     fn default() -> Self {
-        let num_threads = crate::runtime::threads::available_cores();
+        let num_threads = piazzi_base::threads::available_cores();
         Self {
             parameter_blocks: None,
             residual_blocks: None,

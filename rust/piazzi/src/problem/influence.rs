@@ -8,8 +8,8 @@
 //!
 //! In both cases the least sum of squares with the block exceeds the one without it by `rᵀe`.
 
-use crate::error::Result;
-use crate::linear::{Assembler, Factor, Jacobian, Keep, Symbolic};
+use piazzi_base::error::Result;
+use piazzi_linear::{Assembler, Factor, Jacobian, Keep, Symbolic};
 use crate::program::{Evaluator, Linearization};
 use nalgebra::{DMatrix, DVector};
 

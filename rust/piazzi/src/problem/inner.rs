@@ -3,11 +3,11 @@
 //! them take their Levenberg-Marquardt steps in lockstep, so that evaluation stays vectorized and
 //! threaded, and each has its own damping and accepts its own steps.
 
-use crate::error::Result;
-use crate::linear::{Assembler, BlockDiagonal, Keep};
+use piazzi_base::error::Result;
+use piazzi_linear::{Assembler, BlockDiagonal, Keep};
 use crate::program::{Bounds, Evaluator, Linearization, Program};
-use crate::runtime::threads::Team;
-use crate::runtime::vectors::all_finite;
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::all_finite;
 
 pub(super) struct InnerIterations {
     /// The column blocks of each set.

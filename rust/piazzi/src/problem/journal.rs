@@ -1,6 +1,6 @@
 //! The edits to a problem since its smoother last looked.
 
-use crate::id::{ParameterBlockId, ResidualBlockId};
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 
 /// Entries beyond the size of the problem and this many more are not worth keeping.
 const SLACK: usize = 4096;

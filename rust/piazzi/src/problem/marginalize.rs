@@ -2,11 +2,11 @@
 
 use super::edit::Problem;
 use super::sample::SampleRequest;
-use crate::error::Result;
-use crate::id::{ParameterBlockId, ResidualBlockId};
-use crate::linear::dense::marginalization::{BlockRows, marginalize};
+use piazzi_base::error::Result;
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
+use piazzi_linear::{BlockRows, marginalize};
 use crate::model::{Correction, Cost, Origin, Prior};
-use crate::runtime::vectors::dot;
+use piazzi_base::vectors::dot;
 use nalgebra::DMatrix;
 use rustc_hash::FxHashMap;
 

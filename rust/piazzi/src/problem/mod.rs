@@ -1,5 +1,6 @@
 //! The problem that a user edits, and its evaluation and solution.
 
+#[cfg(feature = "distributed")]
 mod distributed;
 mod dump;
 mod edit;
@@ -18,6 +19,7 @@ mod solve;
 #[cfg(test)]
 mod tests;
 
+#[cfg(feature = "distributed")]
 pub use distributed::{Coordinated, coordinate, solve_as_part};
 pub use edit::{EvaluationCallback, Problem};
 pub use evaluate::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};

@@ -3,15 +3,15 @@
 use super::dump::dump;
 use super::edit::Problem;
 use super::plan::Plan;
-use crate::error::Result;
-use crate::linear::{Solved, System};
+use piazzi_base::error::Result;
+use piazzi_linear::{Solved, System};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, Model, Objective, Progress, SolverOptions, Stop,
     Subproblem,
 };
 use crate::model::Parameters;
 use crate::program::{Bounds, Linearization};
-use crate::runtime::threads::Team;
+use piazzi_base::threads::Team;
 
 pub type Callback<'a> =
     dyn FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType> + 'a;
@@ -135,7 +135,7 @@ impl Model for ProblemModel<'_> {
                 if self.options.trust_region_minimizer_iterations_to_dump.contains(&iteration) {
                     dump(self.options, iteration, &system, x)?;
                 }
-                Ok::<_, crate::error::Error>(solved)
+                Ok::<_, piazzi_base::error::Error>(solved)
             },
         )?;
         self.progress.summary.linear_solver_time_in_seconds += self.progress.elapsed() - began;

@@ -1,11 +1,11 @@
 //! Adding, removing and asking for residual blocks.
 
 use super::edit::{EvaluationCallback, Problem};
-use crate::error::{Result, invalid, require};
-use crate::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 use crate::model::{Cost, DataField, LossFunction, Schedule};
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::simd::specialize;
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::simd::specialize;
 use std::sync::{Arc, Mutex};
 
 /// Which parameter block each of many residual blocks gets as one of its arguments.

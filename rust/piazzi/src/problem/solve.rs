@@ -4,15 +4,15 @@ use super::edit::Problem;
 use super::model::{Callback, ProblemModel};
 use super::plan::{Plan, PlanKey};
 use crate::ParameterBlockId;
-use crate::error::{Result, require};
+use piazzi_base::error::{Result, require};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
     SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search::descent,
 };
 use crate::model::Parameters;
 use crate::program::Linearization;
-use crate::runtime::suspend::complete;
-use crate::runtime::threads::{Team, lock};
+use piazzi_base::suspend::complete;
+use piazzi_base::threads::{Team, lock};
 
 /// Minimizes a problem from its current values, and leaves the result in it.
 ///

@@ -1,9 +1,9 @@
 //! Which blocks a program has, and in what order.
 
 use crate::model::{Group, Parameters, Residuals};
-use crate::runtime::indexing::slice_at;
-use crate::runtime::lists::Lists;
-use crate::runtime::simd::specialize;
+use piazzi_base::indexing::slice_at;
+use piazzi_base::lists::Lists;
+use piazzi_base::simd::specialize;
 
 /// Marks a parameter block that is not a column.
 pub(super) const CONSTANT: u32 = u32::MAX;

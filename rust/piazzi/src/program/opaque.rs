@@ -3,13 +3,13 @@
 use super::evaluator::{EvaluationPoint, Evaluator};
 use super::inputs::Output;
 use super::segment::{Placement, Role, Segment};
-use crate::error::Result;
-use crate::id::ResidualBlockId;
+use piazzi_base::error::Result;
+use piazzi_base::id::ResidualBlockId;
 use crate::model::{
     Batch, BatchBuffers, CostValue, GradientChecker, Group, NumericDiffOptions, Schedule,
     to_tangent,
 };
-use crate::runtime::memory::zeroed_vec;
+use piazzi_base::memory::zeroed_vec;
 use std::ops::Range;
 
 impl Segment {

@@ -1,9 +1,9 @@
 //! The parts of a problem: the connected components of its variable blocks.
 
 use super::layout::{CONSTANT, Layout};
-use crate::id::ParameterBlockId;
+use piazzi_base::id::ParameterBlockId;
 use crate::model::{Parameters, Residuals};
-use crate::runtime::disjoint_sets::DisjointSets;
+use piazzi_base::disjoint_sets::DisjointSets;
 
 /// Marks a parameter slot that is in no part.
 const NO_PART: u32 = u32::MAX;

@@ -7,12 +7,12 @@ use super::evaluator::{Evaluator, robustify};
 use super::inputs::Output;
 use super::plan::Program;
 use super::segment::{Placement, Segment};
-use crate::error::Result;
-use crate::expr::Machine;
-use crate::linear::Row;
-use crate::runtime::memory::Buffer;
-use crate::runtime::simd::simd;
-use crate::runtime::vectors::dot;
+use piazzi_base::error::Result;
+use piazzi_expr::Machine;
+use piazzi_linear::Row;
+use piazzi_base::memory::Buffer;
+use piazzi_base::simd::simd;
+use piazzi_base::vectors::dot;
 use std::ops::Range;
 
 /// Consecutive members of a segment that are in one part.
@@ -109,7 +109,7 @@ impl PartRows {
                         values,
                     )?;
                 }
-                Ok::<_, crate::error::Error>(())
+                Ok::<_, piazzi_base::error::Error>(())
             })?;
         }
         Ok(cost)

@@ -1,6 +1,6 @@
 //! Residual blocks of one group whose Jacobians have the same form.
 
-use crate::expr::Chart;
+use piazzi_expr::Chart;
 use crate::model::Manifold;
 
 pub(super) fn chart_of(manifold: &dyn Manifold) -> Chart {

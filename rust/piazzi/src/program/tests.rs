@@ -3,7 +3,7 @@
 use super::*;
 use crate::model::{Cost, ScaledLoss};
 use crate::problem::Problem;
-use crate::runtime::threads::Team;
+use piazzi_base::threads::Team;
 use std::sync::Arc;
 
 /// The blocks have the values 1 to 5, and the third is constant. Each residual is a product of two.

@@ -6,6 +6,7 @@ mod files;
 mod fits;
 mod hard_cases;
 mod nist;
+mod tracing;
 
 use piazzi::{Cost, Expr, ParameterBlockId, Problem, Result, SolverOptions};
 use std::fs::File;

@@ -3,7 +3,7 @@
 //! Text has a record on each line, and names for choices. Binary is little-endian, and counts its records.
 //! Both count some lists, but text lets others run to the end of their line.
 
-use crate::error::{Error, Result};
+use piazzi_base::error::{Error, Result};
 use crate::formats::text::{parse_number, parse_whole, quoted};
 use std::fmt::Display;
 use std::io::Write;

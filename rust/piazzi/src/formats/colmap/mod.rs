@@ -7,10 +7,10 @@ mod write;
 
 pub use problem::Refine;
 
-use crate::error::{Result, require};
+use piazzi_base::error::{Result, require};
 use crate::geometry::CameraModel;
 use crate::geometry::lie::SE3;
-use crate::runtime::vectors::all_finite;
+use piazzi_base::vectors::all_finite;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// The files of a model, without their extension. Older models lack the last two.

@@ -5,7 +5,7 @@ use super::{
     CAMERA_SENSOR, Camera, FILES, Frame, Image, Reconstruction, Rig, SENSOR_TYPES, Sensor, Track,
     file_name,
 };
-use crate::error::{Error, Result};
+use piazzi_base::error::{Error, Result};
 use crate::formats::text::{decode_bytes, push, read_all};
 use crate::geometry::CameraModel;
 use rustc_hash::FxHashMap;

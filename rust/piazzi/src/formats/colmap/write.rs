@@ -2,7 +2,7 @@
 
 use super::encoding::FieldWriter;
 use super::{FILES, Reconstruction, SENSOR_TYPES, Sensor, Track, file_name, pose_at};
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::formats::output::{Staged, parent_of, stage};
 use crate::geometry::CameraModel;
 use std::io::Write;

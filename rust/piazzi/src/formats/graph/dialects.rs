@@ -2,7 +2,7 @@
 
 use super::information::{is_positive_definite, symmetric, upper_triangle};
 use super::{Dimension, Kind, Vertex};
-use crate::error::{Error, Result};
+use piazzi_base::error::{Error, Result};
 
 /// What a line declares.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,11 +1,11 @@
 //! The problem that a pose graph poses, with g2o's errors.
 
 use super::{Dimension, Kind, PoseGraph, Vertex, information};
-use crate::error::Result;
-use crate::expr::{Expr, Real};
+use piazzi_base::error::Result;
+use piazzi_expr::{Expr, Real};
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::lie::SO2;
-use crate::id::ParameterBlockId;
+use piazzi_base::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
 use std::sync::Arc;

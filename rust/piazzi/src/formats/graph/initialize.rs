@@ -6,8 +6,8 @@
 //! The solutions are projected onto rotations, and with those held, the true cost is linear in the positions.
 
 use super::{Kind, Measurements, PoseGraph, Vertex};
-use crate::error::{Error, Result};
-use crate::expr::Expr;
+use piazzi_base::error::{Error, Result};
+use piazzi_expr::Expr;
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term};
 use crate::minimize::{LoggingType, SolverOptions};
 use crate::model::Cost;

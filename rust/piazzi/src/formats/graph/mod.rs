@@ -11,8 +11,8 @@ mod write;
 
 pub(super) use read::parse;
 
-use crate::error::{Result, require};
-use crate::runtime::vectors::all_finite;
+use piazzi_base::error::{Result, require};
+use piazzi_base::vectors::all_finite;
 use std::collections::BTreeSet;
 
 /// How to read a pose graph.

@@ -1,7 +1,7 @@
 //! The groups `SE2` and `SE3` behind one interface, on slices whose lengths have been checked.
 
 use super::Dimension;
-use crate::expr::Real;
+use piazzi_expr::Real;
 use crate::geometry::lie::{SE2, SE3};
 use std::array::from_fn;
 

@@ -1,7 +1,7 @@
 //! Walks along the edges of a pose graph.
 
 use super::{Kind, Measurements, PoseGraph, Vertex, pose};
-use crate::error::Result;
+use piazzi_base::error::Result;
 use std::collections::{BTreeSet, VecDeque};
 
 /// How a walk came to a vertex.

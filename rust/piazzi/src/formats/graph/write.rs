@@ -3,7 +3,7 @@
 use super::dialects::{Style, Subject, TAGS, Tag};
 use super::information::upper_triangle;
 use super::{Kind, PoseGraph, Vertex};
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::formats::output::{save, write_line};
 use rustc_hash::FxHashMap;
 use std::io::{BufWriter, Write};

@@ -37,7 +37,7 @@ pub use planar::{SE2, SO2};
 pub use similarity::Sim3;
 pub use spatial::{SE3, SO3};
 
-use crate::expr::Real;
+use piazzi_expr::Real;
 use std::array::from_fn;
 
 /// Below this square of its argument, a function that cancels is taken from its series. The closed forms
@@ -84,10 +84,10 @@ macro_rules! group {
             }
 
             /// The element with these values, such as a parameter block's.
-            pub fn from_slice(values: &[T]) -> $crate::error::Result<Self> {
+            pub fn from_slice(values: &[T]) -> piazzi_base::error::Result<Self> {
                 let array = values.try_into().map_err(|_| {
                     let name = stringify!($name);
-                    $crate::error::invalid!("an {name} has {} values, not {}", $size, values.len())
+                    piazzi_base::error::invalid!("an {name} has {} values, not {}", $size, values.len())
                 })?;
                 Ok(Self::from_array(array))
             }

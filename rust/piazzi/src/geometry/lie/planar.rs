@@ -1,7 +1,7 @@
 //! Rotations and rigid motions of the plane.
 
 use super::{add, group, identity_matrix, part, set_block};
-use crate::expr::Real;
+use piazzi_expr::Real;
 use crate::geometry::rotation::half_angle;
 use std::f64::consts::TAU;
 

@@ -2,7 +2,7 @@
 
 use super::spatial::{SE3, SO3};
 use super::{SERIES_LIMIT, add, group, identity_matrix, part, set_block};
-use crate::expr::{Real, series_below};
+use piazzi_expr::{Real, series_below};
 use crate::geometry::rotation::{dot_product, half_angle, rodrigues};
 use std::array::from_fn;
 

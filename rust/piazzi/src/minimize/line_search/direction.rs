@@ -1,12 +1,12 @@
 //! The search directions of the line-search minimizer.
 
-use crate::error::Result;
-use crate::linear::check_dense_size;
+use piazzi_base::error::Result;
+use piazzi_linear::check_dense_size;
 use crate::minimize::options::{
     LineSearchDirectionType, NonlinearConjugateGradientType, SolverOptions,
 };
-use crate::runtime::memory::zeroed_vec;
-use crate::runtime::vectors::{add_scaled, dot, norm};
+use piazzi_base::memory::zeroed_vec;
+use piazzi_base::vectors::{add_scaled, dot, norm};
 use std::collections::VecDeque;
 
 /// A step `s`, the change `y` in the gradient that it caused, and `sᵀy`.

@@ -1,6 +1,6 @@
 //! One-dimensional searches for a step size (Nocedal and Wright, chapter 3).
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::options::{LineSearchInterpolationType, LineSearchType, SolverOptions};
 
 /// The function along the line at one step size. The slope is NaN if it was not computed.

@@ -1,7 +1,7 @@
 //! Timing, logging and bookkeeping between iterations.
 
 use super::summary::{IterationSummary, Summary};
-use crate::choice::choice;
+use piazzi_base::choice::choice;
 use crate::minimize::options::{LoggingType, SolverOptions};
 use crate::minimize::stopping::stop::{Outcome, Stop};
 use std::io::Write;

@@ -108,7 +108,7 @@ impl Summary {
         let mut table = ReportTable(format!(
             "Piazzi {} ({})\n",
             env!("CARGO_PKG_VERSION"),
-            crate::runtime::simd::Isa::current().name()
+            piazzi_base::simd::Isa::current().name()
         ));
         table.heading("Original", "Reduced");
         table.pair(

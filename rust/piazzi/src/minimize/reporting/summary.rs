@@ -1,7 +1,7 @@
 //! What a solve reports.
 
 use crate::ParameterBlockId;
-use crate::linear::{
+use piazzi_linear::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
 };
 use crate::minimize::options::{

@@ -1,12 +1,12 @@
 //! The Newton steps by which [`super::stationarity`] judges a point.
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Objective, Point, Slope, Strategy};
 use crate::minimize::trust_region::active_set::ActiveSet;
 use crate::minimize::trust_region::iterate::Iterate;
 use crate::minimize::trust_region::levenberg_marquardt::LevenbergMarquardt;
-use crate::runtime::suspend::complete;
-use crate::runtime::vectors::{add_scaled, dot, sum_over};
+use piazzi_base::suspend::complete;
+use piazzi_base::vectors::{add_scaled, dot, sum_over};
 
 /// The least damping: just above the rounding of the normal equations, and of a QR factorization.
 const NORMAL_DAMPING: f64 = 1e-14;

@@ -8,11 +8,11 @@
 
 use super::newton::NewtonStep;
 use super::stop::Stop;
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
-use crate::runtime::vectors::{all_finite, sum_over};
+use piazzi_base::vectors::{all_finite, sum_over};
 
 /// A change below this share of the cost is lost in the rounding of a sum of squares.
 pub(crate) const COST_ROUNDING: f64 = 1e-14;

@@ -1,6 +1,6 @@
 //! Why a minimizer stopped.
 
-use crate::choice::choice;
+use piazzi_base::choice::choice;
 use crate::minimize::options::SolverOptions;
 use std::fmt;
 

@@ -6,10 +6,10 @@
 //! again, until the held ones are exactly those that press outward. The model never rises, so this
 //! cannot cycle (Moré and Toraldo, 1991).
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Objective, Proposal, Slope, Strategy};
 use crate::program::Bounds;
-use crate::runtime::vectors::add_scaled;
+use piazzi_base::vectors::add_scaled;
 
 #[derive(Default)]
 pub(crate) struct ActiveSet {

@@ -15,9 +15,9 @@
 
 use super::iterate::Iterate;
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Point, Slope, StepKind};
-use crate::runtime::vectors::add_scaled;
+use piazzi_base::vectors::add_scaled;
 
 /// The most corrections of one step. Each takes a factorization.
 const MAX_ROUNDS: usize = 4;

@@ -2,12 +2,12 @@
 //!
 //! Lengths and angles are those of the metric `M`, in which the steepest descent is `-M⁻¹ g`.
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{
     GOOD_QUALITY, Model, POOR_QUALITY, Proposal, Slope, StepKind, Strategy, Verdict,
 };
 use crate::minimize::options::{DoglegType, SolverOptions};
-use crate::runtime::vectors::{add_scaled, dot};
+use piazzi_base::vectors::{add_scaled, dot};
 
 /// The damping that the Gauss-Newton step starts with, as in Ceres. It shrinks while steps go well.
 const FIRST_REGULARIZATION: f64 = 1e-8;

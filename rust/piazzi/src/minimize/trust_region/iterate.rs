@@ -3,7 +3,7 @@
 use crate::minimize::model::{Model, Objective, Point, Slope};
 use crate::minimize::options::SolverOptions;
 use crate::program::Bounds;
-use crate::runtime::vectors::{max_norm, sum_over};
+use piazzi_base::vectors::{max_norm, sum_over};
 
 /// The share of the way to a bound that a step may go while it may not yet land on it.
 const FRACTION_TO_BOUNDARY: f64 = 0.9;

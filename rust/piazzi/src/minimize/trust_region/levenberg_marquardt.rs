@@ -1,6 +1,6 @@
 //! The Levenberg-Marquardt step: Gauss-Newton, damped by the metric over the radius.
 
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{
     GOOD_QUALITY, Model, Proposal, Slope, StepKind, StepSize, Strategy, Verdict,
 };

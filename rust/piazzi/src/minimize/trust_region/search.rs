@@ -6,7 +6,7 @@ use super::dogleg::Dogleg;
 use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
-use crate::error::Result;
+use piazzi_base::error::Result;
 use crate::minimize::model::{Model, POOR_QUALITY, Point, Proposal, StepKind, Strategy, Verdict};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
@@ -15,7 +15,7 @@ use crate::minimize::stopping::stationarity::{
     COST_ROUNDING, Finding, Stationarity, gains_little, tolerance_met,
 };
 use crate::minimize::stopping::stop::{Outcome, Stop};
-use crate::runtime::vectors::{all_finite, sum_over};
+use piazzi_base::vectors::{all_finite, sum_over};
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]

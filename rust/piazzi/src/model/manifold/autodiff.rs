@@ -1,8 +1,8 @@
 //! A manifold from its plus and minus alone.
 
 use super::{Manifold, check_step, clear_jacobian};
-use crate::error::{Result, require};
-use crate::expr::{Expr, Function};
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{Expr, Function};
 use nalgebra::DMatrix;
 use std::sync::Arc;
 

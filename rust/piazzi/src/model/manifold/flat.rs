@@ -1,8 +1,8 @@
 //! Manifolds on which a step is an addition.
 
 use super::{Manifold, ManifoldOperations, clear_jacobian, from_chart, invert_plus_jacobian};
-use crate::error::{Result, require};
-use crate::expr::{Expr, Real};
+use piazzi_base::error::{Result, require};
+use piazzi_expr::{Expr, Real};
 
 /// Ordinary space, for use as a factor of a [`ProductManifold`](super::ProductManifold).
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +35,7 @@ pub struct SubsetManifold {
 impl SubsetManifold {
     /// The space of `size` numbers in which those at `constant_parameters` do not move.
     pub fn new(size: usize, constant_parameters: &[usize]) -> Result<Self> {
-        let mut constant = crate::runtime::memory::zeroed_vec::<bool>(size, "a manifold")?;
+        let mut constant = piazzi_base::memory::zeroed_vec::<bool>(size, "a manifold")?;
         for &index in constant_parameters {
             require!(index < size, "constant_parameters: {index} is out of range for size {size}");
             require!(

@@ -13,8 +13,8 @@ pub use product::ProductManifold;
 pub use quaternion::{EigenQuaternionManifold, QuaternionManifold};
 pub use sphere::{LineManifold, SphereManifold};
 
-use crate::error::{Error, Result, require};
-use crate::expr::{Expr, Real, series_below};
+use piazzi_base::error::{Error, Result, require};
+use piazzi_expr::{Expr, Real, series_below};
 use crate::geometry::rotation::SERIES_LIMIT;
 
 /// A surface with points of `ambient_size` numbers and steps of `tangent_size`. The solver takes
@@ -177,7 +177,7 @@ pub(crate) fn to_tangent(matrix: &[f64], plus_jacobian: &[f64], product: &mut [f
     let tangent = product.len() / rows;
     for (target, row) in product.chunks_mut(tangent).zip(matrix.chunks(matrix.len() / rows)) {
         for (&factor, basis) in row.iter().zip(plus_jacobian.chunks(tangent)) {
-            crate::runtime::vectors::add_scaled(target, factor, basis);
+            piazzi_base::vectors::add_scaled(target, factor, basis);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Several manifolds side by side in one parameter block.
 
 use super::{Manifold, check_step, clear_jacobian};
-use crate::error::Result;
-use crate::expr::Expr;
+use piazzi_base::error::Result;
+use piazzi_expr::Expr;
 use std::ops::Range;
 use std::sync::Arc;
 

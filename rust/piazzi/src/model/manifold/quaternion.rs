@@ -4,8 +4,8 @@ use super::{
     Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
     scale_to_angle,
 };
-use crate::error::Result;
-use crate::expr::{Expr, Real};
+use piazzi_base::error::Result;
+use piazzi_expr::{Expr, Real};
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
 };

@@ -1,0 +1,7 @@
+//! Dense algebra for problems with few unknowns.
+
+pub mod decompositions;
+pub mod dense_rows;
+pub mod gram;
+pub mod marginalization;
+pub mod triangle;

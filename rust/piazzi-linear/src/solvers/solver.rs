@@ -1,0 +1,70 @@
+//! What all linear solvers have in common.
+
+use piazzi_base::error::{Error, Result};
+use crate::matrix::jacobian::Jacobian;
+use crate::options::{LinearSolverOrderingType, LinearSolverType};
+use piazzi_base::threads::Team;
+
+/// The most unknowns in a dense factorization. Its time is cubic, and at this size takes minutes.
+pub const MAX_DENSE_SIZE: usize = 30_000;
+
+/// The damped problem `min ‖J x - r‖² + xᵀ diag(damping) x`. The step is `-x`.
+pub struct System<'a> {
+    pub jacobian: Jacobian<'a>,
+    /// With `r = residuals + J shift`.
+    pub residuals: &'a [f64],
+    pub shift: Option<&'a [f64]>,
+    /// `Jᵀr`.
+    pub gradient: &'a [f64],
+    pub damping: &'a [f64],
+    /// For each unknown, the squared column norm that is its unit. Only solvers whose result depends
+    /// on units use it. Zero marks an unknown that its damping holds at zero.
+    pub scale: &'a [f64],
+    /// Whether the Jacobian and residuals differ from those of the last call.
+    pub is_new: bool,
+}
+
+/// How a solve went.
+#[derive(Clone, Copy, Debug)]
+pub struct Solved {
+    pub iterations: usize,
+    /// Whether `xᵀ (JᵀJ + D) x = xᵀ Jᵀr` to rounding, which gives the model's decrease for free.
+    pub is_balanced: bool,
+}
+
+impl Solved {
+    pub const EXACTLY: Self = Self { iterations: 1, is_balanced: true };
+}
+
+/// A solver planned for one structure.
+pub trait LinearSolver: Send {
+    /// Sets `x`, or returns `None` if the matrix is not numerically positive definite.
+    fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>>;
+
+    /// Forgets what it has learnt from the values of an earlier solve.
+    fn restart(&mut self) {}
+
+    /// Which solver this is.
+    fn kind(&self) -> LinearSolverType;
+
+    /// The fill-reducing ordering that it used, if any.
+    fn ordering(&self) -> Option<LinearSolverOrderingType> {
+        None
+    }
+}
+
+/// Refuses a dense factorization that is out of reach.
+pub fn check_dense_size(
+    size: usize,
+    method: impl std::fmt::Display,
+    better: &str,
+) -> Result<()> {
+    if size > MAX_DENSE_SIZE {
+        return Err(Error::TooLarge(format!(
+            "{method} would need a dense {size} x {size} matrix ({:.1} GB), and the limit is \
+             {MAX_DENSE_SIZE} unknowns; use {better}",
+            8e-9 * (size as f64).powi(2)
+        )));
+    }
+    Ok(())
+}
