@@ -5,49 +5,92 @@
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
-/// An instruction set. Inside [`simd!`] it is a constant, so branching on it is free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Isa {
+enum Level {
     Baseline = 1,
     Avx2 = 2,
     Avx512 = 3,
 }
 
+/// Proof that this processor has an instruction set.
+///
+/// A wide one is made only by detection, or inside a function that is compiled for it. Inside [`simd!`] it is
+/// a constant, so branching on it is free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Isa(Level);
+
 impl Isa {
+    /// What every processor of this architecture has.
+    pub const BASELINE: Self = Self(Level::Baseline);
+
     /// The best one available, capped by the environment variable `PIAZZI_SIMD`.
     #[inline]
     pub fn current() -> Self {
         static CHOSEN: AtomicU8 = AtomicU8::new(0);
-        match CHOSEN.load(Ordering::Relaxed) {
-            1 => Self::Baseline,
-            2 => Self::Avx2,
-            3 => Self::Avx512,
+        Self(match CHOSEN.load(Ordering::Relaxed) {
+            1 => Level::Baseline,
+            2 => Level::Avx2,
+            3 => Level::Avx512,
             _ => Self::choose(&CHOSEN),
-        }
+        })
+    }
+
+    /// The current one and all narrower ones.
+    pub fn available() -> impl Iterator<Item = Self> {
+        let levels = [Level::Baseline, Level::Avx2, Level::Avx512];
+        levels.into_iter().filter(|&level| level <= Self::current().0).map(Self)
+    }
+
+    /// # Safety
+    /// The processor must have these features. The compiler knows that inside a function that enables them.
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx2,fma,bmi1,popcnt")]
+    #[inline]
+    pub fn avx2() -> Self {
+        Self(Level::Avx2)
+    }
+
+    /// # Safety
+    /// As for [`Isa::avx2`].
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx2,fma,bmi1,popcnt,avx512f,avx512vl,avx512dq")]
+    #[inline]
+    pub fn avx512() -> Self {
+        Self(Level::Avx512)
+    }
+
+    #[inline(always)]
+    pub fn has_avx2(self) -> bool {
+        !matches!(self.0, Level::Baseline)
+    }
+
+    #[inline(always)]
+    pub fn has_avx512(self) -> bool {
+        matches!(self.0, Level::Avx512)
     }
 
     #[cold]
-    fn choose(chosen: &AtomicU8) -> Self {
-        let isa = Self::supported().min(Self::cap());
-        chosen.store(isa as u8, Ordering::Relaxed);
-        isa
+    fn choose(chosen: &AtomicU8) -> Level {
+        let level = Self::detect().min(Self::cap());
+        chosen.store(level as u8, Ordering::Relaxed);
+        level
     }
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Baseline => "baseline",
-            Self::Avx2 => "avx2",
-            Self::Avx512 => "avx512",
+        match self.0 {
+            Level::Baseline => "baseline",
+            Level::Avx2 => "avx2",
+            Level::Avx512 => "avx512",
         }
     }
 
-    fn cap() -> Self {
+    fn cap() -> Level {
         let wanted = std::env::var("PIAZZI_SIMD").unwrap_or_default();
-        let named = |isa: &Self| wanted.eq_ignore_ascii_case(isa.name());
-        [Self::Baseline, Self::Avx2].into_iter().find(named).unwrap_or(Self::Avx512)
+        let named = |&level: &Level| wanted.eq_ignore_ascii_case(Self(level).name());
+        [Level::Baseline, Level::Avx2].into_iter().find(named).unwrap_or(Level::Avx512)
     }
 
-    fn supported() -> Self {
+    fn detect() -> Level {
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2")
             && is_x86_feature_detected!("fma")
@@ -59,15 +102,15 @@ impl Isa {
                 && is_x86_feature_detected!("avx512dq");
             // SAFETY: the processor has just reported these instructions.
             let wide = wide && unsafe { wide_operations_are_right() };
-            return if wide { Self::Avx512 } else { Self::Avx2 };
+            return if wide { Level::Avx512 } else { Level::Avx2 };
         }
-        Self::Baseline
+        Level::Baseline
     }
 
     /// Whether a multiply-add is one instruction.
     #[inline(always)]
     pub fn fuses(self) -> bool {
-        self != Self::Baseline || cfg!(target_arch = "aarch64")
+        self.has_avx2() || cfg!(target_arch = "aarch64")
     }
 
     /// `a * b + c`, fused where the hardware does that.
@@ -84,11 +127,11 @@ impl Isa {
         {
             use bytemuck::cast;
             use std::arch::x86_64::{__m256d, _mm256_fmadd_pd, _mm512_fmadd_pd};
-            if self == Self::Avx512 {
-                // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            if self.has_avx512() {
+                // SAFETY: the `Isa` proves that the instructions exist.
                 return cast(unsafe { _mm512_fmadd_pd(cast(a), cast(b), cast(c)) });
             }
-            if self == Self::Avx2 {
+            if self.has_avx2() {
                 let (a, b, c): ([__m256d; 2], [__m256d; 2], [__m256d; 2]) =
                     (cast(a), cast(b), cast(c));
                 // SAFETY: as above.
@@ -113,7 +156,7 @@ impl Isa {
             done = 8;
         }
         #[cfg(target_arch = "x86_64")]
-        if self != Self::Baseline
+        if self.has_avx2()
             && let (Some(a), Some(b), Some(c)) = (
                 a[done..].first_chunk::<4>(),
                 b[done..].first_chunk::<4>(),
@@ -121,7 +164,7 @@ impl Isa {
             )
         {
             use bytemuck::cast;
-            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            // SAFETY: the `Isa` proves that the instructions exist.
             *c = cast(unsafe { std::arch::x86_64::_mm256_fmadd_pd(cast(*a), cast(*b), cast(*c)) });
             done += 4;
         }
@@ -144,27 +187,27 @@ macro_rules! __simd {
         use $crate::simd::Isa as Set;
         #[inline(never)]
         fn baseline<R>(kernel: impl FnOnce(Set) -> R) -> R {
-            kernel(Set::Baseline)
+            kernel(Set::BASELINE)
         }
         #[cfg(target_arch = "x86_64")]
         #[target_feature(enable = "avx2,fma,bmi1,popcnt")]
         fn avx2<R>(kernel: impl FnOnce(Set) -> R) -> R {
-            kernel(Set::Avx2)
+            kernel(Set::avx2())
         }
         #[cfg(target_arch = "x86_64")]
         #[target_feature(enable = "avx2,fma,bmi1,popcnt,avx512f,avx512vl,avx512dq")]
         fn avx512<R>(kernel: impl FnOnce(Set) -> R) -> R {
-            kernel(Set::Avx512)
+            kernel(Set::avx512())
         }
         #[inline(always)]
         fn dispatch<R>(kernel: impl FnOnce(Set) -> R) -> R {
             match Set::current() {
                 #[cfg(target_arch = "x86_64")]
-                // SAFETY: `Isa::current` never exceeds what the processor reports.
-                Set::Avx512 => unsafe { avx512(kernel) },
+                // SAFETY: the `Isa` proves that the instructions exist.
+                isa if isa.has_avx512() => unsafe { avx512(kernel) },
                 #[cfg(target_arch = "x86_64")]
                 // SAFETY: as above.
-                Set::Avx2 => unsafe { avx2(kernel) },
+                isa if isa.has_avx2() => unsafe { avx2(kernel) },
                 _ => baseline(kernel),
             }
         }
@@ -186,8 +229,8 @@ pub fn load_partial(_isa: Isa, source: &[f64]) -> Strip {
         return *whole;
     }
     #[cfg(target_arch = "x86_64")]
-    if _isa == Isa::Avx512 {
-        // SAFETY: `simd!` passes this `Isa` only where it is supported; the mask covers `source`.
+    if _isa.has_avx512() {
+        // SAFETY: the `Isa` proves that the instructions exist; the mask covers `source`.
         return bytemuck::cast(unsafe {
             std::arch::x86_64::_mm512_maskz_loadu_pd((1 << source.len()) - 1, source.as_ptr())
         });
@@ -206,7 +249,7 @@ pub fn store_partial(_isa: Isa, target: &mut [f64], strip: Strip) {
         return *whole = strip;
     }
     #[cfg(target_arch = "x86_64")]
-    if _isa == Isa::Avx512 {
+    if _isa.has_avx512() {
         // SAFETY: as in `load_partial`.
         return unsafe {
             std::arch::x86_64::_mm512_mask_storeu_pd(
@@ -229,13 +272,13 @@ pub fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
     #[cfg(target_arch = "x86_64")]
     {
         use std::arch::x86_64::*;
-        if _isa == Isa::Avx512 {
+        if _isa.has_avx512() {
             // Three rounds, which exchange single values, pairs, and pairs again.
             let rows: [__m512d; 8] = bytemuck::cast(tile);
             let mut singles = rows;
             let mut pairs = rows;
             let mut columns = rows;
-            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+            // SAFETY: the `Isa` proves that the instructions exist.
             unsafe {
                 for i in [0, 2, 4, 6] {
                     singles[i] = _mm512_unpacklo_pd(rows[i], rows[i + 1]);
@@ -265,11 +308,11 @@ pub fn transpose(_isa: Isa, tile: [Strip; 8]) -> [Strip; 8] {
 pub fn transpose_quads<const N: usize>(_isa: Isa, rows: [[f64; 4]; N]) -> [[f64; N]; 4] {
     let mut columns = [[0.0; N]; 4];
     #[cfg(target_arch = "x86_64")]
-    if _isa != Isa::Baseline {
+    if _isa.has_avx2() {
         use bytemuck::cast;
         use std::arch::x86_64::*;
-        if _isa == Isa::Avx512 && N == 8 {
-            // SAFETY: `simd!` passes this `Isa` only where it is supported.
+        if _isa.has_avx512() && N == 8 {
+            // SAFETY: the `Isa` proves that the instructions exist.
             unsafe {
                 // Each vector gets two rows. Then two rounds exchange single values, and pairs.
                 let mut joined = [_mm512_setzero_pd(); 4];
@@ -324,12 +367,12 @@ pub fn transpose_quads<const N: usize>(_isa: Isa, rows: [[f64; 4]; N]) -> [[f64;
 /// Whether each operation that has its own AVX-512 form gives what its plain form gives. Few test machines
 /// have those instructions, so this runs before their first use.
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx2,fma,avx512f,avx512vl,avx512dq")]
+#[target_feature(enable = "avx2,fma,bmi1,popcnt,avx512f,avx512vl,avx512dq")]
 fn wide_operations_are_right() -> bool {
     // Small integers, so that fusing changes nothing.
     let tile: [Strip; 8] = std::array::from_fn(|i| std::array::from_fn(|j| (1 + 8 * i + j) as f64));
     let tile = std::hint::black_box(tile);
-    let [wide, plain] = [Isa::Avx512, Isa::Baseline].map(|isa| {
+    let [wide, plain] = [Isa::avx512(), Isa::BASELINE].map(|isa| {
         let partial: [[Strip; 2]; 9] = std::array::from_fn(|len| {
             let mut stored = tile[3];
             store_partial(isa, &mut stored[..len], tile[4]);

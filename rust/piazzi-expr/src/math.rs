@@ -123,7 +123,7 @@ mod tests {
     #[test]
     fn series_agree_with_libm_with_and_without_fusing() {
         let mut random = fastrand::Rng::with_seed(1);
-        for isa in [Isa::Baseline, Isa::Avx2] {
+        for isa in Isa::available() {
             for _ in 0..100_000 {
                 let x = (2.0 * random.f64() - 1.0) * 10f64.powf(12.0 * random.f64() - 6.0);
                 assert_close(exp(isa, x), x.exp(), x);

@@ -33,7 +33,7 @@ pub struct NativeCode {
 impl NativeCode {
     /// `isa` must be supported. Returns `None` if the system refuses executable memory.
     pub(super) fn assemble(tape: &Tape, transfers: &Transfers, isa: Isa) -> Option<Self> {
-        if isa == Isa::Baseline || tape.instructions.len() + tape.outputs.len() > MAX_INSTRUCTIONS {
+        if !isa.has_avx2() || tape.instructions.len() + tape.outputs.len() > MAX_INSTRUCTIONS {
             return None;
         }
         let lowered = lower(tape, transfers);

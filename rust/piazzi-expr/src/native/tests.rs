@@ -42,7 +42,7 @@ fn rows<T: Clone>(random: &mut fastrand::Rng, mut all: &[T]) -> Vec<Vec<T>> {
 #[test]
 fn random_programs_give_the_interpreters_bits() {
     const ODD: [f64; 7] = [0.0, -0.0, 1.0, f64::INFINITY, f64::NEG_INFINITY, f64::NAN, 1e-310];
-    for isa in [Isa::Avx2, Isa::Avx512].into_iter().filter(|&isa| isa <= Isa::current()) {
+    for isa in Isa::available().filter(|isa| isa.has_avx2()) {
         for seed in 0..300 {
             let random = &mut fastrand::Rng::with_seed(seed);
             let num_inputs = random.usize(1..30);

@@ -62,7 +62,7 @@ fn at(base: Register, offset: usize) -> MemoryOperand {
 
 impl Emitter {
     pub fn new(isa: Isa) -> Self {
-        Self { encoder: Encoder::new(64), len: 0, is_wide: isa == Isa::Avx512, tables: [None; 2] }
+        Self { encoder: Encoder::new(64), len: 0, is_wide: isa.has_avx512(), tables: [None; 2] }
     }
 
     pub fn lanes(&self) -> usize {

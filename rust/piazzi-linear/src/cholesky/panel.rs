@@ -57,7 +57,7 @@ impl<T: Scalar, const W: usize> Packed<T, W> {
 macro_rules! for_tiles {
     ($isa:expr, $rows:expr, |$row:ident, $R:ident| $body:block) => {{
         let Range { start: mut $row, end } = $rows;
-        while $isa != Isa::Baseline && $row + 6 <= end {
+        while $isa.has_avx2() && $row + 6 <= end {
             const $R: usize = 6;
             $body;
             $row += 6;
@@ -240,7 +240,7 @@ impl<T: Scalar> View<T> {
         mut columns: Range<usize>,
         place: impl Fn(usize) -> usize + Copy,
     ) {
-        let most = if isa == Isa::Avx512 && W == 8 { MAX_WINDOWS } else { 1 };
+        let most = if isa.has_avx512() && W == 8 { MAX_WINDOWS } else { 1 };
         let mut packed = [Packed([MaybeUninit::<[T; W]>::uninit(); MAX_PANEL_WIDTH]); MAX_WINDOWS];
         let mut lefts = [0; MAX_WINDOWS];
         columns.end = columns.end.min(rows.end);

@@ -158,7 +158,7 @@ impl Gram {
             factor[j * n + j] = inverse_root;
             (j + 1..n).for_each(|i| factor[i * n + j] = factor[j * n + i] * inverse_root);
         }
-        invert_lower(Isa::Baseline, n, factor);
+        invert_lower(Isa::BASELINE, n, factor);
         is_sound
     }
 

@@ -183,7 +183,7 @@ impl CurveEvaluator {
         for (value, &y) in own.iter_mut().zip(curve.y) {
             *value = match point.setup.options.statistic {
                 Statistic::Gaussian => y - *value,
-                Statistic::Poisson => (2.0 * half_deviance(Isa::Baseline, *value, y)[0])
+                Statistic::Poisson => (2.0 * half_deviance(Isa::BASELINE, *value, y)[0])
                     .abs()
                     .sqrt()
                     .copysign(y - *value),

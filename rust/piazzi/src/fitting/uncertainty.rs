@@ -97,7 +97,7 @@ impl InverseFactor {
             (0..i).for_each(|j| self.values[i * n + j] = self.damped.row(j)[i]);
             self.values[i * n + i] = 1.0 / self.damped.row(i)[i];
         }
-        invert_lower(Isa::Baseline, n, &mut self.values);
+        invert_lower(Isa::BASELINE, n, &mut self.values);
     }
 
     /// Sets the rows and columns of the `free` parameters in `covariance` to `scale (JᵀJ)⁻¹`, with infinity

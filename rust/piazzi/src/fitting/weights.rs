@@ -140,8 +140,8 @@ mod tests {
     fn half_the_deviance_is_the_log_of_the_likelihood_ratio() {
         for (mean, count) in [(2.0f64, 5.0f64), (7.5, 3.0), (1e3, 1001.0)] {
             let expected = mean - count + count * (count / mean).ln();
-            assert!((half_deviance(Isa::Baseline, mean, count)[0] - expected).abs() < 1e-12);
+            assert!((half_deviance(Isa::BASELINE, mean, count)[0] - expected).abs() < 1e-12);
         }
-        assert!((half_deviance(Isa::Baseline, 2.0, 0.0)[0] - 2.0).abs() < 1e-12);
+        assert!((half_deviance(Isa::BASELINE, 2.0, 0.0)[0] - 2.0).abs() < 1e-12);
     }
 }

@@ -163,7 +163,7 @@ impl<S: Sums> Products<'_, S> {
         let width = self.shape.width;
         // The ninth column of a camera would take a whole tile, so it goes along with the one before.
         if (self.shape.height, width) == (9, 9) {
-            if isa == Isa::Avx512 {
+            if isa.has_avx512() {
                 return self.add_tile::<9, 8, true>(isa, 0, 0, target);
             }
             self.add_tile::<9, 4, false>(isa, 0, 0, target);
@@ -171,7 +171,7 @@ impl<S: Sums> Products<'_, S> {
         }
         let mut left = 0;
         while left < width {
-            left += match isa == Isa::Avx512 && width - left > 4 {
+            left += match isa.has_avx512() && width - left > 4 {
                 true => self.add_columns::<8>(isa, left, target),
                 false => self.add_columns::<4>(isa, left, target),
             };
