@@ -45,7 +45,11 @@ pub struct RankDeficiency {
 
 impl RankDeficiency {
     #[doc(hidden)]
-    pub fn new(null_space_size: usize, size_is_lower_bound: bool, blocks: Vec<(ParameterBlockId, Vec<usize>)>) -> Self {
+    pub fn new(
+        null_space_size: usize,
+        size_is_lower_bound: bool,
+        blocks: Vec<(ParameterBlockId, Vec<usize>)>,
+    ) -> Self {
         Self { null_space_size, size_is_lower_bound, blocks }
     }
 

@@ -1,6 +1,7 @@
 //! Large buffers: aligned for vector loads, and an error rather than an abort when they do not fit.
 
 use crate::error::{Error, Result};
+use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
 const CACHE_LINE: usize = 64;
@@ -151,7 +152,7 @@ impl<'a, T> SharedSlice<'a, T> {
     }
 
     #[inline(always)]
-    pub fn pointer(&self, range: std::ops::Range<usize>) -> *mut [T] {
+    fn pointer(&self, range: std::ops::Range<usize>) -> *mut [T] {
         assert!(range.start <= range.end && range.end <= self.len);
         std::ptr::slice_from_raw_parts_mut(
             self.start.wrapping_add(range.start),
@@ -174,6 +175,17 @@ impl<'a, T> SharedSlice<'a, T> {
     pub unsafe fn write(&self, range: std::ops::Range<usize>) -> &mut [T] {
         // SAFETY: in bounds by `pointer`, and exclusive by the contract.
         unsafe { &mut *self.pointer(range) }
+    }
+
+    /// `range` as cells, for threads that work on different places within it.
+    ///
+    /// # Safety
+    /// No other thread may write a place that is read through the result, or access one that is written. No
+    /// result of [`Self::read`] or [`Self::write`] may be live at such a place either.
+    #[inline(always)]
+    pub unsafe fn cells(&self, range: std::ops::Range<usize>) -> &[Cell<T>] {
+        // SAFETY: in bounds by `pointer`, a cell has the layout of its value, and the contract rules out races.
+        unsafe { &*(self.pointer(range) as *const [Cell<T>]) }
     }
 }
 

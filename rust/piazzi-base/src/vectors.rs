@@ -58,10 +58,7 @@ pub fn max_norm(a: &[f64]) -> f64 {
 /// The sum of `term` over the entries of vectors of one length. It is taken in four parts, which do not wait for each
 /// other.
 #[inline(always)]
-pub fn sum_over<const K: usize>(
-    vectors: [&[f64]; K],
-    term: impl Fn([f64; K]) -> f64,
-) -> f64 {
+pub fn sum_over<const K: usize>(vectors: [&[f64]; K], term: impl Fn([f64; K]) -> f64) -> f64 {
     let len = vectors[0].len();
     let mut quads = [&[][..]; K];
     let mut rests = [&[][..]; K];

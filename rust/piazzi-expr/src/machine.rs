@@ -7,6 +7,7 @@ use super::tape::{Code, Instruction, Invocation, Tape};
 use piazzi_base::error::Result;
 use piazzi_base::memory::{Buffer, zeroed_vec};
 use piazzi_base::simd::{Isa, Strip, simd};
+use std::cell::Cell;
 use std::f64::consts::{LOG2_E, LOG10_E};
 
 /// The most lanes in a batch.
@@ -145,35 +146,35 @@ impl Machine {
         active: usize,
     ) -> Result<()> {
         let instructions = &tape.instructions[range];
-        assert!(
-            self.registers.len() >= tape.num_registers.max(1) * self.lanes
-                && self.lanes >= active.max(FEW_LANES)
-        );
-        let start = self.registers.as_mut_ptr().cast::<Strip>();
+        assert!(self.lanes >= active.max(FEW_LANES));
+        let strips = self.registers.as_chunks_mut().0;
         if self.lanes == LANES {
-            simd!(|isa| File::<{ LANES / 8 }>(start).run(isa, tape, instructions, active))
+            let file = File::<{ LANES / 8 }>::new(strips);
+            simd!(|isa| file.run(isa, tape, instructions, active))
         } else {
-            simd!(|isa| File::<{ FEW_LANES / 8 }>(start).run(isa, tape, instructions, active))
+            let file = File::<{ FEW_LANES / 8 }>::new(strips);
+            simd!(|isa| file.run(isa, tape, instructions, active))
         }
     }
 }
 
-/// The registers, `STRIPS` strips each, unchecked. [`Machine::run`] makes one only over memory that
-/// it holds exclusively and that has room for every register of the tape.
+/// The registers, `STRIPS` strips each. An instruction's target may be one of its operands, so they are cells.
 #[derive(Clone, Copy)]
-struct File<const STRIPS: usize>(*mut Strip);
+struct File<'a, const STRIPS: usize>(&'a [[Cell<Strip>; STRIPS]]);
 
-impl<const STRIPS: usize> File<STRIPS> {
+impl<'a, const STRIPS: usize> File<'a, STRIPS> {
+    fn new(strips: &'a mut [Strip]) -> Self {
+        Self(Cell::from_mut(strips).as_slice_of_cells().as_chunks().0)
+    }
+
     #[inline(always)]
     fn load(self, register: u32, strip: usize) -> Strip {
-        // SAFETY: `register` comes from the tape and `strip < STRIPS`; see the type.
-        unsafe { self.0.add(register as usize * STRIPS + strip).read() }
+        self.0[register as usize][strip].get()
     }
 
     #[inline(always)]
     fn store(self, register: u32, strip: usize, value: Strip) {
-        // SAFETY: as in `load`.
-        unsafe { self.0.add(register as usize * STRIPS + strip).write(value) }
+        self.0[register as usize][strip].set(value);
     }
 
     #[inline(always)]

@@ -314,11 +314,7 @@ impl Algebra for Inliner<'_> {
 impl Expr {
     /// Records a call of `function`, to be made only where `guard` is not zero.
     #[doc(hidden)]
-    pub fn call(
-        function: &Arc<dyn External>,
-        guard: Expr,
-        inputs: &[Expr],
-    ) -> Result<Vec<Expr>> {
+    pub fn call(function: &Arc<dyn External>, guard: Expr, inputs: &[Expr]) -> Result<Vec<Expr>> {
         Recording::check()?;
         let outputs = RECORDERS.with_borrow_mut(|recorders| {
             let recorder = recorders.last_mut().expect("checked above");

@@ -14,13 +14,13 @@ mod tests;
 
 pub use cholesky::{Factor, IncrementalFactor, SelectedInverse, Symbolic};
 pub use dense::decompositions::{dense_cholesky, outer_square, singular_pairs, solve_lower};
-pub use dense::marginalization::{BlockRows, marginalize};
-pub use matrix::kernels;
 pub use dense::dense_rows::DenseRows;
 pub use dense::gram::{Gram, SAFE_INFLATION};
+pub use dense::marginalization::{BlockRows, marginalize};
 pub use dense::triangle::Triangle;
 pub use matrix::builder::StructureBuilder;
 pub use matrix::jacobian::{Jacobian, Source};
+pub use matrix::kernels;
 pub use matrix::structure::{Cells, Chunk, Row, Structure};
 pub use matrix::symmetric::{BlockDiagonal, Pattern};
 pub use options::LinearOptions;

@@ -1,8 +1,8 @@
 //! Every solver against naive dense algebra, on random block structures.
 
 use super::*;
-use piazzi_base::threads::Team;
 use nalgebra::{DMatrix, DVector};
+use piazzi_base::threads::Team;
 
 struct Case {
     structure: Structure,

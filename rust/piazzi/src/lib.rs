@@ -63,8 +63,6 @@ pub use batch::{
     solve_parts_with_callback,
 };
 pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Space};
-pub use piazzi_base::error::{Error, RankDeficiency, Result};
-pub use piazzi_expr::{Expr, Real};
 #[cfg(feature = "fits")]
 pub use fitting::{
     CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, NanPolicy, Statistic, fit, fit_batch,
@@ -72,11 +70,6 @@ pub use fitting::{
     profile_intervals_with_callback,
 };
 pub use geometry::{BiCubicInterpolator, CameraModel, CubicInterpolator, lie, rotation};
-pub use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
-pub use piazzi_linear::{
-    LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
-    VisibilityClusteringType,
-};
 pub use minimize::{
     CallbackReturnType, DoglegType, DumpFormatType, IterationSummary, LineSearchDirectionType,
     LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType,
@@ -93,6 +86,13 @@ pub use model::{
 };
 pub use nalgebra;
 pub use online::{Smoother, SmootherOptions, SmootherUpdate};
+pub use piazzi_base::error::{Error, RankDeficiency, Result};
+pub use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
+pub use piazzi_expr::{Expr, Real};
+pub use piazzi_linear::{
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
+    VisibilityClusteringType,
+};
 pub use problem::{
     Blocks, CrsMatrix, EvaluateOptions, Evaluation, EvaluationCallback, MarginalizeOptions,
     Problem, ResidualBlockEvaluation, RobustOptions, RobustSummary, solve, solve_robust,
@@ -103,18 +103,18 @@ pub use problem::{
 /// any release, as may every other hidden item.
 #[doc(hidden)]
 pub mod __private {
-    pub use piazzi_base::choice::Choice;
     #[cfg(feature = "distributed")]
-pub use crate::distributed::{CoordinatorLink, PartLink};
-    pub use piazzi_expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
+    pub use crate::distributed::{CoordinatorLink, PartLink};
     #[cfg(all(feature = "distributed", feature = "fits"))]
-pub use crate::fitting::fit_batch_as_part;
-    pub use piazzi_linear::SharedCovariance;
+    pub use crate::fitting::fit_batch_as_part;
     pub use crate::minimize::OptionField;
     pub use crate::model::{DataField, Origin, Prior};
     #[cfg(feature = "distributed")]
-pub use crate::problem::{Coordinated, coordinate, solve_as_part};
+    pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;
+    pub use piazzi_base::choice::Choice;
+    pub use piazzi_expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
+    pub use piazzi_linear::SharedCovariance;
 }
 
 #[cfg(all(doctest, feature = "fits", feature = "formats"))]

@@ -2,9 +2,9 @@
 //! No value of these types exists.
 
 use super::Transfers;
-use piazzi_base::error::Result;
 use crate::machine::Machine;
 use crate::tape::Tape;
+use piazzi_base::error::Result;
 use piazzi_base::simd::Isa;
 
 pub enum NativeCode {}

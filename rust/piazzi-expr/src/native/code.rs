@@ -4,12 +4,12 @@ use super::Transfers;
 use super::allocate::emit_steps;
 use super::lower::lower;
 use super::x86::{Emitter, Entry};
-use piazzi_base::error::Result;
 use crate::machine::{LANES, Machine};
 use crate::tape::Tape;
+use memmap2::{Mmap, MmapMut};
+use piazzi_base::error::Result;
 use piazzi_base::memory::Buffer;
 use piazzi_base::simd::Isa;
-use memmap2::{Mmap, MmapMut};
 use std::ops::Range;
 
 /// Larger tapes stay with the interpreter. It keeps all offsets far within 32 bits.
@@ -31,11 +31,17 @@ pub struct NativeCode {
 }
 
 impl NativeCode {
-    /// `isa` must be supported. Returns `None` if the system refuses executable memory.
+    /// Returns `None` if the system refuses executable memory.
     pub(super) fn assemble(tape: &Tape, transfers: &Transfers, isa: Isa) -> Option<Self> {
         if !isa.has_avx2() || tape.instructions.len() + tape.outputs.len() > MAX_INSTRUCTIONS {
             return None;
         }
+        let reads = transfers.reads.iter().flatten().flatten();
+        let writes = transfers.writes.iter().flatten().chain(&transfers.kept);
+        let used = tape.instructions.iter().flat_map(|i| i.operands.iter().chain([&i.target]));
+        let mut registers = reads.chain(writes).chain(used);
+        // The code addresses them without checks.
+        assert!(registers.all(|&register| (register as usize) < tape.num_registers));
         let lowered = lower(tape, transfers);
         let mut assembler = Emitter::new(isa);
         let mut stages = Vec::new();

@@ -17,9 +17,9 @@ mod x86;
 
 use super::machine::{LANES, Machine};
 use super::tape::Tape;
+pub use code::NativeCode;
 use piazzi_base::error::Result;
 use piazzi_base::simd::Isa;
-pub use code::NativeCode;
 
 /// How values get into and out of a run. A *table* has a row of consecutive values for each lane.
 #[derive(Clone, Default, PartialEq)]

@@ -5,9 +5,9 @@
 
 use super::lower::{Arithmetic, Comparison, Entries, Fused, Operation, Place};
 use crate::machine::LANES;
-use piazzi_base::simd::{Isa, Strip};
 use iced_x86::Code::*;
 use iced_x86::{Code, Encoder, IcedError, Instruction, MemoryOperand, Register};
+use piazzi_base::simd::{Isa, Strip};
 
 /// Runs a loop over `num_vectors` vectors of lanes, which must be at least one.
 pub(super) type Entry = unsafe extern "sysv64" fn(

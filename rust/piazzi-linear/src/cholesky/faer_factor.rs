@@ -2,17 +2,17 @@
 
 use super::factorization::Factorization;
 use super::symbolic::Symbolic;
-use piazzi_base::error::{Error, Result};
 use crate::matrix::symmetric::{Pattern, SymmetricMatrix};
 use crate::options::LinearSolverOrderingType;
-use piazzi_base::memory::{Buffer, out_of_memory, zeroed_vec};
-use piazzi_base::threads::Team;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::linalg::cholesky::{
     LltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
+use piazzi_base::error::{Error, Result};
+use piazzi_base::memory::{Buffer, out_of_memory, zeroed_vec};
+use piazzi_base::threads::Team;
 
 const PURPOSE: &str = "faer's Cholesky factor; ITERATIVE_SCHUR and CGNR need none";
 

@@ -11,13 +11,13 @@
 
 use super::numeric::Factor;
 use super::symbolic::Panel;
-use piazzi_base::error::{Error, Result};
-use piazzi_base::memory::{Buffer, SharedSlice};
-use piazzi_base::threads::Team;
 use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
+use piazzi_base::error::{Error, Result};
+use piazzi_base::memory::{Buffer, SharedSlice};
+use piazzi_base::threads::Team;
 
 /// Entries of the inverse, in the factor's panels. They are stored by columns, which suits faer's products.
 pub struct SelectedInverse(Buffer);

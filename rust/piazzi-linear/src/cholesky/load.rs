@@ -1,8 +1,8 @@
 //! Copies the blocks of the matrix into the panels of its factor.
 
-use super::panel::View;
 use super::scalar::Scalar;
 use super::symbolic::Symbolic;
+use super::view::View;
 use crate::matrix::kernels::{tiled_index, tiled_len};
 use crate::matrix::symmetric::{Pattern, SymmetricMatrix};
 use piazzi_base::indexing::slice_at;

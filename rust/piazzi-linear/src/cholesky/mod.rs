@@ -17,6 +17,7 @@ mod solve;
 mod substitute;
 mod symbolic;
 mod tree;
+mod view;
 
 pub use factorization::Factorization;
 pub use faer_factor::FaerFactor;

@@ -5,12 +5,12 @@
 //! with its rows split among all threads.
 
 use super::load::{DampedMatrix, Load, plan_loads};
-use super::panel::View;
 use super::scalar::Scalar;
 use super::substitute::{Direction, FinishedPanel};
 use super::symbolic::{Panel, Symbolic};
-use piazzi_base::error::Result;
+use super::view::View;
 use crate::matrix::symmetric::{Pattern, SymmetricMatrix};
+use piazzi_base::error::Result;
 use piazzi_base::lists::Lists;
 use piazzi_base::memory::{Buffer, SharedSlice};
 use piazzi_base::simd::simd;
@@ -172,10 +172,10 @@ struct Work<'a, T> {
 
 impl<T: Scalar> Work<'_, T> {
     #[inline(always)]
-    fn view(&self, panel: &Panel) -> View<T> {
-        // SAFETY: the storage is this panel's, and the kernels get indices from its structure; for
-        // the threads, see the type.
-        unsafe { View::new(self.values.pointer(panel.storage()), panel.stride, panel.width) }
+    fn view(&self, panel: &Panel) -> View<'_, T> {
+        // SAFETY: the schedule rules out races; see the type.
+        let cells = unsafe { self.values.cells(panel.storage()) };
+        View::new(cells, panel.height(), panel.width, panel.stride)
     }
 
     /// A panel that this thread has done.

@@ -1,12 +1,12 @@
 //! Fill-reducing orderings of the graph of blocks.
 
-use piazzi_base::error::{Error, Result};
 use crate::matrix::symmetric::Pattern;
-use piazzi_base::lists::Lists;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
 use feral_metis::{CscPattern, MetisOptions, metis_order_full};
+use piazzi_base::error::{Error, Result};
+use piazzi_base::lists::Lists;
 
 /// Each block's neighbours, and its size.
 pub(super) struct BlockGraph {

@@ -17,48 +17,64 @@ pub trait Scalar:
     const ZERO: Self;
     const ONE: Self;
     const IS_DOUBLE: bool;
-    const IDENTITY: [[Self; 8]; 8] = {
-        let mut identity = [[Self::ZERO; 8]; 8];
-        let mut i = 0;
-        while i < 8 {
-            identity[i][i] = Self::ONE;
-            i += 1;
-        }
-        identity
-    };
-    fn identity() -> &'static [[Self; 8]; 8];
+    const IDENTITY: &'static [[Self; 8]; 8];
     fn from_f64(value: f64) -> Self;
     fn to_f64(self) -> f64;
     fn sqrt(self) -> Self;
     /// `a b + c` in each lane.
     fn fma<const W: usize>(isa: Isa, a: [Self; W], b: Self, c: [Self; W]) -> [Self; W];
     fn transposed<const W: usize>(isa: Isa, rows: [[Self; 4]; W]) -> [[Self; W]; 4];
+
+    /// The transpose of a square, four columns at a time.
+    #[inline(always)]
+    fn transposed_square<const W: usize>(isa: Isa, rows: [[Self; W]; W]) -> [[Self; W]; W] {
+        let mut columns = rows;
+        for quad in 0..W / 4 {
+            let mut entries = [[Self::ZERO; 4]; W];
+            for row in 0..W {
+                entries[row].copy_from_slice(&rows[row][4 * quad..][..4]);
+            }
+            columns[4 * quad..][..4].copy_from_slice(&Self::transposed(isa, entries));
+        }
+        columns
+    }
+}
+
+/// The items that read the same in both precisions.
+macro_rules! common_items {
+    () => {
+        const ZERO: Self = 0.0;
+        const ONE: Self = 1.0;
+        const IS_DOUBLE: bool = size_of::<Self>() == 8;
+        const IDENTITY: &'static [[Self; 8]; 8] = &{
+            let mut identity = [[0.0; 8]; 8];
+            let mut i = 0;
+            while i < 8 {
+                identity[i][i] = 1.0;
+                i += 1;
+            }
+            identity
+        };
+
+        #[inline(always)]
+        fn from_f64(value: f64) -> Self {
+            value as Self
+        }
+
+        #[inline(always)]
+        fn to_f64(self) -> f64 {
+            self.into()
+        }
+
+        #[inline(always)]
+        fn sqrt(self) -> Self {
+            self.sqrt()
+        }
+    };
 }
 
 impl Scalar for f64 {
-    const ZERO: Self = 0.0;
-    const ONE: Self = 1.0;
-    const IS_DOUBLE: bool = true;
-
-    #[inline(always)]
-    fn identity() -> &'static [[Self; 8]; 8] {
-        &Self::IDENTITY
-    }
-
-    #[inline(always)]
-    fn from_f64(value: f64) -> Self {
-        value
-    }
-
-    #[inline(always)]
-    fn to_f64(self) -> f64 {
-        self
-    }
-
-    #[inline(always)]
-    fn sqrt(self) -> Self {
-        self.sqrt()
-    }
+    common_items!();
 
     #[inline(always)]
     fn fma<const W: usize>(isa: Isa, a: [Self; W], b: Self, c: [Self; W]) -> [Self; W] {
@@ -72,29 +88,7 @@ impl Scalar for f64 {
 }
 
 impl Scalar for f32 {
-    const ZERO: Self = 0.0;
-    const ONE: Self = 1.0;
-    const IS_DOUBLE: bool = false;
-
-    #[inline(always)]
-    fn identity() -> &'static [[Self; 8]; 8] {
-        &Self::IDENTITY
-    }
-
-    #[inline(always)]
-    fn from_f64(value: f64) -> Self {
-        value as Self
-    }
-
-    #[inline(always)]
-    fn to_f64(self) -> f64 {
-        self.into()
-    }
-
-    #[inline(always)]
-    fn sqrt(self) -> Self {
-        self.sqrt()
-    }
+    common_items!();
 
     #[inline(always)]
     fn fma<const W: usize>(isa: Isa, a: [Self; W], b: Self, mut c: [Self; W]) -> [Self; W] {

@@ -15,9 +15,8 @@ impl Symbolic {
     fn columns_of(&self, panels: &Range<usize>) -> Range<usize> {
         match &self.panels[panels.clone()] {
             [] => 0..0,
-            panels => {
-                panels[0].first..panels[panels.len() - 1].first + panels[panels.len() - 1].width
-            }
+            [first, .., last] => first.columns().start..last.columns().end,
+            [only] => only.columns(),
         }
     }
 
@@ -63,7 +62,7 @@ impl<T: Scalar> Factor<T> {
         let symbolic = &self.symbolic;
         let schedule = &self.schedule;
         let top = || schedule.top.iter().map(|(index, _)| *index);
-        let top_columns = || top().map(|index| symbolic.columns_of(&(index..index + 1)));
+        let top_columns = || top().map(|index| symbolic.panels[index].columns());
         for own in &copies {
             top_columns()
                 .for_each(|columns| add_scaled(&mut x[columns.clone()], 1.0, &own[columns]));

@@ -2,9 +2,9 @@
 
 use super::ordering::BlockGraph;
 use super::tree::{Tree, inverse_of};
-use piazzi_base::error::Result;
 use crate::matrix::symmetric::Pattern;
 use crate::options::LinearSolverOrderingType;
+use piazzi_base::error::Result;
 use piazzi_base::memory::reserve;
 use std::ops::Range;
 

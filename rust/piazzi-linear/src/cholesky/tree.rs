@@ -1,8 +1,8 @@
 //! The elimination tree of a graph of blocks, and its supernodes.
 
 use super::ordering::BlockGraph;
-use piazzi_base::error::Result;
 use crate::options::LinearSolverOrderingType;
+use piazzi_base::error::Result;
 use std::ops::Range;
 
 const NONE: u32 = u32::MAX;

@@ -11,7 +11,10 @@ use piazzi_base::error::{Error, Result};
 
 /// The singular values of the `n × n` matrix of `entry(row, column)` in descending order, each with its right
 /// singular vector.
-pub fn singular_pairs(n: usize, entry: &dyn Fn(usize, usize) -> f64) -> Result<Vec<(f64, Vec<f64>)>> {
+pub fn singular_pairs(
+    n: usize,
+    entry: &dyn Fn(usize, usize) -> f64,
+) -> Result<Vec<(f64, Vec<f64>)>> {
     let svd = Mat::from_fn(n, n, entry).svd().map_err(|_| {
         Error::Evaluation("the singular value decomposition did not converge".into())
     })?;

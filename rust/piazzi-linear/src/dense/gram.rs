@@ -1,9 +1,9 @@
 //! The normal equations of a problem with few unknowns, as one dense matrix.
 
 use super::dense_rows::DenseRows;
-use piazzi_base::error::Result;
 use crate::matrix::kernels::invert_lower;
 use crate::matrix::structure::Row;
+use piazzi_base::error::Result;
 use piazzi_base::memory::reserve;
 use piazzi_base::simd::{Isa, load_partial, simd, specialize, strip_sum};
 use piazzi_base::vectors::{add_scaled, dot};

@@ -1,10 +1,10 @@
 //! Products with the Schur complement that never form it.
 
-use piazzi_base::error::{Error, Result};
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::stripes::Subvector;
 use crate::matrix::structure::Chunk;
 use crate::matrix::symmetric::BlockDiagonal;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::memory::split_lengths;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::add_scaled;

@@ -4,10 +4,10 @@
 //! which see a common point, and those are the blocks of `S` itself.
 
 use super::elimination::Sweep;
-use piazzi_base::error::Result;
 use crate::cholesky::{Factor, SelectedInverse};
 use crate::matrix::kernels::{Operand, apply_inverse};
 use crate::matrix::symmetric::Pattern;
+use piazzi_base::error::Result;
 use piazzi_base::simd::simd;
 use piazzi_base::vectors::{add_scaled, dot_in};
 use rustc_hash::FxHashMap;

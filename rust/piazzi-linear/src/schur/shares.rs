@@ -5,7 +5,6 @@
 
 use super::assembler::{Assembler, Keep};
 use super::elimination::Sweep;
-use piazzi_base::error::Result;
 use crate::cholesky::{Factor, Factorization, Symbolic};
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::structure::Structure;
@@ -16,6 +15,7 @@ use crate::options::{
 use crate::solvers::conjugate_gradients::conjugate_gradients;
 use crate::solvers::direct::plan_factor;
 use crate::solvers::solver::{Solved, check_dense_size};
+use piazzi_base::error::Result;
 use piazzi_base::memory::Buffer;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot};
@@ -121,10 +121,8 @@ impl ReducedSystem {
             let transfer = |&[row, column, offset]: &[f64; 3]| {
                 let row = columns[row as usize];
                 let column = columns[column as usize];
-                let len = crate::matrix::kernels::tiled_len(
-                    sizes[row as usize],
-                    sizes[column as usize],
-                );
+                let len =
+                    crate::matrix::kernels::tiled_len(sizes[row as usize], sizes[column as usize]);
                 Transfer { from: offset as usize, to: builder.offset(row, column) as usize, len }
             };
             transfers.push(blocks.as_chunks().0.iter().map(transfer).collect());

@@ -1,7 +1,7 @@
 //! Preconditioned conjugate gradients.
 
-use piazzi_base::error::Result;
 use crate::options::LinearOptions;
+use piazzi_base::error::Result;
 use piazzi_base::vectors::{add_scaled, dot};
 
 /// Improves `x` toward the solution of `A x = b`, where `residual` is `b - A x` at the start.

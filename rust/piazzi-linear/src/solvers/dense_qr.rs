@@ -1,11 +1,11 @@
 //! The dense QR solver.
 
 use super::solver::{LinearSolver, Solved, System, check_dense_size};
-use piazzi_base::error::{Error, Result};
 use crate::dense::triangle::Triangle;
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::structure::Structure;
 use crate::options::LinearSolverType;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 
 /// Factorizes `[J r]` once, and then only a triangle and the damping for each step.
@@ -31,11 +31,7 @@ impl DenseQr {
 }
 
 /// The QR factorization of `[J r]`.
-pub fn triangularize(
-    team: &Team,
-    jacobian: Jacobian,
-    residuals: &[f64],
-) -> Result<Triangle> {
+pub fn triangularize(team: &Team, jacobian: Jacobian, residuals: &[f64]) -> Result<Triangle> {
     let structure = jacobian.structure;
     let n = jacobian.structure.num_columns();
     // Merging two triangles costs as much as n rows, so only tall matrices are worth splitting.

@@ -1,7 +1,6 @@
 //! The four Cholesky solvers: with or without elimination, into a dense or a sparse factor.
 
 use super::solver::{LinearSolver, Solved, System, check_dense_size};
-use piazzi_base::error::Result;
 use crate::cholesky::{Factor, Factorization, FaerFactor, Symbolic};
 use crate::matrix::builder::StructureBuilder;
 use crate::matrix::jacobian::Jacobian;
@@ -12,6 +11,7 @@ use crate::options::{
 };
 use crate::schur::assembler::{Assembler, Keep};
 use crate::schur::elimination::Sweep;
+use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::add_scaled;
 

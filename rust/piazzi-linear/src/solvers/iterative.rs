@@ -3,7 +3,6 @@
 use super::clustering::Clusters;
 use super::conjugate_gradients::conjugate_gradients;
 use super::solver::{LinearSolver, Solved, System};
-use piazzi_base::error::Result;
 use crate::cholesky::{Factor, Symbolic};
 use crate::matrix::structure::Structure;
 use crate::matrix::symmetric::BlockDiagonal;
@@ -12,6 +11,7 @@ use crate::options::{
 };
 use crate::schur::assembler::{Assembler, Keep};
 use crate::schur::elimination::Sweep;
+use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot};
 

@@ -6,9 +6,9 @@ use super::iterative::Iterative;
 use super::solver::LinearSolver;
 use super::sparse_qr::SparseQr;
 use super::tall::Tall;
-use piazzi_base::error::Result;
 use crate::matrix::structure::Structure;
 use crate::options::{LinearOptions, LinearSolverType};
+use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 
 /// Plans a solver. `AUTO` eliminates the structure's leading blocks, if it has any.

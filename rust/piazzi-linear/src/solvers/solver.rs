@@ -1,8 +1,8 @@
 //! What all linear solvers have in common.
 
-use piazzi_base::error::{Error, Result};
 use crate::matrix::jacobian::Jacobian;
 use crate::options::{LinearSolverOrderingType, LinearSolverType};
+use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 
 /// The most unknowns in a dense factorization. Its time is cubic, and at this size takes minutes.
@@ -54,11 +54,7 @@ pub trait LinearSolver: Send {
 }
 
 /// Refuses a dense factorization that is out of reach.
-pub fn check_dense_size(
-    size: usize,
-    method: impl std::fmt::Display,
-    better: &str,
-) -> Result<()> {
+pub fn check_dense_size(size: usize, method: impl std::fmt::Display, better: &str) -> Result<()> {
     if size > MAX_DENSE_SIZE {
         return Err(Error::TooLarge(format!(
             "{method} would need a dense {size} x {size} matrix ({:.1} GB), and the limit is \

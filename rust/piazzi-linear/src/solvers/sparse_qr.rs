@@ -1,20 +1,20 @@
 //! Sparse QR of `[J; √D]` by faer's multifrontal method, in our own column order.
 
 use super::solver::{LinearSolver, Solved, System};
-use piazzi_base::error::{Error, Result};
 use crate::cholesky::{Factor, Symbolic};
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::structure::Structure;
 use crate::matrix::symmetric::{Pattern, PatternBuilder};
 use crate::options::{LinearOptions, LinearSolverOrderingType, LinearSolverType};
-use piazzi_base::memory::{Buffer, out_of_memory, reserve, zeroed_vec};
-use piazzi_base::threads::Team;
-use piazzi_base::vectors::all_finite;
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
 use faer::sparse::linalg::qr::{self, supernodal};
 use faer::sparse::{SparseColMatRef, SymbolicSparseRowMatRef};
 use faer::{Conj, MatMut, Par};
+use piazzi_base::error::{Error, Result};
+use piazzi_base::memory::{Buffer, out_of_memory, reserve, zeroed_vec};
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::all_finite;
 
 const PURPOSE: &str = "a sparse QR factorization; SPARSE_NORMAL_CHOLESKY needs less";
 

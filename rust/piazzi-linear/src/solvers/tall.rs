@@ -3,10 +3,10 @@
 
 use super::dense_qr::DenseQr;
 use super::solver::{LinearSolver, Solved, System};
-use piazzi_base::error::{Error, Result};
 use crate::dense::gram::{Gram, SAFE_INFLATION};
 use crate::matrix::structure::Structure;
 use crate::options::LinearSolverType;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 
 pub struct Tall {

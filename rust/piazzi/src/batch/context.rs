@@ -1,10 +1,10 @@
 //! What the lanes of one share have in common.
 
 use super::share::{PartsJob, Share};
-use piazzi_base::error::Error;
-use piazzi_linear::LinearOptions;
 use crate::minimize::Stop;
 use crate::program::{Bounds, Evaluator, PartRows, Round, Slice};
+use piazzi_base::error::Error;
+use piazzi_linear::LinearOptions;
 use std::cell::{Cell, RefCell};
 
 /// What a lane asks of the next round, and its answer.

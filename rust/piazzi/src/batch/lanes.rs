@@ -8,13 +8,13 @@ use super::context::{Context, Exchange, LaneRequest};
 use super::part_model::{PartMemory, PartModel};
 use super::results::PartSummary;
 use super::share::{PartsJob, Share, ends_all};
-use piazzi_base::error::Result;
-use piazzi_expr::LANES;
 use crate::minimize::{Stop, TrustRegion};
 use crate::problem::Problem;
 use crate::program::{Layout, PartRows, Program, StateSpace};
+use piazzi_base::error::Result;
 use piazzi_base::suspend::resume;
 use piazzi_base::threads::Team;
+use piazzi_expr::LANES;
 use std::cell::{Cell, RefCell};
 
 /// The row blocks to evaluate in a round. The tape's last batch is half empty on average, and this makes

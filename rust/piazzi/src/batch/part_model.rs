@@ -2,13 +2,13 @@
 
 use super::context::{Context, LaneRequest};
 use super::part_system::{Linearized, PartJacobian, PartSolver};
-use piazzi_base::error::Result;
-use piazzi_linear::Solved;
 use crate::minimize::{IterationSummary, Model, Objective, Stop, Subproblem};
 use crate::program::{Bounds, StateSpace};
+use piazzi_base::error::Result;
 use piazzi_base::suspend::pause;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::Solved;
 
 /// A part at one point.
 #[derive(Default)]

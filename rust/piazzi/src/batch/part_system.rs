@@ -1,14 +1,14 @@
 //! The linear algebra of one part: dense for a small one, and any sparse solver for a large one.
 
 use super::context::Context;
+use crate::minimize::Subproblem;
+use crate::program::{PartRows, Program, StateSpace};
 use piazzi_base::error::Result;
+use piazzi_base::threads::Team;
 use piazzi_linear::{
     DenseRows, Gram, Jacobian, LinearOptions, LinearSolver, LinearSolverType, Row, Solved,
     Structure, StructureBuilder, System, Triangle, create_solver,
 };
-use crate::minimize::Subproblem;
-use crate::program::{PartRows, Program, StateSpace};
-use piazzi_base::threads::Team;
 
 /// Up to this many unknowns a dense factorization costs less than planning a sparse one.
 pub(super) const MAX_DENSE_UNKNOWNS: usize = 32;

@@ -8,16 +8,16 @@ use super::lanes::{LaneMemory, solve_in_lanes};
 use super::part_system::MAX_DENSE_UNKNOWNS;
 use super::results::{PartSummary, Parts};
 use super::share::{PartsJob, Share};
-use piazzi_base::error::{Result, require};
-use piazzi_linear::{LinearSolverType, PreconditionerType};
 use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, SolverOptions};
 use crate::model::Schedule;
 use crate::problem::{Problem, solve_with_callback};
 use crate::program::{Layout, Partition};
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Result, require};
 use piazzi_base::indexing::slice_at;
 use piazzi_base::simd::specialize;
 use piazzi_base::threads::Team;
+use piazzi_linear::{LinearSolverType, PreconditionerType};
 use std::time::Instant;
 
 /// The Jacobian entries of a share. Its data then stay in the second-level cache, and it has enough parts

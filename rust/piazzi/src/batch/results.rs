@@ -1,9 +1,9 @@
 //! What [`solve_parts`](crate::solve_parts) reports.
 
-use piazzi_base::error::Error;
-use piazzi_base::id::ParameterBlockId;
 use crate::minimize::{Outcome, StopReason, Summary, TerminationType};
 use crate::program::Partition;
+use piazzi_base::error::Error;
+use piazzi_base::id::ParameterBlockId;
 
 /// How the solve of one part went.
 #[derive(Clone, Copy, Debug, PartialEq)]

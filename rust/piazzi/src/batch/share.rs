@@ -1,10 +1,10 @@
 //! The parts that one thread solves at a time, and what all of them have in common.
 
 use super::results::PartSummary;
-use piazzi_base::error::{Error, Result};
 use crate::minimize::SolverOptions;
 use crate::program::Layout;
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Error, Result};
 use std::time::Instant;
 
 /// Consecutive parts that one thread solves.

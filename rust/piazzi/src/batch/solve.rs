@@ -1,9 +1,9 @@
 //! Solves many problems side by side.
 
-use piazzi_base::error::{Error, Result};
 use crate::minimize::{CallbackReturnType, SolverOptions, Summary};
 use crate::problem::{Problem, solve_with_callback};
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 
 /// Solves each problem as [`solve`](crate::solve) would, several at once, and returns their outcomes

@@ -3,11 +3,11 @@
 use super::options::CovarianceAlgorithmType;
 use super::rank::{NullSpace, find_null_space, smallest_eigenvalue};
 use piazzi_base::error::{Error, Result};
+use piazzi_base::threads::Team;
 use piazzi_linear::{
     Assembler, BlockDiagonal, Factor, Jacobian, Keep, Pattern, ReducedCovariance, SelectedInverse,
     SparseQr, Sweep, Symbolic,
 };
-use piazzi_base::threads::Team;
 use std::sync::OnceLock;
 
 /// Rounding in `JᵀJ` blurs its scaled eigenvalues by about 1e-16, so at this one Cholesky still has

@@ -4,14 +4,14 @@ use super::factored::{CovarianceRequest, Factored};
 use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
-use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
-use piazzi_base::id::ParameterBlockId;
-use piazzi_linear::{Jacobian, Sweep};
 use crate::model::to_tangent;
 use crate::problem::Problem;
 use crate::program::{Evaluator, Layout, Linearization, Program};
+use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
+use piazzi_base::id::ParameterBlockId;
 use piazzi_base::memory::{split_lengths, zeroed_vec};
 use piazzi_base::threads::{Team, even_ranges};
+use piazzi_linear::{Jacobian, Sweep};
 
 enum Route {
     /// The whole matrix.
@@ -252,8 +252,7 @@ impl Covariance {
             .collect();
         blocks.sort_by_key(|block| block.id);
         blocks.dedup_by_key(|block| block.id);
-        let mut found =
-            RankDeficiency::new(0, false, Vec::new());
+        let mut found = RankDeficiency::new(0, false, Vec::new());
         for block in blocks {
             let range = if let Status::Loose(column) = block.status {
                 Some(self.program.structure.column_range(column))
@@ -345,9 +344,9 @@ impl Covariance {
         };
         match &self.route {
             Route::Dense(matrix) => {
-let n = self.program.structure.num_columns();
-fill(&mut targets, 0, &|i, j| matrix[j * n + i])
-}
+                let n = self.program.structure.num_columns();
+                fill(&mut targets, 0, &|i, j| matrix[j * n + i])
+            }
             Route::Factored(factored) => {
                 let selected = factored.selected(&team)?;
                 let eliminated = factored.inverses.num_blocks();
@@ -451,9 +450,9 @@ fill(&mut targets, 0, &|i, j| matrix[j * n + i])
                 let mut x = vec![0.0; structure.num_columns()];
                 match &self.route {
                     Route::Dense(matrix) => {
-let n = x.len();
-x.copy_from_slice(&matrix[unknown * n..][..n]);
-}
+                        let n = x.len();
+                        x.copy_from_slice(&matrix[unknown * n..][..n]);
+                    }
                     Route::Factored(factored) => {
                         x[unknown] = 1.0;
                         factored.solve(self.jacobian(), &mut x)?;

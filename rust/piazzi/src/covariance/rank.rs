@@ -1,12 +1,12 @@
 //! Finds the directions that a Jacobian leaves unconstrained. All of it works on columns scaled to
 //! unit norm, so that no decision depends on units.
 
+use nalgebra::DMatrix;
 use piazzi_base::error::Result;
-use piazzi_linear::{Assembler, BlockDiagonal, Jacobian, Keep};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot, max_norm, norm};
-use nalgebra::DMatrix;
+use piazzi_linear::{Assembler, BlockDiagonal, Jacobian, Keep};
 
 /// The least eigenvalue that the normal equations tell from zero, a hundred times their rounding.
 pub(super) const NORMAL_RESOLUTION: f64 = 1e-14;

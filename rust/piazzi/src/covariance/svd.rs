@@ -2,10 +2,10 @@
 
 use super::rank::{NullSpace, orthonormalize};
 use piazzi_base::error::{Result, require};
-use piazzi_linear::{Jacobian, check_dense_size, outer_square, singular_pairs, triangularize};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot};
+use piazzi_linear::{Jacobian, check_dense_size, outer_square, singular_pairs, triangularize};
 
 /// The covariance, or the null space that the options do not allow for.
 pub(super) fn invert(
@@ -39,11 +39,8 @@ pub(super) fn invert(
 
     // The pseudo-inverse is defined in the parameters' own units. Where those resolve what is kept,
     // take it there. Otherwise project the scaled one off the null space, which gives the same.
-    let unscaled = if dropped > 0 {
-        Some(singular_pairs(n, &|i, j| triangle.row(i)[j])?)
-    } else {
-        None
-    };
+    let unscaled =
+        if dropped > 0 { Some(singular_pairs(n, &|i, j| triangle.row(i)[j])?) } else { None };
     if let Some(unscaled) = unscaled.filter(|pairs| {
         dropped > null.len() || dropped == n || pairs[n - dropped - 1].0 > 1e-7 * pairs[0].0
     }) {

@@ -1,9 +1,9 @@
 //! Every algorithm on a random walk, whose covariance is known.
 
 use super::*;
-use piazzi_base::error::Error;
 use crate::model::Cost;
 use crate::problem::{Blocks, Problem};
+use piazzi_base::error::Error;
 
 #[test]
 fn a_random_walk_has_the_covariance_of_its_common_steps_and_none_without_an_origin() {

@@ -4,16 +4,16 @@ use super::part::COVARIANCE_DAMPING;
 use super::protocol::{
     Channel, CoordinatorLink, Description, Interruption, SystemReply, Topic, out_of_step,
 };
+use crate::minimize::{Combination, IterationSummary, Model, Objective, Stop, Subproblem};
+use crate::program::Bounds;
 use piazzi_base::error::{Error, Result};
+use piazzi_base::suspend::complete;
+use piazzi_base::threads::Team;
+use piazzi_base::vectors::all_finite;
 use piazzi_linear::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, ReducedSystem, ShareShape,
     SharedCovariance, Solved,
 };
-use crate::minimize::{Combination, IterationSummary, Model, Objective, Stop, Subproblem};
-use crate::program::Bounds;
-use piazzi_base::suspend::complete;
-use piazzi_base::threads::Team;
-use piazzi_base::vectors::all_finite;
 use std::ops::Range;
 use std::time::Instant;
 

@@ -3,15 +3,15 @@
 use super::protocol::{
     Channel, Description, Interruption, PartLink, SystemReply, Topic, out_of_step,
 };
-use piazzi_base::error::{Error, Result};
-use piazzi_linear::{Jacobian, PreconditionerType, SchurShare, Solved, Structure};
 use crate::minimize::{
     Combination, IterationSummary, Model, Objective, Outcome, SolverOptions, Stop, Subproblem,
     TrustRegion,
 };
 use crate::program::Bounds;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
+use piazzi_linear::{Jacobian, PreconditionerType, SchurShare, Solved, Structure};
 
 /// The damping of the private blocks for a covariance, as a share of their squared columns. It lets a block that
 /// is not determined be eliminated.

@@ -1,7 +1,7 @@
 //! What the parts and the coordinator say to each other. Every message and reply is a list of numbers.
 
-use piazzi_base::error::{Error, Result};
 use crate::minimize::Stop;
+use piazzi_base::error::{Error, Result};
 use std::cell::RefCell;
 
 /// A part's way to the coordinator.

@@ -7,8 +7,8 @@ use super::loading::Setup;
 use super::options::FitOptions;
 use super::results::{FirstError, Fits};
 use super::threads::{batch_observer, for_each_curve};
-use piazzi_base::error::{Error, Result, require};
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Error, Result, require};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::threads::lock;
 

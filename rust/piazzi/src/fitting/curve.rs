@@ -1,10 +1,10 @@
 //! What is fitted to what.
 
+use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{
     Expr, Function, JacobianTape, LANES, Machine, NativeCode, Transfers, Variable, Variant,
 };
-use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
 use std::ops::Range;
 use std::sync::Arc;
 

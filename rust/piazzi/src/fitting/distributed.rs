@@ -21,7 +21,11 @@ pub fn fit_batch_as_part(
     fit_all(model, curves, options, &|_| Ok(()), &mut |fit, x| minimize_as_part(fit, x, link))
 }
 
-fn minimize_as_part(fit: &mut GlobalFit, x: &mut [f64], link: &mut dyn PartLink) -> Result<Solution> {
+fn minimize_as_part(
+    fit: &mut GlobalFit,
+    x: &mut [f64],
+    link: &mut dyn PartLink,
+) -> Result<Solution> {
     let setup = fit.setup;
     let is_bounded = fit.bounds.iter().flatten().any(|bound| bound.is_finite());
     let description = Description { is_bounded, shared: vec![0], ..Description::default() };

@@ -5,11 +5,11 @@ use super::evaluation::CurvePoint;
 use super::fitter::{Fitter, Observer, Workspace};
 use super::loading::{Loader, Setup};
 use super::options::{FitOptions, Statistic};
-use piazzi_base::choice::choice;
-use piazzi_base::error::{Result, require};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, Outcome, Progress, Stop, TerminationType, TrustRegion,
 };
+use piazzi_base::choice::choice;
+use piazzi_base::error::{Result, require};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::threads::Team;
 

@@ -7,13 +7,13 @@ use super::evaluation::{CurveEvaluator, CurvePoint, Derivatives};
 use super::loading::{Samples, Setup, Start};
 use super::reduction::Reduced;
 use super::uncertainty::{InverseFactor, Scale};
-use piazzi_base::error::Result;
-use piazzi_linear::{LinearSolverType, SAFE_INFLATION, Solved};
 use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
 use crate::program::{Bounds, advance_within};
+use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::{LinearSolverType, SAFE_INFLATION, Solved};
 
 /// A reduction, and the free parameters that it is at, or nothing if it lacks the Jacobian.
 struct CurveEvaluation {

@@ -21,18 +21,18 @@ use super::results::{FirstError, Slot};
 use super::threads::{batch_observer, team_for};
 use super::totals::{SampleSums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
-use piazzi_base::error::{Error, Result, require};
-use piazzi_linear::{
-    Jacobian, LinearOptions, LinearSolver, LinearSolverType, Solved, Structure, StructureBuilder,
-    System, Triangle, create_solver,
-};
 use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
 use crate::program::{Bounds, advance_within};
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Error, Result, require};
 use piazzi_base::memory::{split_lengths, zeroed_vec};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::{Team, even_ranges};
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::{
+    Jacobian, LinearOptions, LinearSolver, LinearSolverType, Solved, Structure, StructureBuilder,
+    System, Triangle, create_solver,
+};
 use std::ops::Range;
 
 /// One thread's memory.
@@ -431,11 +431,7 @@ impl Objective for GlobalFit<'_, '_> {
             }
             std::mem::swap(&mut self.current, &mut self.candidate);
         }
-        self.jacobian().gradient_and_squares(
-            &self.current.residuals,
-            gradient,
-            squares,
-        )?;
+        self.jacobian().gradient_and_squares(&self.current.residuals, gradient, squares)?;
         let cost = self.current.cost();
         Ok(if cost.is_finite() && all_finite(gradient) && all_finite(squares) {
             cost
@@ -479,11 +475,7 @@ impl Model for GlobalFit<'_, '_> {
     }
 
     fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
-        self.jacobian().normal_product(
-            &Team::SOLO,
-            x,
-            product,
-        )
+        self.jacobian().normal_product(&Team::SOLO, x, product)
     }
 
     fn squares_the_jacobian(&self) -> bool {

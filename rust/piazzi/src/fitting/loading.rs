@@ -2,12 +2,12 @@
 
 use super::curve::{CurveKernel, CurveModel, Curves};
 use super::options::{FitOptions, NanPolicy, Statistic};
-use piazzi_base::error::{Result, invalid, require};
-use piazzi_linear::{check_dense_size, dense_cholesky, solve_lower};
 use crate::model::{Schedule, check_bounds};
 use crate::program::Bounds;
+use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::{check_dense_size, dense_cholesky, solve_lower};
 
 /// What all curves of a batch share.
 pub(super) struct Setup<'a> {

@@ -1,10 +1,10 @@
 //! The options of a curve fit.
 
+use crate::minimize::SolverOptions;
+use crate::model::LossFunction;
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Result, require};
 use piazzi_linear::LinearSolverType;
-use crate::minimize::SolverOptions;
-use crate::model::LossFunction;
 use std::sync::Arc;
 
 choice! {

@@ -11,9 +11,9 @@ use super::fitter::{Fitter, Observer, Workspace};
 use super::loading::{Samples, Setup};
 use super::options::FitOptions;
 use super::threads::{batch_observer, for_each_curve};
-use piazzi_base::error::{Error, Result, require};
 use crate::minimize::TrustRegion;
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::{Error, Result, require};
 use piazzi_base::memory::zeroed_vec;
 
 /// The relative accuracy of an interval's ends.

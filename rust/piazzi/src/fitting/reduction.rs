@@ -4,13 +4,13 @@
 use super::curve::{CurveKernel, Curves, Predictors};
 use super::options::{FitOptions, Statistic};
 use super::weights::{Influence, weigh_gaussian, weigh_poisson};
-use piazzi_base::error::Result;
-use piazzi_expr::{LANES, Machine};
-use piazzi_linear::{Gram, Triangle};
 use crate::model::CostValue;
+use piazzi_base::error::Result;
 use piazzi_base::memory::Buffer;
 use piazzi_base::simd::{opaque, simd};
 use piazzi_base::vectors::add_scaled;
+use piazzi_expr::{LANES, Machine};
+use piazzi_linear::{Gram, Triangle};
 use std::ops::Range;
 
 /// `[J r]ᵀ [J r]` for `n` free parameters, and if it is wanted the QR factorization of `[J r]`.

@@ -3,9 +3,9 @@
 use super::curve::Curves;
 use super::fit::FitWorker;
 use super::loading::Setup;
-use piazzi_base::error::Result;
 use crate::minimize::{IterationSummary, Stop};
 use piazzi_base::dispatch::Dispatcher;
+use piazzi_base::error::Result;
 use piazzi_base::threads::{Team, lock};
 use std::sync::Mutex;
 use std::time::Instant;

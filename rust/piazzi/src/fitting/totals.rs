@@ -3,8 +3,8 @@
 use super::loading::Setup;
 use super::weights::Influence;
 use piazzi_base::error::Result;
-use piazzi_linear::Triangle;
 use piazzi_base::vectors::add_scaled;
+use piazzi_linear::Triangle;
 
 /// Sums over samples.
 #[derive(Clone, Copy, Default)]

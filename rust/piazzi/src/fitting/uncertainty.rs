@@ -5,9 +5,9 @@ use super::options::Statistic;
 use super::weights::Influence;
 use crate::covariance::rank_threshold;
 use piazzi_base::error::Result;
+use piazzi_base::simd::Isa;
 use piazzi_linear::Triangle;
 use piazzi_linear::kernels::invert_lower;
-use piazzi_base::simd::Isa;
 
 /// What the scatter of the residuals says about their errors.
 #[derive(Clone, Copy)]

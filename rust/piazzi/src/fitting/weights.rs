@@ -1,9 +1,9 @@
 //! Turns the predictions of a block of samples into the rows of a least-squares problem.
 
-use piazzi_base::error::Result;
-use piazzi_expr::{LANES, log};
 use crate::model::{Correction, LossFunction};
+use piazzi_base::error::Result;
 use piazzi_base::simd::{Isa, strip_sum};
+use piazzi_expr::{LANES, log};
 
 /// Sums over the samples for the covariance of an M-estimator. With the loss `ρ(r²)`, `ψ = ρ' r` is a
 /// residual's pull on the fit, and `ψ' = ρ' + 2 r² ρ''` its stiffness.

@@ -3,11 +3,11 @@
 use super::output::{save, write_line};
 use super::recipe::{Recipe, RecipeTable, Term, read_back};
 use super::text::{Line, decode, error_at, lines, parse_number, parse_whole, push, quoted};
-use piazzi_base::error::{Error, Result, require};
 use crate::geometry::rotation::angle_axis_rotate_point;
-use piazzi_base::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
+use piazzi_base::error::{Error, Result, require};
+use piazzi_base::id::ParameterBlockId;
 use piazzi_base::vectors::all_finite;
 use std::io::{BufWriter, Read, Write};
 use std::path::Path;

@@ -1,12 +1,12 @@
 //! The problem that a file poses, described once for the crate's `Problem` and for Python's.
 
-use piazzi_base::error::{Result, require};
-use piazzi_base::id::ParameterBlockId;
 use crate::model::{
     Cost, DataField, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold,
     ProductManifold, SubsetManifold,
 };
 use crate::problem::{Blocks, Problem};
+use piazzi_base::error::{Result, require};
+use piazzi_base::id::ParameterBlockId;
 use std::borrow::Cow;
 use std::sync::Arc;
 

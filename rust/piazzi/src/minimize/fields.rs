@@ -1,10 +1,17 @@
 //! Access to the options by name, so that the Python bindings need no list of their own.
 
+use super::options::{
+    DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType,
+    LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType,
+    TrustRegionStrategyType,
+};
+use crate::model::ParameterBlockOrdering;
 use piazzi_base::choice::Choice;
 use piazzi_base::id::ResidualBlockId;
-use crate::model::ParameterBlockOrdering;
-use super::options::{DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType, LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType, TrustRegionStrategyType};
-use piazzi_linear::{LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType, VisibilityClusteringType};
+use piazzi_linear::{
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, SparseLinearAlgebraLibraryType,
+    VisibilityClusteringType,
+};
 use std::path::PathBuf;
 
 /// One option.

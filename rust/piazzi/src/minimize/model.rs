@@ -1,11 +1,11 @@
 //! What the minimizers ask of the thing that they minimize.
 
-use piazzi_base::error::Result;
-use piazzi_linear::Solved;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::stop::Stop;
 use crate::program::Bounds;
+use piazzi_base::error::Result;
 use piazzi_base::vectors::{all_finite, dot, sum_over};
+use piazzi_linear::Solved;
 
 /// A state, with what [`Objective::linearize`] says of it.
 #[derive(Clone, Default)]

@@ -1,13 +1,13 @@
 //! The options of the minimizers.
 
+use crate::minimize::fields::{AsField, OptionField};
+use crate::model::ParameterBlockOrdering;
 use piazzi_base::choice::choice;
 use piazzi_base::id::ResidualBlockId;
 use piazzi_linear::{
     LinearOptions, LinearSolverOrderingType, LinearSolverType, PreconditionerType,
     SparseLinearAlgebraLibraryType, VisibilityClusteringType,
 };
-use crate::minimize::fields::{AsField, OptionField};
-use crate::model::ParameterBlockOrdering;
 use std::path::PathBuf;
 
 choice! {

@@ -2,11 +2,11 @@
 
 use super::model::{Model, Objective, Subproblem};
 use super::{IterationSummary, SolverOptions, Stop, StopReason, TerminationType, TrustRegion};
-use piazzi_base::error::Result;
-use piazzi_linear::Solved;
 use crate::program::Bounds;
-use piazzi_base::suspend::complete;
 use nalgebra::{DMatrix, DVector};
+use piazzi_base::error::Result;
+use piazzi_base::suspend::complete;
+use piazzi_linear::Solved;
 
 /// The residuals, and their Jacobian by rows.
 type Function = fn(&[f64]) -> (Vec<f64>, Vec<f64>);

@@ -1,10 +1,10 @@
 //! Checks options, alone and in combination.
 
-use piazzi_base::error::{Result, require};
-use piazzi_linear::{LinearSolverType, PreconditionerType};
 use crate::minimize::options::{
     LineSearchDirectionType, LineSearchType, MinimizerType, SolverOptions,
 };
+use piazzi_base::error::{Result, require};
+use piazzi_linear::{LinearSolverType, PreconditionerType};
 
 impl SolverOptions {
     /// Checks the options, and names the first that is wrong. Solving does this too.

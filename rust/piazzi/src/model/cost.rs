@@ -5,9 +5,9 @@ use super::cost_function::{
 };
 use super::prior::Prior;
 use piazzi_base::error::{Result, require};
-use piazzi_expr::{Expr, External, Function};
 use piazzi_base::memory::split_lengths;
 use piazzi_base::vectors::all_finite;
+use piazzi_expr::{Expr, External, Function};
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 use std::sync::Arc;

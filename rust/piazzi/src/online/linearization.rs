@@ -4,13 +4,13 @@
 //! squared distance between its true residuals and the model's, at the estimate. If the model's solution is
 //! taken for the true one, that raises the sum of squares by at most about the sum of the errors.
 
-use piazzi_base::error::{Result, invalid, require};
-use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
-use piazzi_linear::IncrementalFactor;
 use crate::model::Manifold;
 use crate::problem::{Problem, SampleRequest};
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use piazzi_base::slab::Slab;
 use piazzi_base::vectors::{add_scaled, dot, max_norm};
+use piazzi_linear::IncrementalFactor;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 

@@ -2,12 +2,12 @@
 
 use super::linearization::LinearModel;
 use crate::covariance::Space;
-use piazzi_base::error::{Error, RankDeficiency, Result, invalid, require};
-use piazzi_base::id::{ParameterBlockId, fresh_stamp};
 use crate::minimize::{CallbackReturnType, LoggingType, SolverOptions};
 use crate::model::LossFunctionWrapper;
 use crate::problem::{Journal, Problem, solve_with_callback};
 use nalgebra::DMatrix;
+use piazzi_base::error::{Error, RankDeficiency, Result, invalid, require};
+use piazzi_base::id::{ParameterBlockId, fresh_stamp};
 use rustc_hash::FxHashMap;
 
 /// Up to this many parameter blocks, a whole back substitution costs too little to be cut short.

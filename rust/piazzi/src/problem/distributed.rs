@@ -8,16 +8,16 @@ use crate::distributed::{
     Census, Coordinator, CoordinatorLink, Description, LocalModel, Part, PartLink, Roster,
     SharedBlock,
 };
-use piazzi_base::error::Result;
-use piazzi_base::id::ParameterBlockId;
-use piazzi_linear::{Jacobian, PreconditionerType, SharedCovariance, Structure};
 use crate::minimize::{
     CallbackReturnType, LoggingType, Objective, Outcome, Progress, SolverOptions, Stop, Summary,
     TrustRegion,
 };
 use crate::program::Layout;
+use piazzi_base::error::Result;
+use piazzi_base::id::ParameterBlockId;
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
+use piazzi_linear::{Jacobian, PreconditionerType, SharedCovariance, Structure};
 
 impl LocalModel for ProblemModel<'_> {
     fn structure(&self) -> &Structure {

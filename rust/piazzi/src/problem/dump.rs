@@ -1,9 +1,9 @@
 //! Writes out the linear problem of an iteration: `min ‖A x - b‖² + ‖diag(D) x‖²`, whose solution
 //! is the negative of the step.
 
+use crate::minimize::{DumpFormatType, SolverOptions};
 use piazzi_base::error::Result;
 use piazzi_linear::System;
-use crate::minimize::{DumpFormatType, SolverOptions};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 

@@ -2,9 +2,9 @@
 
 use super::journal::Journal;
 use super::plan::{Contents, Plan};
+use crate::model::{Manifold, Parameters, Residuals, check_bounds};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
-use crate::model::{Manifold, Parameters, Residuals, check_bounds};
 use std::sync::{Arc, Mutex};
 
 /// Hears of each evaluation beforehand, so that work shared by many costs can be done once.

@@ -1,9 +1,9 @@
 //! Evaluating a problem, or one residual block, for the user.
 
 use super::edit::Problem;
+use crate::program::{Evaluator, Layout, Linearization, Partition, Program};
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
-use crate::program::{Evaluator, Layout, Linearization, Partition, Program};
 use piazzi_base::memory::reserve;
 use piazzi_base::threads::Team;
 use rustc_hash::FxHashMap;

@@ -8,10 +8,10 @@
 //!
 //! In both cases the least sum of squares with the block exceeds the one without it by `rᵀe`.
 
-use piazzi_base::error::Result;
-use piazzi_linear::{Assembler, Factor, Jacobian, Keep, Symbolic};
 use crate::program::{Evaluator, Linearization};
 use nalgebra::{DMatrix, DVector};
+use piazzi_base::error::Result;
+use piazzi_linear::{Assembler, Factor, Jacobian, Keep, Symbolic};
 
 /// The damping, relative to each column, that gives a free gauge a finite variance.
 const GAUGE_DAMPING: f64 = 1e-13;

@@ -3,11 +3,11 @@
 //! them take their Levenberg-Marquardt steps in lockstep, so that evaluation stays vectorized and
 //! threaded, and each has its own damping and accepts its own steps.
 
-use piazzi_base::error::Result;
-use piazzi_linear::{Assembler, BlockDiagonal, Keep};
 use crate::program::{Bounds, Evaluator, Linearization, Program};
+use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::{Assembler, BlockDiagonal, Keep};
 
 pub(super) struct InnerIterations {
     /// The column blocks of each set.

@@ -2,12 +2,12 @@
 
 use super::edit::Problem;
 use super::sample::SampleRequest;
+use crate::model::{Correction, Cost, Origin, Prior};
+use nalgebra::DMatrix;
 use piazzi_base::error::Result;
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
-use piazzi_linear::{BlockRows, marginalize};
-use crate::model::{Correction, Cost, Origin, Prior};
 use piazzi_base::vectors::dot;
-use nalgebra::DMatrix;
+use piazzi_linear::{BlockRows, marginalize};
 use rustc_hash::FxHashMap;
 
 /// The least singular value, among columns of length 1, that is information and not the error of exact and of

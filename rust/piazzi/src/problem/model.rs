@@ -3,15 +3,15 @@
 use super::dump::dump;
 use super::edit::Problem;
 use super::plan::Plan;
-use piazzi_base::error::Result;
-use piazzi_linear::{Solved, System};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, Model, Objective, Progress, SolverOptions, Stop,
     Subproblem,
 };
 use crate::model::Parameters;
 use crate::program::{Bounds, Linearization};
+use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
+use piazzi_linear::{Solved, System};
 
 pub type Callback<'a> =
     dyn FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType> + 'a;

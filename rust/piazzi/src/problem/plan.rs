@@ -1,15 +1,15 @@
 //! Plans a solve: what to eliminate, in which order, with which linear solver.
 
 use super::inner::InnerIterations;
-use piazzi_base::error::{Result, invalid, require};
-use piazzi_base::id::ResidualBlockId;
-use piazzi_linear::{
-    LinearOptions, LinearSolver, LinearSolverType, PreconditionerType, Structure, create_solver,
-};
 use crate::minimize::{MinimizerType, SolverOptions, Summary};
 use crate::model::{ParameterBlockOrdering, Parameters, Residuals};
 use crate::program::{Layout, OtherPlanning, Partition, Program};
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_base::id::ResidualBlockId;
 use piazzi_base::threads::Team;
+use piazzi_linear::{
+    LinearOptions, LinearSolver, LinearSolverType, PreconditionerType, Structure, create_solver,
+};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::OnceLock;
 

@@ -1,9 +1,9 @@
 //! Adding, removing and asking for residual blocks.
 
 use super::edit::{EvaluationCallback, Problem};
+use crate::model::{Cost, DataField, LossFunction, Schedule};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
-use crate::model::{Cost, DataField, LossFunction, Schedule};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::simd::specialize;
 use std::sync::{Arc, Mutex};

@@ -14,13 +14,13 @@ use super::edit::Problem;
 use super::influence::influences;
 use super::model::Callback;
 use super::solve::plan_and_solve;
-use piazzi_base::error::{Result, invalid, require};
-use piazzi_base::id::ResidualBlockId;
 use crate::minimize::{
     CallbackReturnType, IterationSummary, SolverOptions, Summary, TerminationType,
 };
 use crate::model::Parameters;
 use crate::program::{Layout, Program};
+use piazzi_base::error::{Result, invalid, require};
+use piazzi_base::id::ResidualBlockId;
 use piazzi_base::threads::Team;
 use rustc_hash::FxHashSet;
 use std::time::Instant;

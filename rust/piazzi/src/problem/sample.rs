@@ -1,12 +1,12 @@
 //! Evaluates a few residual blocks, in time proportional to their number.
 
 use super::edit::Problem;
+use crate::program::{Evaluator, Layout, Linearization, Program};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
-use piazzi_linear::Cells;
-use crate::program::{Evaluator, Layout, Linearization, Program};
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
+use piazzi_linear::Cells;
 use rustc_hash::FxHashSet;
 
 /// What to evaluate.

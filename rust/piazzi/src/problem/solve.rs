@@ -4,13 +4,13 @@ use super::edit::Problem;
 use super::model::{Callback, ProblemModel};
 use super::plan::{Plan, PlanKey};
 use crate::ParameterBlockId;
-use piazzi_base::error::{Result, require};
 use crate::minimize::{
     CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
     SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search::descent,
 };
 use crate::model::Parameters;
 use crate::program::Linearization;
+use piazzi_base::error::{Result, require};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::{Team, lock};
 

@@ -4,17 +4,17 @@ use super::inputs::{Inputs, Output};
 use super::kernel::{Kernel, Stage};
 use super::plan::Program;
 use super::segment::{Placement, Segment};
-use piazzi_base::error::{Error, Result};
-use piazzi_expr::Machine;
-use piazzi_linear::{Chunk, Jacobian, Row, Source};
 use crate::model::{
     Correction, CostValue, Group, LossFunction, Parameters, Residuals, Schedule, compose,
     geman_mcclure,
 };
+use piazzi_base::error::{Error, Result};
 use piazzi_base::memory::{Buffer, split_lengths};
 use piazzi_base::simd::simd;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::{all_finite, dot};
+use piazzi_expr::Machine;
+use piazzi_linear::{Chunk, Jacobian, Row, Source};
 use std::ops::Range;
 
 /// A program together with the problem that it was planned for.

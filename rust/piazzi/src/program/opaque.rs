@@ -3,12 +3,12 @@
 use super::evaluator::{EvaluationPoint, Evaluator};
 use super::inputs::Output;
 use super::segment::{Placement, Role, Segment};
-use piazzi_base::error::Result;
-use piazzi_base::id::ResidualBlockId;
 use crate::model::{
     Batch, BatchBuffers, CostValue, GradientChecker, Group, NumericDiffOptions, Schedule,
     to_tangent,
 };
+use piazzi_base::error::Result;
+use piazzi_base::id::ResidualBlockId;
 use piazzi_base::memory::zeroed_vec;
 use std::ops::Range;
 

@@ -1,9 +1,9 @@
 //! The parts of a problem: the connected components of its variable blocks.
 
 use super::layout::{CONSTANT, Layout};
-use piazzi_base::id::ParameterBlockId;
 use crate::model::{Parameters, Residuals};
 use piazzi_base::disjoint_sets::DisjointSets;
+use piazzi_base::id::ParameterBlockId;
 
 /// Marks a parameter slot that is in no part.
 const NO_PART: u32 = u32::MAX;

@@ -8,11 +8,11 @@ use super::inputs::Output;
 use super::plan::Program;
 use super::segment::{Placement, Segment};
 use piazzi_base::error::Result;
-use piazzi_expr::Machine;
-use piazzi_linear::Row;
 use piazzi_base::memory::Buffer;
 use piazzi_base::simd::simd;
 use piazzi_base::vectors::dot;
+use piazzi_expr::Machine;
+use piazzi_linear::Row;
 use std::ops::Range;
 
 /// Consecutive members of a segment that are in one part.

@@ -2,11 +2,11 @@
 
 use super::layout::{CONSTANT, Layout};
 use super::segment::{Role, Segment};
-use piazzi_base::error::Result;
-use piazzi_linear::{Structure, StructureBuilder};
 use crate::model::{Group, Parameters, Residuals};
+use piazzi_base::error::Result;
 use piazzi_base::lists::Lists;
 use piazzi_base::simd::specialize;
+use piazzi_linear::{Structure, StructureBuilder};
 use rustc_hash::FxHashMap;
 
 /// The rows that are laid out at a time. Their blocks stay in the cache between the passes over them.

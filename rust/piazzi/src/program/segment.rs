@@ -1,7 +1,7 @@
 //! Residual blocks of one group whose Jacobians have the same form.
 
-use piazzi_expr::Chart;
 use crate::model::Manifold;
+use piazzi_expr::Chart;
 
 pub(super) fn chart_of(manifold: &dyn Manifold) -> Chart {
     let tangent_size = manifold.tangent_size();

@@ -2,11 +2,11 @@
 
 use super::inputs::{Curved, find_curved};
 use super::plan::Program;
-use piazzi_base::error::Result;
-use piazzi_linear::kernels::{array, for_strips};
 use crate::model::Parameters;
+use piazzi_base::error::Result;
 use piazzi_base::memory::split_lengths;
 use piazzi_base::threads::{Team, even_ranges};
+use piazzi_linear::kernels::{array, for_strips};
 use std::ops::Range;
 
 /// The lower and the upper bound of each entry of the state.

@@ -2,13 +2,13 @@
 
 use super::inputs::{Inputs, Output, find_curved};
 use super::segment::{Placement, Role, Segment};
+use crate::model::{Group, Manifold, Stretch};
 use piazzi_base::error::Result;
+use piazzi_base::simd::simd;
+use piazzi_base::vectors::add_scaled;
 use piazzi_expr::{
     Chart, Function, JacobianTape, LANES, Machine, NativeCode, Tape, Transfers, Variable, Variant,
 };
-use crate::model::{Group, Manifold, Stretch};
-use piazzi_base::simd::simd;
-use piazzi_base::vectors::add_scaled;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};

@@ -1,10 +1,10 @@
 //! Orders and eliminates the dissolved top of the tree.
 
 use super::{Clique, Front, IncrementalFactor};
-use piazzi_base::error::{Error, Result};
 use crate::cholesky::ordering::BlockGraph;
 use crate::cholesky::tree::{Tree, inverse_of};
 use crate::options::LinearSolverOrderingType;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::lists::Lists;
 
 /// A pivot below this share of its column's squared norm is rounding: its unknown is not determined.

@@ -1,11 +1,12 @@
 //! The dense matrix of one step of a multifrontal factorization.
 
-use piazzi_base::error::Result;
-use crate::cholesky::panel::View;
 use crate::cholesky::symbolic::stride_for;
+use crate::cholesky::view::View;
+use piazzi_base::error::Result;
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::simd::simd;
 use piazzi_base::vectors::{add_scaled, dot_in};
+use std::cell::Cell;
 
 /// The columns that are eliminated together. They stay in the cache while they update the rest.
 const PANEL_WIDTH: usize = 48;
@@ -97,18 +98,9 @@ impl Front {
         let stride = self.stride;
         assert!(inverses.len() <= size);
         let (rows, columns) = self.values.split_at_mut(stride * (size + 1));
-        let storage: *mut [f64] = rows;
+        let cells = Cell::from_mut(&mut *rows).as_slice_of_cells();
         let view = |row: usize, column: usize, width: usize| {
-            let start = row * stride + column;
-            // SAFETY: we hold the values exclusively. Each view starts at a multiple of four in the padded rows,
-            // and the kernels below get only rows and columns of this front.
-            unsafe {
-                let rest = std::ptr::slice_from_raw_parts_mut(
-                    storage.cast::<f64>().add(start),
-                    storage.len() - start,
-                );
-                View::new(rest, stride, width)
-            }
+            View::new(&cells[row * stride + column..], size + 1 - row, width, stride)
         };
         for (first, inverses) in (0..).step_by(PANEL_WIDTH).zip(inverses.chunks_mut(PANEL_WIDTH)) {
             let width = inverses.len();

@@ -9,9 +9,9 @@ mod eliminate;
 mod front;
 mod solve;
 
+use front::Front;
 use piazzi_base::error::Result;
 use piazzi_base::slab::Slab;
-use front::Front;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 

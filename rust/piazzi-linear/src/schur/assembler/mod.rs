@@ -14,12 +14,10 @@ mod products;
 mod script;
 mod worker;
 
-use piazzi_base::error::{Error, Result};
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::structure::{Chunk, Structure};
-use crate::matrix::symmetric::{
-    BlockDiagonal, MatrixBlock, PatternBuilder, SymmetricMatrix,
-};
+use crate::matrix::symmetric::{BlockDiagonal, MatrixBlock, PatternBuilder, SymmetricMatrix};
+use piazzi_base::error::{Error, Result};
 use piazzi_base::memory::{Buffer, split_lengths};
 use piazzi_base::simd::simd;
 use piazzi_base::threads::{Team, balanced_ranges, even_ranges};

@@ -5,11 +5,11 @@
 //! are mostly seen by the same cameras, so a block is loaded and stored once for many products.
 
 use super::Keep;
-use piazzi_base::error::{Error, Result};
 use crate::matrix::kernels::tiled_len;
 use crate::matrix::stripes::RowRun;
 use crate::matrix::structure::Structure;
 use crate::matrix::symmetric::PatternBuilder;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::memory::reserve;
 use std::ops::Range;
 

@@ -3,8 +3,8 @@
 //! Text has a record on each line, and names for choices. Binary is little-endian, and counts its records.
 //! Both count some lists, but text lets others run to the end of their line.
 
-use piazzi_base::error::{Error, Result};
 use crate::formats::text::{parse_number, parse_whole, quoted};
+use piazzi_base::error::{Error, Result};
 use std::fmt::Display;
 use std::io::Write;
 

@@ -7,9 +7,9 @@ mod write;
 
 pub use problem::Refine;
 
-use piazzi_base::error::{Result, require};
 use crate::geometry::CameraModel;
 use crate::geometry::lie::SE3;
+use piazzi_base::error::{Result, require};
 use piazzi_base::vectors::all_finite;
 use std::hash::{DefaultHasher, Hash, Hasher};
 

@@ -1,15 +1,15 @@
 //! The bundle adjustment of a model.
 
 use super::{Camera, Image, Reconstruction, pose_at};
-use piazzi_base::error::Result;
-use piazzi_expr::Real;
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::CameraModel;
 use crate::geometry::lie::SE3;
-use piazzi_base::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
+use piazzi_base::error::Result;
+use piazzi_base::id::ParameterBlockId;
 use piazzi_base::vectors::{all_finite, max_norm, norm};
+use piazzi_expr::Real;
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;

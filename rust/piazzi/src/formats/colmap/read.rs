@@ -5,9 +5,9 @@ use super::{
     CAMERA_SENSOR, Camera, FILES, Frame, Image, Reconstruction, Rig, SENSOR_TYPES, Sensor, Track,
     file_name,
 };
-use piazzi_base::error::{Error, Result};
 use crate::formats::text::{decode_bytes, push, read_all};
 use crate::geometry::CameraModel;
+use piazzi_base::error::{Error, Result};
 use rustc_hash::FxHashMap;
 use std::fs::File;
 use std::path::Path;

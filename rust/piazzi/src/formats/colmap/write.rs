@@ -2,9 +2,9 @@
 
 use super::encoding::FieldWriter;
 use super::{FILES, Reconstruction, SENSOR_TYPES, Sensor, Track, file_name, pose_at};
-use piazzi_base::error::Result;
 use crate::formats::output::{Staged, parent_of, stage};
 use crate::geometry::CameraModel;
+use piazzi_base::error::Result;
 use std::io::Write;
 use std::path::Path;
 

@@ -1,13 +1,13 @@
 //! The problem that a pose graph poses, with g2o's errors.
 
 use super::{Dimension, Kind, PoseGraph, Vertex, information};
-use piazzi_base::error::Result;
-use piazzi_expr::{Expr, Real};
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::lie::SO2;
-use piazzi_base::id::ParameterBlockId;
 use crate::model::{Cost, LossFunction};
 use crate::problem::Problem;
+use piazzi_base::error::Result;
+use piazzi_base::id::ParameterBlockId;
+use piazzi_expr::{Expr, Real};
 use std::sync::Arc;
 
 /// For a pose, `measured⁻¹ seen` with its angle wrapped, or with the vector part of the quaternion that

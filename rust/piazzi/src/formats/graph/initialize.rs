@@ -6,13 +6,13 @@
 //! The solutions are projected onto rotations, and with those held, the true cost is linear in the positions.
 
 use super::{Kind, Measurements, PoseGraph, Vertex};
-use piazzi_base::error::{Error, Result};
-use piazzi_expr::Expr;
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term};
 use crate::minimize::{LoggingType, SolverOptions};
 use crate::model::Cost;
 use crate::problem::{Problem, solve};
 use nalgebra::{DMatrix, DVector};
+use piazzi_base::error::{Error, Result};
+use piazzi_expr::Expr;
 use std::collections::BTreeMap;
 
 /// Solves a linear problem, which takes one undamped step, and returns its cost.

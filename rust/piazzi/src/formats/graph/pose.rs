@@ -1,8 +1,8 @@
 //! The groups `SE2` and `SE3` behind one interface, on slices whose lengths have been checked.
 
 use super::Dimension;
-use piazzi_expr::Real;
 use crate::geometry::lie::{SE2, SE3};
+use piazzi_expr::Real;
 use std::array::from_fn;
 
 /// Evaluates `$body` with `$pose` turning a slice into an element of the space's group.

@@ -3,11 +3,11 @@
 use super::dialects::{PlanarOrder, Style, Subject, TAGS, Tag};
 use super::information::{self, symmetric, upper_triangle};
 use super::{Dimension, Edges, Kind, PoseGraph, Priors, ReadOptions, Vertex, pose};
-use piazzi_base::error::{Error, Result};
 use crate::formats::text::{
     Line, decode, error_at, lines, parse_number, parse_whole, push, quoted,
 };
 use crate::geometry::lie::SO3;
+use piazzi_base::error::{Error, Result};
 use piazzi_base::vectors::all_finite;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;

@@ -3,8 +3,8 @@
 use super::dialects::{Style, Subject, TAGS, Tag};
 use super::information::upper_triangle;
 use super::{Kind, PoseGraph, Vertex};
-use piazzi_base::error::Result;
 use crate::formats::output::{save, write_line};
+use piazzi_base::error::Result;
 use rustc_hash::FxHashMap;
 use std::io::{BufWriter, Write};
 use std::path::Path;

@@ -87,7 +87,11 @@ macro_rules! group {
             pub fn from_slice(values: &[T]) -> piazzi_base::error::Result<Self> {
                 let array = values.try_into().map_err(|_| {
                     let name = stringify!($name);
-                    piazzi_base::error::invalid!("an {name} has {} values, not {}", $size, values.len())
+                    piazzi_base::error::invalid!(
+                        "an {name} has {} values, not {}",
+                        $size,
+                        values.len()
+                    )
                 })?;
                 Ok(Self::from_array(array))
             }

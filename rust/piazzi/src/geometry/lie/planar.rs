@@ -1,8 +1,8 @@
 //! Rotations and rigid motions of the plane.
 
 use super::{add, group, identity_matrix, part, set_block};
-use piazzi_expr::Real;
 use crate::geometry::rotation::half_angle;
+use piazzi_expr::Real;
 use std::f64::consts::TAU;
 
 /// A rotation of the plane.

@@ -2,8 +2,8 @@
 
 use super::spatial::{SE3, SO3};
 use super::{SERIES_LIMIT, add, group, identity_matrix, part, set_block};
-use piazzi_expr::{Real, series_below};
 use crate::geometry::rotation::{dot_product, half_angle, rodrigues};
+use piazzi_expr::{Real, series_below};
 use std::array::from_fn;
 
 /// A similarity of space: a scaling, a rotation and then a translation.

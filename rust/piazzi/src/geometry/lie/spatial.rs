@@ -1,12 +1,12 @@
 //! Rotations and rigid motions of space. `K` is the matrix of the cross product with `ω`, and `θ = ‖ω‖`.
 
 use super::{SERIES_LIMIT, add, group, identity_matrix, part, polynomial, set_block};
-use piazzi_expr::{Real, series_below};
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, angle_over_sine, cross_product, dot_product, half_angle,
     quaternion_conjugate, quaternion_product, quaternion_rotate_point, quaternion_to_angle_axis,
     quaternion_to_rotation, rodrigues, rotation_matrix_to_quaternion,
 };
+use piazzi_expr::{Real, series_below};
 use std::array::from_fn;
 
 /// A rotation of space.

@@ -2,13 +2,13 @@
 
 use super::direction::Directions;
 use super::step_size::{LinePoint, StepSizeSearch};
-use piazzi_base::error::Result;
 use crate::minimize::model::{Objective, Point};
 use crate::minimize::options::{LineSearchDirectionType, LineSearchType, SolverOptions};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::{MAX_CONJUGATE_STEPS, NewtonStep};
 use crate::minimize::stopping::stationarity::{Finding, Stationarity, tolerance_met};
 use crate::minimize::stopping::stop::{Outcome, Stop};
+use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::vectors::{all_finite, dot, max_norm, norm};
 

@@ -1,12 +1,12 @@
 //! The search directions of the line-search minimizer.
 
-use piazzi_base::error::Result;
-use piazzi_linear::check_dense_size;
 use crate::minimize::options::{
     LineSearchDirectionType, NonlinearConjugateGradientType, SolverOptions,
 };
+use piazzi_base::error::Result;
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::vectors::{add_scaled, dot, norm};
+use piazzi_linear::check_dense_size;
 use std::collections::VecDeque;
 
 /// A step `s`, the change `y` in the gradient that it caused, and `sᵀy`.

@@ -1,13 +1,13 @@
 //! Minimizing a general smooth function: Ceres's `GradientProblem`.
 
 use super::descent;
-use piazzi_base::error::{Result, require};
 use crate::minimize::model::Objective;
 use crate::minimize::options::{MinimizerType, SolverOptions};
 use crate::minimize::reporting::progress::{CallbackReturnType, Progress};
 use crate::minimize::reporting::summary::{IterationSummary, Summary};
 use crate::minimize::stopping::stop::Stop;
 use crate::model::{Cost, CostShape, GradientChecker, Manifold};
+use piazzi_base::error::{Result, require};
 use piazzi_base::vectors::all_finite;
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
 //! One-dimensional searches for a step size (Nocedal and Wright, chapter 3).
 
-use piazzi_base::error::Result;
 use crate::minimize::options::{LineSearchInterpolationType, LineSearchType, SolverOptions};
+use piazzi_base::error::Result;
 
 /// The function along the line at one step size. The slope is NaN if it was not computed.
 #[derive(Clone, Copy, Debug)]

@@ -1,9 +1,9 @@
 //! Timing, logging and bookkeeping between iterations.
 
 use super::summary::{IterationSummary, Summary};
-use piazzi_base::choice::choice;
 use crate::minimize::options::{LoggingType, SolverOptions};
 use crate::minimize::stopping::stop::{Outcome, Stop};
+use piazzi_base::choice::choice;
 use std::io::Write;
 use std::time::Instant;
 

@@ -1,14 +1,14 @@
 //! What a solve reports.
 
 use crate::ParameterBlockId;
-use piazzi_linear::{
-    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
-};
 use crate::minimize::options::{
     DoglegType, LineSearchDirectionType, LineSearchInterpolationType, LineSearchType,
     MinimizerType, NonlinearConjugateGradientType, SolverOptions, TrustRegionStrategyType,
 };
 use crate::minimize::stopping::stop::{StopReason, TerminationType};
+use piazzi_linear::{
+    LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
+};
 
 /// The state after one iteration. Iteration 0 is the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

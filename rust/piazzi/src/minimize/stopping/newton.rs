@@ -1,10 +1,10 @@
 //! The Newton steps by which [`super::stationarity`] judges a point.
 
-use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Objective, Point, Slope, Strategy};
 use crate::minimize::trust_region::active_set::ActiveSet;
 use crate::minimize::trust_region::iterate::Iterate;
 use crate::minimize::trust_region::levenberg_marquardt::LevenbergMarquardt;
+use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::vectors::{add_scaled, dot, sum_over};
 

@@ -8,10 +8,10 @@
 
 use super::newton::NewtonStep;
 use super::stop::Stop;
-use piazzi_base::error::Result;
 use crate::minimize::model::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
+use piazzi_base::error::Result;
 use piazzi_base::vectors::{all_finite, sum_over};
 
 /// A change below this share of the cost is lost in the rounding of a sum of squares.

@@ -1,7 +1,7 @@
 //! Why a minimizer stopped.
 
-use piazzi_base::choice::choice;
 use crate::minimize::options::SolverOptions;
+use piazzi_base::choice::choice;
 use std::fmt;
 
 choice! {

@@ -6,9 +6,9 @@
 //! again, until the held ones are exactly those that press outward. The model never rises, so this
 //! cannot cycle (Moré and Toraldo, 1991).
 
-use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Objective, Proposal, Slope, Strategy};
 use crate::program::Bounds;
+use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;
 
 #[derive(Default)]

@@ -15,8 +15,8 @@
 
 use super::iterate::Iterate;
 
-use piazzi_base::error::Result;
 use crate::minimize::model::{Model, Point, Slope, StepKind};
+use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;
 
 /// The most corrections of one step. Each takes a factorization.

@@ -2,11 +2,11 @@
 //!
 //! Lengths and angles are those of the metric `M`, in which the steepest descent is `-M⁻¹ g`.
 
-use piazzi_base::error::Result;
 use crate::minimize::model::{
     GOOD_QUALITY, Model, POOR_QUALITY, Proposal, Slope, StepKind, Strategy, Verdict,
 };
 use crate::minimize::options::{DoglegType, SolverOptions};
+use piazzi_base::error::Result;
 use piazzi_base::vectors::{add_scaled, dot};
 
 /// The damping that the Gauss-Newton step starts with, as in Ceres. It shrinks while steps go well.

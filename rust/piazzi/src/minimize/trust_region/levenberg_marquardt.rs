@@ -1,10 +1,10 @@
 //! The Levenberg-Marquardt step: Gauss-Newton, damped by the metric over the radius.
 
-use piazzi_base::error::Result;
 use crate::minimize::model::{
     GOOD_QUALITY, Model, Proposal, Slope, StepKind, StepSize, Strategy, Verdict,
 };
 use crate::minimize::options::SolverOptions;
+use piazzi_base::error::Result;
 
 /// Past this radius the damping is below the rounding of the normal equations, and noise can drive the
 /// step along a direction that nothing determines. The radius passes it only if it holds a step back.

@@ -6,7 +6,6 @@ use super::dogleg::Dogleg;
 use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
-use piazzi_base::error::Result;
 use crate::minimize::model::{Model, POOR_QUALITY, Point, Proposal, StepKind, Strategy, Verdict};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
@@ -15,6 +14,7 @@ use crate::minimize::stopping::stationarity::{
     COST_ROUNDING, Finding, Stationarity, gains_little, tolerance_met,
 };
 use crate::minimize::stopping::stop::{Outcome, Stop};
+use piazzi_base::error::Result;
 use piazzi_base::vectors::{all_finite, sum_over};
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.

@@ -1,9 +1,9 @@
 //! A manifold from its plus and minus alone.
 
 use super::{Manifold, check_step, clear_jacobian};
+use nalgebra::DMatrix;
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{Expr, Function};
-use nalgebra::DMatrix;
 use std::sync::Arc;
 
 /// A manifold whose Jacobians come from tracing its two operations.

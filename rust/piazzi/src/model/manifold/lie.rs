@@ -4,9 +4,9 @@ use super::{
     EigenQuaternionManifold, Manifold, ManifoldOperations, check_not_zero, clear_jacobian,
     from_chart, invert_plus_jacobian,
 };
+use crate::geometry::lie::{SE2, SE3, SO2, SO3, Sim3};
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{Expr, Real};
-use crate::geometry::lie::{SE2, SE3, SO2, SO3, Sim3};
 use std::array::from_fn;
 use std::marker::PhantomData;
 use std::sync::Arc;

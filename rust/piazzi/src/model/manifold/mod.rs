@@ -13,9 +13,9 @@ pub use product::ProductManifold;
 pub use quaternion::{EigenQuaternionManifold, QuaternionManifold};
 pub use sphere::{LineManifold, SphereManifold};
 
+use crate::geometry::rotation::SERIES_LIMIT;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_expr::{Expr, Real, series_below};
-use crate::geometry::rotation::SERIES_LIMIT;
 
 /// A surface with points of `ambient_size` numbers and steps of `tangent_size`. The solver takes
 /// its steps in the tangent space and applies them with `plus`.

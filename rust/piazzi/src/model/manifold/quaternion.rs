@@ -4,11 +4,11 @@ use super::{
     Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
     scale_to_angle,
 };
-use piazzi_base::error::Result;
-use piazzi_expr::{Expr, Real};
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
 };
+use piazzi_base::error::Result;
+use piazzi_expr::{Expr, Real};
 
 /// A length this close to 1 is what a solve leaves, so solving again changes no bit of it.
 const LENGTH_ROUNDING: f64 = 1e-13;

@@ -4,9 +4,9 @@ use super::{
     Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
     scale_to_angle,
 };
+use crate::geometry::rotation::half_angle;
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{Expr, Real};
-use crate::geometry::rotation::half_angle;
 
 fn dot<T: Real>(a: &[T], b: &[T]) -> T {
     a.iter().zip(b).map(|(&a, &b)| a * b).sum()
