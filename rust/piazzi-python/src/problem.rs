@@ -265,7 +265,7 @@ impl Problem {
                 .concat(),
             None => problem.residual_blocks(),
         };
-        ids.sort();
+        ids.sort_unstable();
         ids.dedup();
         Ok(ids.into_iter().map(|id| Ids(id.into())).collect())
     }

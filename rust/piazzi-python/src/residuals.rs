@@ -73,7 +73,7 @@ impl State {
 
     pub fn remove_residuals(&mut self, ids: &[PyRef<Ids>]) -> PyResult<()> {
         let mut ids: Vec<_> = ids.iter().flat_map(|ids| ids.0.iter()).collect();
-        ids.sort();
+        ids.sort_unstable();
         ids.dedup();
         self.problem.remove_residual_blocks(ids.iter().copied()).or_raise()?;
         ids.into_iter().for_each(|id| self.terms.release(id));

@@ -63,7 +63,7 @@ impl Factor<f64> {
             &self.values[panel.storage()],
             height,
             width,
-            panel.stride,
+            panel.stride(),
         );
         let (diagonal, below) = factor.split_at_row(width);
         let mut inverse_diagonal = Mat::zeros(width, width);

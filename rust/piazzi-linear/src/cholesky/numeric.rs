@@ -88,7 +88,7 @@ impl<T: Scalar> Factor<T> {
                 self.inverse_diagonal[column] = T::from_f64(1.0 / value);
             }
             if let Some((panel, row, column)) = self.symbolic.locate(row, column) {
-                self.values[panel.offset + row * panel.stride + column] = T::from_f64(value);
+                self.values[panel.offset + row * panel.stride() + column] = T::from_f64(value);
             }
         }
     }
@@ -175,7 +175,7 @@ impl<T: Scalar> Work<'_, T> {
     fn view(&self, panel: &Panel) -> View<'_, T> {
         // SAFETY: the schedule rules out races; see the type.
         let cells = unsafe { self.values.cells(panel.storage()) };
-        View::new(cells, panel.height(), panel.width, panel.stride)
+        View::new(cells, panel.height(), panel.width, panel.stride())
     }
 
     /// A panel that this thread has done.
@@ -221,7 +221,7 @@ impl<T: Scalar> Work<'_, T> {
     fn load(&self, index: usize, rows: Range<usize>) {
         let panel = &self.symbolic.panels[index];
         let storage =
-            panel.offset + rows.start * panel.stride..panel.offset + rows.end * panel.stride;
+            panel.offset + rows.start * panel.stride()..panel.offset + rows.end * panel.stride();
         // SAFETY: these rows of the current panel are this thread's.
         let values = unsafe { self.values.write(storage) };
         values.fill(T::ZERO);

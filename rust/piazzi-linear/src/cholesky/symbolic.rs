@@ -36,12 +36,16 @@ pub(super) struct Panel {
     pub width: usize,
     /// Its part of `Symbolic::rows`.
     pub rows: Range<usize>,
-    /// The distance between its rows.
-    pub stride: usize,
     pub offset: usize,
 }
 
 impl Panel {
+    /// The distance between its rows.
+    #[inline(always)]
+    pub fn stride(&self) -> usize {
+        stride_for(self.width)
+    }
+
     pub fn height(&self) -> usize {
         self.rows.len()
     }
@@ -51,7 +55,7 @@ impl Panel {
     }
 
     pub fn storage(&self) -> Range<usize> {
-        self.offset..self.offset + self.stride * self.height()
+        self.offset..self.offset + self.stride() * self.height()
     }
 }
 
@@ -131,7 +135,6 @@ impl Symbolic {
                 first: first + skipped,
                 width: own_width,
                 rows,
-                stride: stride_for(own_width),
                 offset: self.len.next_multiple_of(8),
             };
             self.len = panel.storage().end;

@@ -33,12 +33,11 @@ pub fn array<const N: usize>(values: &[f64], start: usize) -> [f64; N] {
     array
 }
 
-/// A row-major matrix of `width` columns whose rows are `stride` apart.
+/// A row-major matrix of `width` columns.
 #[derive(Clone, Copy)]
 pub struct Operand<'a> {
     pub values: &'a [f64],
     pub width: usize,
-    pub stride: usize,
 }
 
 impl Operand<'_> {
@@ -48,7 +47,7 @@ impl Operand<'_> {
         for_strips!(self.width, |start, N| {
             let mut sum = array::<N>(x, start);
             for (row, &y) in y.iter().enumerate() {
-                let a = array::<N>(self.values, opaque(row) * self.stride + start);
+                let a = array::<N>(self.values, opaque(row) * self.width + start);
                 for k in 0..N {
                     sum[k] = isa.fma(a[k], y, sum[k]);
                 }

@@ -65,6 +65,12 @@ pub struct Cell<'a> {
 }
 
 impl<'a> Row<'a> {
+    /// The number of its entries in the Jacobian.
+    #[inline(always)]
+    pub fn num_values(self) -> usize {
+        self.height * self.widths().sum::<usize>()
+    }
+
     #[inline(always)]
     pub fn residuals(&self) -> Range<usize> {
         self.first_residual..self.first_residual + self.height
@@ -188,7 +194,7 @@ impl Structure {
                 len,
                 height: row.height,
                 arity,
-                row_len: row.height * row.widths().sum::<usize>(),
+                row_len: row.num_values(),
                 first_residual: row.first_residual,
                 first_value: row.first_value,
                 blocks,
@@ -216,8 +222,7 @@ impl Structure {
 
     /// The number of values in a row block.
     pub fn row_len(&self, row: usize) -> usize {
-        let row = self.row(row);
-        row.height * row.widths().sum::<usize>()
+        self.row(row).num_values()
     }
 
     /// The chunks `chunks` as one.

@@ -80,16 +80,12 @@ impl ReducedCovariance {
                             for k in 0..size {
                                 products.clear();
                                 products.extend(vector[k..].iter().step_by(size));
-                                Operand {
-                                    values: cell.values,
-                                    width: cell.width,
-                                    stride: cell.width,
-                                }
-                                .multiply_transposed(
-                                    isa,
-                                    &products,
-                                    &mut couplings[start + k * cell.width..],
-                                );
+                                Operand { values: cell.values, width: cell.width }
+                                    .multiply_transposed(
+                                        isa,
+                                        &products,
+                                        &mut couplings[start + k * cell.width..],
+                                    );
                             }
                         }
                     }
@@ -104,7 +100,6 @@ impl ReducedCovariance {
                             let z = Operand {
                                 values: &self.values[self.offsets[&(row, column)]..],
                                 width,
-                                stride: width,
                             };
                             for k in 0..size {
                                 z.multiply_transposed(

@@ -14,7 +14,6 @@ use crate::problem::{Problem, solve_with_callback};
 use crate::program::{Layout, Partition};
 use piazzi_base::dispatch::Dispatcher;
 use piazzi_base::error::{Result, require};
-use piazzi_base::indexing::slice_at;
 use piazzi_base::simd::specialize;
 use piazzi_base::threads::Team;
 use piazzi_linear::{LinearSolverType, PreconditionerType};
@@ -171,7 +170,7 @@ fn find_stretches<'a>(
         let arity = group.arity();
         let mut rest = &members[..];
         specialize!(arity in [1, 2] => while let Some(&first) = rest.first() {
-            let part_of = |member: u32| partition.of_slots(slice_at(&group.blocks, member as usize * arity, arity));
+            let part_of = |member: u32| partition.of_slots(group.blocks_with_arity(member as usize, arity));
             let part = part_of(first);
             let len = rest.iter().take_while(|&&member| part_of(member) == part).count();
             stretches.push(PartStretch { group: *key, part, members: rest.split_off(..len).unwrap_or_default() });

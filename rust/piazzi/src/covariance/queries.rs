@@ -225,7 +225,7 @@ impl Covariance {
                 blocks.push((block.id, own.iter().map(|other| other - range.start).collect()));
             }
         }
-        blocks.sort();
+        blocks.sort_unstable();
         RankDeficiency::new(null.size, null.size_is_lower_bound, blocks)
     }
 

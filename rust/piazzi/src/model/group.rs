@@ -4,6 +4,7 @@ use super::cost::Cost;
 use super::data::Data;
 use super::loss::LossFunction;
 use piazzi_base::error::Result;
+use piazzi_base::indexing::slice_at;
 use piazzi_base::memory::reserve;
 use std::sync::Arc;
 
@@ -60,7 +61,13 @@ impl Group {
 
     #[inline]
     pub fn blocks_of(&self, member: usize) -> &[u32] {
-        &self.blocks[member * self.arity()..][..self.arity()]
+        self.blocks_with_arity(member, self.arity)
+    }
+
+    /// The same, for a loop that has made the arity a constant.
+    #[inline(always)]
+    pub fn blocks_with_arity(&self, member: usize, arity: usize) -> &[u32] {
+        slice_at(&self.blocks, member * arity, arity)
     }
 
     pub fn append_data(&self, member: usize, target: &mut Vec<f64>) {

@@ -61,7 +61,7 @@ impl Residuals {
         let of_group =
             |(&key, group)| Group::members(group).map(move |member| self.id(key, member));
         let mut ids: Vec<_> = self.groups.iter().flat_map(of_group).collect();
-        ids.sort();
+        ids.sort_unstable();
         ids
     }
 
@@ -188,7 +188,7 @@ impl Residuals {
         });
         let listed = users.get(slot as usize).into_iter().flat_map(|(list, _)| list);
         let mut found: Vec<_> = listed.copied().filter(|&user| self.find(user).is_some()).collect();
-        found.sort();
+        found.sort_unstable();
         found
     }
 }

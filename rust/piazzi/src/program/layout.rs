@@ -1,7 +1,6 @@
 //! Which blocks a program has, and in what order.
 
 use crate::model::{Group, Parameters, Residuals};
-use piazzi_base::indexing::slice_at;
 use piazzi_base::lists::Lists;
 use piazzi_base::simd::specialize;
 
@@ -79,8 +78,7 @@ impl Layout {
     ) -> impl Iterator<Item = &'a [u32]> + Clone {
         self.rows.iter().flat_map(|(key, members)| {
             let group: &Group = &residuals.groups[key];
-            let arity = group.arity();
-            members.iter().map(move |&member| &group.blocks[member as usize * arity..][..arity])
+            members.iter().map(|&member| group.blocks_of(member as usize))
         })
     }
 
@@ -91,7 +89,7 @@ impl Layout {
             let group = &residuals.groups[key];
             let arity = group.arity();
             specialize!(arity in [1, 2] => for &member in members {
-                visit(slice_at(&group.blocks, member as usize * arity, arity));
+                visit(group.blocks_with_arity(member as usize, arity));
             });
         }
     }
