@@ -44,7 +44,7 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Runs `work` on each thread of the team. Each takes what it does from the shared `items`.
-    pub fn share<T>(
+    pub fn deal<T>(
         &self,
         team: &Team,
         items: impl Iterator<Item = T> + Send,

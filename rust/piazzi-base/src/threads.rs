@@ -1,7 +1,7 @@
 //! Fork-join parallelism on a private rayon pool.
 //!
-//! Work is cut into parts by the *requested* thread count, and results are combined in the order
-//! of the parts. Which thread runs a part, and how many cores there really are, never changes a bit.
+//! Work is cut into portions by the *requested* thread count, and results are combined in the order
+//! of the portions. Which thread runs a portion, and how many cores there really are, never changes a bit.
 
 use std::any::Any;
 use std::ops::Range;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::*};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-/// More parts than this only add overhead.
+/// More portions than this only add overhead.
 const MAX_THREADS: usize = 256;
 
 /// How long a thread polls before it sleeps. An iteration is a quick succession of parallel steps,
@@ -53,10 +53,10 @@ fn pool() -> Option<&'static rayon::ThreadPool> {
     Some(&entry.1)
 }
 
-/// One parallel step, whose parts any thread may claim.
+/// One parallel step, whose portions any thread may claim.
 struct Job {
     task: *const (dyn Fn(usize) + Sync),
-    parts: usize,
+    portions: usize,
     claimed: AtomicUsize,
     finished: AtomicUsize,
     panic: Mutex<Option<Box<dyn Any + Send>>>,
@@ -71,17 +71,17 @@ unsafe impl Sync for Job {}
 impl Job {
     fn work(&self) {
         loop {
-            let part = self.claimed.fetch_add(1, Relaxed);
-            if part >= self.parts {
+            let portion = self.claimed.fetch_add(1, Relaxed);
+            if portion >= self.portions {
                 return;
             }
-            // SAFETY: `Team::run` keeps the closure alive until every part has finished, and this
+            // SAFETY: `Team::run` keeps the closure alive until every portion has finished, and this
             // one has not.
             let task = unsafe { &*self.task };
-            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| task(part))) {
+            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| task(portion))) {
                 *lock(&self.panic) = Some(payload);
             }
-            if self.finished.fetch_add(1, Release) + 1 == self.parts {
+            if self.finished.fetch_add(1, Release) + 1 == self.portions {
                 self.owner.unpark();
             }
         }
@@ -91,7 +91,7 @@ impl Job {
 /// What a team's owner shares with its helpers.
 #[derive(Default)]
 struct TeamState {
-    /// Those under way. A part of one may have posted the next.
+    /// Those under way. A portion of one may have posted the next.
     jobs: Mutex<Vec<Arc<Job>>>,
     postings: AtomicUsize,
     helpers: AtomicUsize,
@@ -102,8 +102,10 @@ impl TeamState {
     fn help(&self) {
         loop {
             let seen = self.postings.load(Acquire);
-            let job =
-                lock(&self.jobs).iter().find(|job| job.claimed.load(Relaxed) < job.parts).cloned();
+            let job = lock(&self.jobs)
+                .iter()
+                .find(|job| job.claimed.load(Relaxed) < job.portions)
+                .cloned();
             if let Some(job) = job {
                 job.work();
                 continue;
@@ -132,8 +134,8 @@ fn poll(ready: impl Fn() -> bool) -> bool {
     false
 }
 
-/// The calling thread and the helpers that it borrows from the pool. The caller can run every part
-/// itself and waits only for parts that are running, so a busy pool cannot block it.
+/// The calling thread and the helpers that it borrows from the pool. The caller can run every portion
+/// itself and waits only for portions that are running, so a busy pool cannot block it.
 pub struct Team {
     threads: usize,
     state: Option<Arc<TeamState>>,
@@ -154,8 +156,8 @@ impl Team {
         if is_parallel { self } else { &SOLO }
     }
 
-    /// The number of parts to cut work into.
-    pub fn parts(&self) -> usize {
+    /// The number of portions to cut work into.
+    pub fn portions(&self) -> usize {
         self.threads
     }
 
@@ -164,31 +166,31 @@ impl Team {
         self.threads.min(pool_size() + 1)
     }
 
-    /// Calls `task(part)` for each part. Parts must not wait for each other.
-    pub fn run(&self, parts: usize, task: &(dyn Fn(usize) + Sync)) {
-        self.run_attended(parts, task, &|| ());
+    /// Calls `task(portion)` for each portion. Portions must not wait for each other.
+    pub fn run(&self, portions: usize, task: &(dyn Fn(usize) + Sync)) {
+        self.run_attended(portions, task, &|| ());
     }
 
     /// As [`Team::run`], calling `attend` on this thread now and then while it waits for the others.
-    pub fn run_attended(&self, parts: usize, task: &(dyn Fn(usize) + Sync), attend: &dyn Fn()) {
-        let (Some(state), true) = (&self.state, parts > 1) else {
-            return (0..parts).for_each(task);
+    pub fn run_attended(&self, portions: usize, task: &(dyn Fn(usize) + Sync), attend: &dyn Fn()) {
+        let (Some(state), true) = (&self.state, portions > 1) else {
+            return (0..portions).for_each(task);
         };
-        // SAFETY: only the lifetime changes. `Job::work` uses the pointer for unfinished parts
+        // SAFETY: only the lifetime changes. `Job::work` uses the pointer for unfinished portions
         // alone, and this function neither returns nor unwinds before all have finished.
         let task = unsafe {
             std::mem::transmute::<&(dyn Fn(usize) + Sync), &'static (dyn Fn(usize) + Sync)>(task)
         };
         let job = Arc::new(Job {
             task,
-            parts,
+            portions,
             claimed: AtomicUsize::new(0),
             finished: AtomicUsize::new(0),
             panic: Mutex::new(None),
             owner: std::thread::current(),
         });
         let missing =
-            (self.concurrency().min(parts) - 1).saturating_sub(state.helpers.load(Relaxed));
+            (self.concurrency().min(portions) - 1).saturating_sub(state.helpers.load(Relaxed));
         let pool = if missing > 0 { pool() } else { None };
         lock(&state.jobs).push(job.clone());
         state.postings.fetch_add(1, Release);
@@ -199,7 +201,7 @@ impl Team {
         }
         job.work();
         lock(&state.jobs).retain(|other| !Arc::ptr_eq(other, &job));
-        let done = || job.finished.load(Acquire) == parts;
+        let done = || job.finished.load(Acquire) == portions;
         if !poll(done) {
             while !done() {
                 std::thread::park_timeout(Duration::from_millis(20));
@@ -223,8 +225,8 @@ impl Team {
             return items.into_iter().map(task).collect();
         }
         let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
-        self.run(slots.len(), &|part| {
-            let slot = &mut *lock(&slots[part]);
+        self.run(slots.len(), &|portion| {
+            let slot = &mut *lock(&slots[portion]);
             slot.1 = slot.0.take().map(&task);
         });
         slots.iter().filter_map(|slot| lock(slot).1.take()).collect()
@@ -241,11 +243,11 @@ impl Team {
         fn run<R>(slot: &mut (Option<impl FnOnce() -> R>, Option<R>)) {
             slot.1 = slot.0.take().map(|task| task());
         }
-        self.run(2, &|part| {
-            if part == 0 { run(&mut lock(&first)) } else { run(&mut lock(&second)) }
+        self.run(2, &|portion| {
+            if portion == 0 { run(&mut lock(&first)) } else { run(&mut lock(&second)) }
         });
         let results = lock(&first).1.take().zip(lock(&second).1.take());
-        results.expect("both parts have run")
+        results.expect("both portions have run")
     }
 
     /// [`Team::map`] for tasks that can fail. The first error in order is returned.
@@ -269,26 +271,27 @@ impl Drop for Team {
     }
 }
 
-/// Cuts `0..len` into `parts` consecutive ranges of nearly equal length.
-pub fn even_ranges(len: usize, parts: usize) -> impl Iterator<Item = Range<usize>> + Clone {
-    (0..parts).map(move |part| len * part / parts..len * (part + 1) / parts)
+/// Cuts `0..len` into `portions` consecutive ranges of nearly equal length.
+pub fn even_ranges(len: usize, portions: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    (0..portions).map(move |portion| len * portion / portions..len * (portion + 1) / portions)
 }
 
-/// Cuts the indices of `weights` into `parts` consecutive ranges of nearly equal total weight.
-pub fn balanced_ranges(weights: &[f64], parts: usize) -> Vec<Range<usize>> {
+/// Cuts the indices of `weights` into `portions` consecutive ranges of nearly equal total weight.
+pub fn balanced_ranges(weights: &[f64], portions: usize) -> Vec<Range<usize>> {
     let total: f64 = weights.iter().sum();
     let mut end = 0;
     let mut taken = 0.0;
-    let cut = |part: usize| {
+    let cut = |portion: usize| {
         let start = end;
-        let share = total * (part + 1) as f64 / parts as f64;
-        while end < weights.len() && (part + 1 == parts || taken + weights[end] / 2.0 <= share) {
+        let goal = total * (portion + 1) as f64 / portions as f64;
+        while end < weights.len() && (portion + 1 == portions || taken + weights[end] / 2.0 <= goal)
+        {
             taken += weights[end];
             end += 1;
         }
         start..end
     };
-    (0..parts).map(cut).collect()
+    (0..portions).map(cut).collect()
 }
 
 #[cfg(test)]
@@ -312,10 +315,11 @@ mod tests {
     }
 
     #[test]
-    fn a_panic_in_a_part_reaches_the_caller_and_spares_the_team() {
+    fn a_panic_in_a_portion_reaches_the_caller_and_spares_the_team() {
         let team = Team::new(2);
         assert!(
-            catch_unwind(AssertUnwindSafe(|| team.run(8, &|part| assert_ne!(part, 5)))).is_err()
+            catch_unwind(AssertUnwindSafe(|| team.run(8, &|portion| assert_ne!(portion, 5))))
+                .is_err()
         );
         assert_eq!(team.map(0..3, |i| 2 * i), [0, 2, 4]);
     }

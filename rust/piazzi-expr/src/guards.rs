@@ -16,7 +16,7 @@ use super::trace::Node;
 const MAX_THRESHOLD: f64 = 1e-3;
 /// The largest addend that is taken for "only there to avoid a division by zero".
 const MAX_EPSILON: f64 = 1e-6;
-/// A difference below this share of its terms has too few digits left for its root to have a slope.
+/// A difference below this fraction of its terms has too few digits left for its root to have a slope.
 const CANCELLATION: f64 = 1e-12;
 /// Besides zero, guards test cosines against ±1 and the traces of rotations against 3.
 const MAX_CENTRE: f64 = 3.0;
@@ -227,7 +227,7 @@ impl<'a> Finder<'a> {
         }
     }
 
-    /// The test for `length + ε`. The slope of `w / (length + ε)` is off by the share `ε / length`.
+    /// The test for `length + ε`. The slope of `w / (length + ε)` is off by the fraction `ε / length`.
     fn epsilon_on(&mut self, length: NodeId, epsilon: NodeId) -> Option<NodeId> {
         let is_epsilon = |value: f64| value > 0.0 && value <= MAX_EPSILON;
         let may_be_epsilon = self.graph.value(epsilon).is_none_or(is_epsilon);

@@ -29,10 +29,10 @@ pub use options::{
     VisibilityClusteringType,
 };
 pub use schur::assembler::{Assembler, Keep};
+pub use schur::contributions::SharedCovariance;
+pub use schur::contributions::{ContributionShape, ReducedSystem, SchurContribution};
 pub use schur::elimination::Sweep;
 pub use schur::marginals::ReducedCovariance;
-pub use schur::shares::SharedCovariance;
-pub use schur::shares::{ReducedSystem, SchurShare, ShareShape};
 pub use solvers::dense_qr::triangularize;
 pub use solvers::selection::create_solver;
 pub use solvers::solver::{LinearSolver, Solved, System, check_dense_size};

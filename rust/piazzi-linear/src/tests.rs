@@ -13,11 +13,11 @@ struct Case {
 }
 
 impl Case {
-    fn random(seed: u64, leading: usize, others: usize, parts: usize) -> Self {
+    fn random(seed: u64, leading: usize, others: usize, portions: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let widest = [3, 7, 20][seed as usize % 3];
         let widths: Vec<usize> = (0..leading + others).map(|_| random.usize(1..=widest)).collect();
-        let mut builder = StructureBuilder::new(widths, leading, 0, 0, parts).unwrap();
+        let mut builder = StructureBuilder::new(widths, leading, 0, 0, portions).unwrap();
         let owners = (0..leading)
             .flat_map(|block| vec![Some(block as u32); 1 + block % 4])
             .chain(vec![None; 2 * others]);
@@ -36,11 +36,11 @@ impl Case {
     }
 
     /// Points seen by cameras of one width. A few rows have no camera, and a few repeat one.
-    fn scene(cameras: u32, width: usize, parts: usize) -> Self {
+    fn scene(cameras: u32, width: usize, portions: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(width as u64);
         let points = 150;
         let widths = vec![3; points].into_iter().chain(vec![width; cameras as usize]);
-        let mut builder = StructureBuilder::new(widths, points, 0, 0, parts).unwrap();
+        let mut builder = StructureBuilder::new(widths, points, 0, 0, portions).unwrap();
         for point in (0..points as u32).flat_map(|point| vec![point; 1 + point as usize % 4]) {
             let blocks = [point, points as u32 + random.u32(0..cameras)];
             builder.push(2, &blocks[..if random.f64() < 0.1 { 1 } else { 2 }]).unwrap();
@@ -89,7 +89,7 @@ impl Case {
 
     /// Solves twice, the second time with more damping and a shift.
     fn check(&self, options: &LinearOptions, tolerance: f64) {
-        let team = Team::new(self.structure.parts.len());
+        let team = Team::new(self.structure.portions.len());
         let mut solver = create_solver(&team, &self.structure, options).unwrap();
         let n = self.structure.num_columns();
         for round in [0.0, 1.0] {
@@ -173,7 +173,7 @@ fn direct_solvers_match_dense_algebra() {
 #[test]
 fn the_normal_product_matches_dense_algebra() {
     for case in cases() {
-        let team = Team::new(case.structure.parts.len());
+        let team = Team::new(case.structure.portions.len());
         let x = DVector::from_column_slice(&case.damping);
         let mut product = DVector::zeros(x.len());
         let square =
@@ -321,7 +321,7 @@ fn a_long_power_series_is_the_inverse_when_rows_have_one_camera() {
 #[test]
 fn selected_inverse_matches_the_dense_inverse_from_cholesky_and_from_qr() {
     for case in cases() {
-        let team = Team::new(case.structure.parts.len());
+        let team = Team::new(case.structure.portions.len());
         let mut assembler = Assembler::new(&team, &case.structure, false, Keep::All).unwrap();
         assembler.assemble(&team, case.jacobian(), &case.damping, &case.damping).unwrap();
         let pattern = &assembler.matrix.pattern;
@@ -353,10 +353,15 @@ fn selected_inverse_matches_the_dense_inverse_from_cholesky_and_from_qr() {
 #[test]
 fn threads_agree_with_one_thread_on_over_200_000_unknowns() {
     const SIDE: usize = 260;
-    let solve = |parts: usize| {
-        let mut builder =
-            StructureBuilder::new(vec![3; SIDE * SIDE], 0, 2 * SIDE * SIDE, 4 * SIDE * SIDE, parts)
-                .unwrap();
+    let solve = |portions: usize| {
+        let mut builder = StructureBuilder::new(
+            vec![3; SIDE * SIDE],
+            0,
+            2 * SIDE * SIDE,
+            4 * SIDE * SIDE,
+            portions,
+        )
+        .unwrap();
         for node in 0..SIDE * SIDE {
             for neighbour in
                 [node + 1, node + SIDE].into_iter().filter(|&neighbour| neighbour < SIDE * SIDE)
@@ -365,7 +370,7 @@ fn threads_agree_with_one_thread_on_over_200_000_unknowns() {
             }
         }
         let structure = builder.finish();
-        let team = Team::new(parts);
+        let team = Team::new(portions);
         let mut random = fastrand::Rng::with_seed(7);
         let mut draw = |len: usize| -> Vec<f64> { (0..len).map(|_| random.f64() - 0.5).collect() };
         let n = structure.num_columns();

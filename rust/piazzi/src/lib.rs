@@ -53,7 +53,7 @@ mod fitting;
 pub mod formats;
 mod geometry;
 mod minimize;
-mod model;
+mod modelling;
 mod online;
 mod problem;
 mod program;
@@ -76,7 +76,7 @@ pub use minimize::{
     NonlinearConjugateGradientType, SolverOptions, StopReason, Summary, TerminationType,
     TrustRegionStrategyType, minimize, minimize_with_callback,
 };
-pub use model::{
+pub use modelling::{
     ArctanLoss, AutoDiffManifold, Batch, BatchCostFunction, CauchyLoss, ComposedLoss, Cost,
     CostFunction, CostShape, CostValue, DcsLoss, EigenQuaternionManifold, EuclideanManifold,
     GemanMcClureLoss, GradientCheckResults, GradientChecker, HuberLoss, LineManifold, LossFunction,
@@ -108,7 +108,7 @@ pub mod __private {
     #[cfg(all(feature = "distributed", feature = "fits"))]
     pub use crate::fitting::fit_batch_as_part;
     pub use crate::minimize::OptionField;
-    pub use crate::model::{DataField, Origin, Prior};
+    pub use crate::modelling::{DataField, Origin, Prior};
     #[cfg(feature = "distributed")]
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;

@@ -28,7 +28,7 @@ struct Update {
 pub(super) struct PanelSchedule {
     /// For each thread, ranges of panels that are whole subtrees.
     pub subtrees: Vec<Vec<Range<usize>>>,
-    /// The other panels in order, each with its rows cut into shares of equal work.
+    /// The other panels in order, each with its rows cut into portions of equal work.
     pub top: Vec<(usize, Vec<Range<usize>>)>,
 }
 
@@ -64,7 +64,7 @@ impl<T: Scalar> Factor<T> {
         }
         let updates = Lists::new(symbolic.panels.len(), updates.iter().copied());
         let loads = plan_loads(&symbolic, pattern);
-        let schedule = schedule(&symbolic, &updates, team.parts());
+        let schedule = schedule(&symbolic, &updates, team.portions());
         Ok(Self {
             inverse_diagonal: vec![T::ZERO; symbolic.dimension()],
             symbolic,
@@ -146,7 +146,7 @@ impl<T: Scalar> Factor<T> {
             .schedule
             .top
             .iter()
-            .all(|(index, shares)| work.shared_panel(team, *index, shares, &mut places));
+            .all(|(index, portions)| work.shared_panel(team, *index, portions, &mut places));
         if is_definite && let Some((x, b)) = x.zip(b) {
             self.finish_solve(team, x, copies.into_iter().flatten().collect(), b);
         }
@@ -199,19 +199,19 @@ impl<T: Scalar> Work<'_, T> {
         &self,
         team: &Team,
         index: usize,
-        shares: &[Range<usize>],
+        portions: &[Range<usize>],
         places: &mut [Vec<u32>],
     ) -> bool {
         let panel = &self.symbolic.panels[index];
-        if shares.len() == 1 {
+        if portions.len() == 1 {
             return self.whole_panel(index, &mut places[0]);
         }
-        team.map(shares.iter().zip(places), |(rows, places)| {
+        team.map(portions.iter().zip(places), |(rows, places)| {
             self.load(index, rows.clone());
             self.update(index, rows.clone(), places);
         });
         let definite = self.factorize(panel, 0..panel.width);
-        team.map(even_ranges(panel.height() - panel.width, shares.len()), |below| {
+        team.map(even_ranges(panel.height() - panel.width, portions.len()), |below| {
             self.factorize(panel, panel.width + below.start..panel.width + below.end)
         });
         definite
@@ -285,9 +285,9 @@ fn row_work(symbolic: &Symbolic, update: &Update) -> f64 {
 }
 
 /// Splits the heaviest subtree at its root until the subtrees can be dealt out evenly (Geist and Ng).
-fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> PanelSchedule {
+fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, num_threads: usize) -> PanelSchedule {
     /// Less work than this is not worth a hand-over between threads.
-    const MIN_SHARE: f64 = 1e5;
+    const MIN_PORTION: f64 = 1e5;
     let panels = &symbolic.panels;
     let n = symbolic.panels.len();
     let own_work = |index: usize| {
@@ -314,25 +314,26 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Panel
             None => roots.push(index),
         }
     }
-    if parts == 1 || own_work.iter().sum::<f64>() < 10.0 * MIN_SHARE {
+    if num_threads == 1 || own_work.iter().sum::<f64>() < 10.0 * MIN_PORTION {
         return PanelSchedule { subtrees: vec![std::iter::once(0..n).collect()], top: Vec::new() };
     }
 
     let mut top = Vec::new();
     let subtrees = loop {
         roots.sort_by(|&a, &b| work[b].total_cmp(&work[a]));
-        let mut shares = vec![(0.0, Vec::new()); parts];
+        let mut portions = vec![(0.0, Vec::new()); num_threads];
         for &root in &roots {
-            let lightest =
-                (0..parts).min_by(|&a, &b| f64::total_cmp(&shares[a].0, &shares[b].0)).unwrap_or(0);
-            shares[lightest].0 += work[root];
-            shares[lightest].1.push(firsts[root]..root + 1);
+            let lightest = (0..num_threads)
+                .min_by(|&a, &b| f64::total_cmp(&portions[a].0, &portions[b].0))
+                .unwrap_or(0);
+            portions[lightest].0 += work[root];
+            portions[lightest].1.push(firsts[root]..root + 1);
         }
-        let (total, heaviest) = shares
-            .iter()
-            .fold((0.0, 0.0), |(total, heaviest), share| (total + share.0, share.0.max(heaviest)));
-        if heaviest <= 1.04 * total / parts as f64 + MIN_SHARE || top.len() > 2000 {
-            break shares.into_iter().map(|(_, subtrees)| subtrees).collect();
+        let (total, heaviest) = portions.iter().fold((0.0, 0.0), |(total, heaviest), portion| {
+            (total + portion.0, portion.0.max(heaviest))
+        });
+        if heaviest <= 1.04 * total / num_threads as f64 + MIN_PORTION || top.len() > 2000 {
+            break portions.into_iter().map(|(_, subtrees)| subtrees).collect();
         }
         let root = roots.remove(0);
         top.push(root);
@@ -343,7 +344,7 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Panel
         }
     };
     top.sort_unstable();
-    let shares = |index: usize| {
+    let portions = |index: usize| {
         let rows = symbolic.rows_of(&panels[index]);
         let mut weights = vec![panels[index].width as f64 * 8.0; rows.len()];
         for update in updates.of(index) {
@@ -359,7 +360,13 @@ fn schedule(symbolic: &Symbolic, updates: &Lists<Update>, parts: usize) -> Panel
                 weights[place] += full * ((k + 6) as f64 / columns).min(1.0);
             }
         }
-        (index, balanced_ranges(&weights, ((own_work[index] / MIN_SHARE) as usize).clamp(1, parts)))
+        (
+            index,
+            balanced_ranges(
+                &weights,
+                ((own_work[index] / MIN_PORTION) as usize).clamp(1, num_threads),
+            ),
+        )
     };
-    PanelSchedule { subtrees, top: top.into_iter().map(shares).collect() }
+    PanelSchedule { subtrees, top: top.into_iter().map(portions).collect() }
 }

@@ -175,14 +175,14 @@ impl Tree {
             if let Some(last) = supernodes.last_mut().filter(|_| continues()) {
                 let added = width * (size + self.below[k] - self.below[k - 1]);
                 let merged = width + size;
-                let share =
+                let fraction =
                     (zeros + added) as f64 / (merged * (merged / 2 + self.below[k])).max(1) as f64;
                 let allowed = match merged {
                     0..=12 => 0.5,
                     13..=32 => 0.25,
                     _ => 0.06,
                 };
-                if added == 0 || share <= allowed {
+                if added == 0 || fraction <= allowed {
                     last.end = k + 1;
                     width = merged;
                     zeros += added;

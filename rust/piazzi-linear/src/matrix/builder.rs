@@ -24,7 +24,7 @@ pub struct StructureBuilder {
     /// The height and then the widths of the last row.
     shape: Vec<usize>,
     rows_per_chunk: usize,
-    parts: usize,
+    portions: usize,
 }
 
 impl StructureBuilder {
@@ -34,7 +34,7 @@ impl StructureBuilder {
         num_leading: usize,
         num_rows: usize,
         num_cells: usize,
-        parts: usize,
+        portions: usize,
     ) -> Result<Self> {
         let mut columns = vec![0];
         let mut end = 0;
@@ -50,11 +50,11 @@ impl StructureBuilder {
         reserve(&mut structure.rows, num_rows + 1, PURPOSE)?;
         reserve(&mut structure.run_lens, num_rows, PURPOSE)?;
         reserve(&mut structure.cells, num_cells, PURPOSE)?;
-        // Enough chunks to balance the parts, each of whole batches of lanes.
-        let rows_per_chunk = if parts == 1 {
+        // Enough chunks to balance the portions, each of whole batches of lanes.
+        let rows_per_chunk = if portions == 1 {
             ROWS_PER_CHUNK
         } else {
-            (num_rows / (16 * parts)).next_multiple_of(64).clamp(64, ROWS_PER_CHUNK)
+            (num_rows / (16 * portions)).next_multiple_of(64).clamp(64, ROWS_PER_CHUNK)
         };
         Ok(Self {
             structure,
@@ -64,7 +64,7 @@ impl StructureBuilder {
             num_met: 0,
             shape: Vec::new(),
             rows_per_chunk,
-            parts,
+            portions,
         })
     }
 
@@ -184,7 +184,7 @@ impl StructureBuilder {
             .iter()
             .map(|chunk| (chunk.values.len() + 4 * chunk.rows.len()) as f64)
             .collect();
-        structure.parts = balanced_ranges(&weights, self.parts);
+        structure.portions = balanced_ranges(&weights, self.portions);
         structure
     }
 }

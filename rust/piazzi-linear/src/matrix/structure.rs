@@ -41,7 +41,7 @@ pub struct Structure {
     pub(super) cells: Vec<u32>,
     pub chunks: Vec<Chunk>,
     /// The chunks of each thread.
-    pub parts: Vec<Range<usize>>,
+    pub portions: Vec<Range<usize>>,
 }
 
 /// One row block.
@@ -239,17 +239,17 @@ impl Structure {
     /// The number of leading columns that belong to each range of chunks.
     pub fn leading_lengths<'a>(
         &'a self,
-        parts: &'a [Range<usize>],
+        portions: &'a [Range<usize>],
     ) -> impl Iterator<Item = usize> + 'a {
-        let len = |part| {
-            let leading = self.span(part).leading;
+        let len = |portion| {
+            let leading = self.span(portion).leading;
             self.column_start(leading.end) - self.column_start(leading.start)
         };
-        parts.iter().map(len)
+        portions.iter().map(len)
     }
 
     /// Sets the column vectors `totals` to sums over the rows. `task` gets one item, the chunks of one
-    /// part, and a sink for each vector to add into. The parts are summed in order.
+    /// portion, and a sink for each vector to add into. The portions are summed in order.
     pub fn accumulate<const K: usize, T: Send, R: Send>(
         &self,
         team: &Team,
@@ -259,13 +259,13 @@ impl Structure {
     ) -> Result<Vec<R>> {
         let shared_start = self.column_start(self.num_leading());
         let mut pieces = totals.each_mut().map(|total| {
-            split_lengths(&mut total[..shared_start], self.leading_lengths(&self.parts))
+            split_lengths(&mut total[..shared_start], self.leading_lengths(&self.portions))
         });
-        let shares = self.parts.iter().zip(items).map(|(part, item)| {
-            (item, part, pieces.each_mut().map(|pieces| pieces.next().unwrap_or_default()))
+        let outputs = self.portions.iter().zip(items).map(|(portion, item)| {
+            (item, portion, pieces.each_mut().map(|pieces| pieces.next().unwrap_or_default()))
         });
-        let outcomes = team.try_map(shares, |(item, part, owned)| {
-            let owned_start = self.column_start(self.span(part).leading.start);
+        let outcomes = team.try_map(outputs, |(item, portion, owned)| {
+            let owned_start = self.column_start(self.span(portion).leading.start);
             let mut sinks = owned.map(|owned| {
                 owned.fill(0.0);
                 Sink {
@@ -275,7 +275,10 @@ impl Structure {
                     shared_start,
                 }
             });
-            Ok::<_, Error>((task(item, part.clone(), &mut sinks)?, sinks.map(|sink| sink.shared)))
+            Ok::<_, Error>((
+                task(item, portion.clone(), &mut sinks)?,
+                sinks.map(|sink| sink.shared),
+            ))
         })?;
         drop(pieces);
         for (k, total) in totals.into_iter().enumerate() {

@@ -125,10 +125,10 @@ impl SymmetricMatrix {
     pub fn diagonal(&self) -> Vec<f64> {
         let mut diagonal = vec![0.0; self.pattern.dimension()];
         for block in self.pattern.blocks.iter().filter(|block| block.row == block.column) {
-            let part = &mut diagonal[self.pattern.range(block.row)];
+            let portion = &mut diagonal[self.pattern.range(block.row)];
             self.for_entries(block, |row, column, value| {
                 if row == column {
-                    part[row] = value
+                    portion[row] = value
                 }
             });
         }
@@ -138,8 +138,8 @@ impl SymmetricMatrix {
     /// Sets `y = (A + diag(damping)) x`.
     pub fn multiply(&self, team: &Team, damping: &[f64], x: &[f64], y: &mut [f64]) {
         let pattern = &self.pattern;
-        let parts = if pattern.len < 1 << 14 { 1 } else { team.parts() };
-        let sums = team.map(even_ranges(pattern.blocks.len(), parts), |blocks| {
+        let portions = if pattern.len < 1 << 14 { 1 } else { team.portions() };
+        let sums = team.map(even_ranges(pattern.blocks.len(), portions), |blocks| {
             let mut y = vec![0.0; x.len()];
             simd!(|isa| for block in &pattern.blocks[blocks] {
                 let rows = pattern.range(block.row);
@@ -233,12 +233,13 @@ impl BlockDiagonal {
 
     /// Multiplies `x` by the inverse, after [`BlockDiagonal::invert`].
     pub fn solve(&self, team: &Team, x: &mut [f64]) {
-        let parts = even_ranges(self.num_blocks(), if x.len() < 4096 { 1 } else { team.parts() });
+        let portions =
+            even_ranges(self.num_blocks(), if x.len() < 4096 { 1 } else { team.portions() });
         let pieces = split_lengths(
             x,
-            parts.clone().map(|blocks| self.starts[blocks.end].0 - self.starts[blocks.start].0),
+            portions.clone().map(|blocks| self.starts[blocks.end].0 - self.starts[blocks.start].0),
         );
-        team.map(parts.zip(pieces), |(blocks, x)| self.solve_blocks(blocks, x));
+        team.map(portions.zip(pieces), |(blocks, x)| self.solve_blocks(blocks, x));
     }
 
     /// The same for some `blocks`, of which `x` has the entries.

@@ -78,12 +78,12 @@ impl Sweep<'_> {
     ) -> Result<Vec<f64>> {
         let structure = self.jacobian.structure;
         let mut pieces = leading
-            .map(|leading| split_lengths(leading, structure.leading_lengths(&structure.parts)));
-        let shares = structure
-            .parts
+            .map(|leading| split_lengths(leading, structure.leading_lengths(&structure.portions)));
+        let portions = structure
+            .portions
             .iter()
-            .map(|part| (part.clone(), pieces.as_mut().and_then(Iterator::next)));
-        let mut sums = self.team.try_map(shares, |(chunks, mut leading)| {
+            .map(|portion| (portion.clone(), pieces.as_mut().and_then(Iterator::next)));
+        let mut sums = self.team.try_map(portions, |(chunks, mut leading)| {
             let mut sum = vec![0.0; if product == Product::None { 0 } else { x.len() }];
             let mut y = Vec::new();
             let mut t = Vec::new();

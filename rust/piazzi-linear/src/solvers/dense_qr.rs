@@ -36,12 +36,12 @@ pub fn triangularize(team: &Team, jacobian: Jacobian, residuals: &[f64]) -> Resu
     let n = jacobian.structure.num_columns();
     // Merging two triangles costs as much as n rows, so only tall matrices are worth splitting.
     let whole = 0..structure.chunks.len();
-    let parts = if structure.num_rows() > 4 * n * structure.parts.len() {
-        &structure.parts[..]
+    let portions = if structure.num_rows() > 4 * n * structure.portions.len() {
+        &structure.portions[..]
     } else {
         std::slice::from_ref(&whole)
     };
-    let mut triangles = team.try_map(parts, |chunks| {
+    let mut triangles = team.try_map(portions, |chunks| {
         let mut triangle = Triangle::new(n)?;
         let mut scratch = Vec::new();
         jacobian.for_chunks(chunks.clone(), |chunk, values| {

@@ -149,7 +149,7 @@ impl DynamicSparsity {
             0,
             lengths.len(),
             columns.len(),
-            whole.parts.len(),
+            whole.portions.len(),
         )?;
         let mut rest = &columns[..];
         lengths

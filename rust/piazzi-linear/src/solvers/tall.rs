@@ -32,7 +32,7 @@ impl Tall {
 
     fn form_normal_equations(&mut self, team: &Team, system: &System) -> Result<()> {
         let structure = system.jacobian.structure;
-        let sums = team.try_map(&structure.parts, |chunks| {
+        let sums = team.try_map(&structure.portions, |chunks| {
             let mut sum = Gram::new(structure.num_columns())?;
             let mut scratch = Vec::new();
             system.jacobian.for_chunks(chunks.clone(), |chunk, values| {

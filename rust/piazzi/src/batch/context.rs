@@ -1,6 +1,6 @@
-//! What the lanes of one share have in common.
+//! What the lanes of one shard have in common.
 
-use super::share::{PartsJob, Share};
+use super::shard::{PartsJob, Shard};
 use crate::minimize::Stop;
 use crate::program::{Bounds, Evaluator, PartRows, Round, Slice};
 use piazzi_base::error::Error;
@@ -27,7 +27,7 @@ pub(super) struct Exchange {
     pub round: Round,
 }
 
-/// What all lanes of a share read.
+/// What all lanes of a shard read.
 pub(super) struct Context<'a> {
     pub job: PartsJob<'a>,
     pub linear: LinearOptions,
@@ -39,7 +39,7 @@ pub(super) struct Context<'a> {
     /// Set once the time is up.
     pub stop: Cell<Option<Stop>>,
     pub exchange: RefCell<&'a mut Exchange>,
-    pub share: RefCell<&'a mut Share>,
+    pub shard: RefCell<&'a mut Shard>,
     pub next_part: Cell<usize>,
     pub num_finished: Cell<usize>,
 }

@@ -5,9 +5,9 @@
 //! So each part takes exactly the steps that it would take alone, and the tape still runs full.
 
 use super::context::{Context, Exchange, LaneRequest};
-use super::part_model::{PartMemory, PartModel};
+use super::part_objective::{PartMemory, PartObjective};
 use super::results::PartSummary;
-use super::share::{PartsJob, Share, ends_all};
+use super::shard::{PartsJob, Shard, ends_all};
 use crate::minimize::{Stop, TrustRegion};
 use crate::problem::Problem;
 use crate::program::{Layout, PartRows, Program, StateSpace};
@@ -32,25 +32,25 @@ struct Lane {
     first_value: usize,
 }
 
-/// One thread's memory, which serves one share after another.
+/// One thread's memory, which serves one shard after another.
 #[derive(Default)]
 pub(super) struct LaneMemory {
     lanes: Vec<Lane>,
     exchange: Exchange,
 }
 
-/// Solves the parts of `share`, which are the columns of `layout`.
+/// Solves the parts of `shard`, which are the columns of `layout`.
 pub(super) fn solve_in_lanes(
     job: PartsJob,
     problem: &Problem,
     layout: Layout,
-    share: &mut Share,
+    shard: &mut Shard,
     memory: &mut LaneMemory,
 ) -> Result<()> {
     let team = Team::SOLO;
     let program = Program::new(&problem.parameters, &problem.residuals, layout, &team)?;
-    let num_parts = share.num_parts();
-    let widths = share.column_starts.windows(2).map(|pair| pair[1] - pair[0]);
+    let num_parts = shard.num_parts();
+    let widths = shard.column_starts.windows(2).map(|pair| pair[1] - pair[0]);
     let part_of: Vec<u32> =
         (0..).zip(widths).flat_map(|(part, width)| std::iter::repeat_n(part, width)).collect();
     let num_lanes = match program.has_whole_stage() {
@@ -64,8 +64,8 @@ pub(super) fn solve_in_lanes(
     lanes.resize_with(num_lanes.max(lanes.len()), Lane::default);
 
     let bounds = program.read_bounds(&problem.parameters);
-    share.state = program.read_state(&problem.parameters);
-    exchange.state.clone_from(&share.state);
+    shard.state = program.read_state(&problem.parameters);
+    exchange.state.clone_from(&shard.state);
     program.make_feasible(&mut exchange.state, bounds.as_ref());
     exchange.plus_jacobians.resize(program.space().jacobians.len(), 0.0);
     exchange.requests.clear();
@@ -79,13 +79,13 @@ pub(super) fn solve_in_lanes(
         always_linearizes: program.is_exact || program.has_whole_stage(),
         stop: Cell::new(None),
         exchange: RefCell::new(exchange),
-        share: RefCell::new(share),
+        shard: RefCell::new(shard),
         next_part: Cell::new(0),
         num_finished: Cell::new(0),
     };
     let result = context.run(&mut lanes[..num_lanes]);
     // After an interruption, the parts under way keep their best iterates.
-    lanes.iter_mut().for_each(|lane| lane.hand_in(&mut context.share.borrow_mut().state));
+    lanes.iter_mut().for_each(|lane| lane.hand_in(&mut context.shard.borrow_mut().state));
     result
 }
 
@@ -100,7 +100,8 @@ impl Lane {
         while let Some((part, space)) = context.take_part() {
             self.first_value = space.state.start;
             self.best.extend_from_slice(&context.exchange.borrow().state[space.state.clone()]);
-            let mut model = PartModel::new(context, number, part, space.clone(), &mut self.memory)?;
+            let mut model =
+                PartObjective::new(context, number, part, space.clone(), &mut self.memory)?;
             let outcome =
                 self.minimizer.minimize(context.job.options, &mut model, &mut self.best).await;
             let initial_cost = model.initial_cost;
@@ -111,9 +112,9 @@ impl Lane {
                 self.best.clear();
             }
             let is_flat = !self.minimizer.flat_coordinates().is_empty();
-            let mut share = context.share.borrow_mut();
-            self.hand_in(&mut share.state);
-            share.conclude(
+            let mut shard = context.shard.borrow_mut();
+            self.hand_in(&mut shard.state);
+            shard.conclude(
                 part,
                 outcome.map(|outcome| PartSummary::new(outcome, initial_cost, is_flat)),
             )?;
@@ -126,7 +127,7 @@ impl Lane {
 impl<'a> Context<'a> {
     fn take_part(&self) -> Option<(usize, StateSpace<'a>)> {
         let part = self.next_part.replace(self.next_part.get() + 1);
-        let starts = &self.share.borrow().column_starts;
+        let starts = &self.shard.borrow().column_starts;
         let end = *starts.get(part + 1)?;
         Some((part, self.evaluator.program.subspace(starts[part]..end)))
     }

@@ -2,11 +2,11 @@
 
 mod context;
 mod lanes;
-mod part_model;
+mod part_objective;
 mod part_system;
 mod parts;
 mod results;
-mod share;
+mod shard;
 mod solve;
 
 pub use parts::{solve_parts, solve_parts_with_callback};

@@ -1,15 +1,15 @@
 //! Solves each independent part of one problem on its own.
 //!
-//! The parts are dealt out to the threads in *shares* that fit the cache. A thread copies its share into a
-//! problem of its own, so planning is parallel too. A share is many small parts, which are solved in
+//! The parts are dealt out to the threads in *shards* that fit the cache. A thread copies its shard into a
+//! problem of its own, so planning is parallel too. A shard is many small parts, which are solved in
 //! [lanes](super::lanes), or one part that is left to the sparse solvers.
 
 use super::lanes::{LaneMemory, solve_in_lanes};
 use super::part_system::MAX_DENSE_UNKNOWNS;
 use super::results::{PartSummary, Parts};
-use super::share::{PartsJob, Share};
+use super::shard::{PartsJob, Shard};
 use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, SolverOptions};
-use crate::model::Schedule;
+use crate::modelling::Schedule;
 use crate::problem::{Problem, solve_with_callback};
 use crate::program::{Layout, Partition};
 use piazzi_base::dispatch::Dispatcher;
@@ -19,9 +19,9 @@ use piazzi_base::threads::Team;
 use piazzi_linear::{LinearSolverType, PreconditionerType};
 use std::time::Instant;
 
-/// The Jacobian entries of a share. Its data then stay in the second-level cache, and it has enough parts
+/// The Jacobian entries of a shard. Its data then stay in the second-level cache, and it has enough parts
 /// that few lanes idle while its slowest ones finish.
-const ENTRIES_PER_SHARE: usize = 1 << 17;
+const ENTRIES_PER_SHARD: usize = 1 << 17;
 
 /// Solves each part of a problem as [`solve`](crate::solve) would solve it alone, on all threads.
 ///
@@ -60,45 +60,45 @@ pub fn solve_parts_with_callback(
     check_options(problem, options, is_vectorized)?;
     let (layout, _) = Layout::reduced(&problem.parameters, &problem.residuals);
     let partition = Partition::new(&problem.parameters, &problem.residuals, &layout);
-    let mut shares = cut_into_shares(problem, layout, &partition, options, is_vectorized);
+    let mut shards = cut_into_shards(problem, layout, &partition, options, is_vectorized);
 
     let report = |finished: usize| callback(finished, partition.num_parts());
     let dispatcher = Dispatcher::new(&report);
     let job = PartsJob { options, dispatcher: &dispatcher, started };
     let team =
-        Team::new(if problem.is_parallel() { options.num_threads.min(shares.len()) } else { 1 });
-    dispatcher.share(&team, shares.iter_mut(), |shares| {
+        Team::new(if problem.is_parallel() { options.num_threads.min(shards.len()) } else { 1 });
+    dispatcher.deal(&team, shards.iter_mut(), |shards| {
         let mut memory = LaneMemory::default();
-        for share in shares {
-            share.summaries = vec![PartSummary::ABORTED; share.num_parts()];
-            let rows = std::mem::take(&mut share.layout.rows);
+        for shard in shards {
+            shard.summaries = vec![PartSummary::ABORTED; shard.num_parts()];
+            let rows = std::mem::take(&mut shard.layout.rows);
             let layout =
-                Layout { rows, columns: share.layout.columns.clone(), ..Layout::default() };
+                Layout { rows, columns: shard.layout.columns.clone(), ..Layout::default() };
             if is_vectorized {
                 // The cost sees all its residual blocks, also those in no part.
-                solve_in_lanes(job, problem, layout, share, &mut memory)?;
+                solve_in_lanes(job, problem, layout, shard, &mut memory)?;
                 continue;
             }
             let own = problem.extract(&layout);
-            if share.is_for_lanes {
+            if shard.is_for_lanes {
                 let (layout, _) = Layout::reduced(&own.parameters, &own.residuals);
-                solve_in_lanes(job, &own, layout, share, &mut memory)?;
+                solve_in_lanes(job, &own, layout, shard, &mut memory)?;
             } else {
-                solve_alone(job, own, share)?;
+                solve_alone(job, own, shard)?;
             }
         }
         Ok(())
     });
 
-    for share in shares.iter().filter(|share| !share.state.is_empty()) {
+    for shard in shards.iter().filter(|shard| !shard.state.is_empty()) {
         problem.journal.is_any_written = true;
-        problem.parameters.write(&share.layout.columns, &share.state);
+        problem.parameters.write(&shard.layout.columns, &shard.state);
     }
     dispatcher.finish()?;
-    let summaries = shares.iter().flat_map(|share| &share.summaries).copied().collect();
-    let first_error = shares
+    let summaries = shards.iter().flat_map(|shard| &shard.summaries).copied().collect();
+    let first_error = shards
         .into_iter()
-        .find_map(|share| share.first_error.map(|(part, error)| (share.first_part + part, error)));
+        .find_map(|shard| shard.first_error.map(|(part, error)| (shard.first_part + part, error)));
     Ok(Parts { summaries, first_error, partition })
 }
 
@@ -202,61 +202,61 @@ fn measure_parts(
 }
 
 /// Cuts by the sizes of the parts alone, so that the number of threads changes no bit.
-fn cut_into_shares(
+fn cut_into_shards(
     problem: &Problem,
     layout: Layout,
     partition: &Partition,
     options: &SolverOptions,
     is_vectorized: bool,
-) -> Vec<Share> {
+) -> Vec<Shard> {
     let allows_lanes =
         option_beyond_lanes(options).is_none() && options.linear_options().is_plain_dense();
-    let mut shares = Vec::<Share>::new();
-    let mut share_of = Vec::with_capacity(partition.num_parts());
+    let mut shards = Vec::<Shard>::new();
+    let mut shard_of = Vec::with_capacity(partition.num_parts());
     let mut entries = 0;
     let stretches = find_stretches(problem, &layout, partition);
     for (part, size) in
         measure_parts(problem, &layout, partition, &stretches).into_iter().enumerate()
     {
         let is_small =
-            size.num_unknowns <= MAX_DENSE_UNKNOWNS && size.num_entries <= ENTRIES_PER_SHARE;
+            size.num_unknowns <= MAX_DENSE_UNKNOWNS && size.num_entries <= ENTRIES_PER_SHARD;
         let is_for_lanes = is_vectorized || (allows_lanes && is_small);
-        let has_room = is_vectorized || entries < ENTRIES_PER_SHARE;
-        if !(is_for_lanes && has_room && shares.last().is_some_and(|last| last.is_for_lanes)) {
-            shares.push(Share {
+        let has_room = is_vectorized || entries < ENTRIES_PER_SHARD;
+        if !(is_for_lanes && has_room && shards.last().is_some_and(|last| last.is_for_lanes)) {
+            shards.push(Shard {
                 first_part: part,
                 column_starts: vec![0],
                 is_for_lanes,
-                ..Share::default()
+                ..Shard::default()
             });
             entries = 0;
         }
-        let last = shares.len() - 1;
-        let starts = &mut shares[last].column_starts;
+        let last = shards.len() - 1;
+        let starts = &mut shards[last].column_starts;
         starts.push(starts[starts.len() - 1] + size.num_blocks);
-        share_of.push(last as u32);
+        shard_of.push(last as u32);
         entries += size.num_entries;
     }
 
     let mut columns = layout.columns.clone();
     columns.sort_by_key(|&slot| partition.of_slots(&[slot]));
     let mut columns = &columns[..];
-    for share in &mut shares {
-        let own = columns.split_off(..share.column_starts[share.num_parts()]);
-        share.layout.columns = own.unwrap_or_default().to_vec();
+    for shard in &mut shards {
+        let own = columns.split_off(..shard.column_starts[shard.num_parts()]);
+        shard.layout.columns = own.unwrap_or_default().to_vec();
     }
     for PartStretch { group, part, members } in stretches {
-        let rows = &mut shares[share_of[part] as usize].layout.rows;
+        let rows = &mut shards[shard_of[part] as usize].layout.rows;
         match rows.last_mut() {
             Some((last, known)) if *last == group => known.extend_from_slice(members),
             _ => rows.push((group, members.to_vec())),
         }
     }
-    shares
+    shards
 }
 
-/// Solves a share of one part, which `own` holds.
-fn solve_alone(job: PartsJob, mut own: Problem, share: &mut Share) -> Result<()> {
+/// Solves a fraction of one part, which `own` holds.
+fn solve_alone(job: PartsJob, mut own: Problem, shard: &mut Shard) -> Result<()> {
     let options = SolverOptions {
         num_threads: 1,
         max_solver_time_in_seconds: job.seconds_left(),
@@ -266,8 +266,8 @@ fn solve_alone(job: PartsJob, mut own: Problem, share: &mut Share) -> Result<()>
     let result = solve_with_callback(&mut own, &options, |_, _| {
         Ok(CallbackReturnType::continuing(job.dispatcher.check_in(0)))
     });
-    let last = &own.parameters.blocks[share.layout.columns.len() - 1];
-    share.state = own.parameters.values[..last.range().end].to_vec();
+    let last = &own.parameters.blocks[shard.layout.columns.len() - 1];
+    shard.state = own.parameters.values[..last.range().end].to_vec();
     job.dispatcher.check_in(1);
-    share.conclude(0, result.map(|summary| PartSummary::of(&summary)))
+    shard.conclude(0, result.map(|summary| PartSummary::of(&summary)))
 }

@@ -30,11 +30,11 @@ pub fn solve_batch_with_callback<'a>(
     let team = Team::new(options.num_threads.min(members.len()));
     let dispatcher = Dispatcher::new(&callback);
     let options =
-        &SolverOptions { num_threads: options.num_threads / team.parts(), ..options.clone() };
+        &SolverOptions { num_threads: options.num_threads / team.portions(), ..options.clone() };
     let (anywhere, here): (Vec<_>, Vec<_>) =
         members.iter_mut().partition(|(problem, _)| problem.is_parallel());
     for (team, members) in [(&team, anywhere), (&Team::SOLO, here)] {
-        dispatcher.share(team, members.into_iter(), |members| {
+        dispatcher.deal(team, members.into_iter(), |members| {
             for (problem, outcome) in members {
                 match solve_with_callback(problem, options, |_, _| {
                     Ok(CallbackReturnType::continuing(dispatcher.check_in(0)))

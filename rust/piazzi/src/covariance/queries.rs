@@ -4,7 +4,7 @@ use super::factored::{CovarianceRequest, Factored};
 use super::options::{CovarianceAlgorithmType, CovarianceOptions, Space};
 use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
-use crate::model::to_tangent;
+use crate::modelling::to_tangent;
 use crate::problem::Problem;
 use crate::program::{Evaluator, Layout, Linearization, Program};
 use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
@@ -128,7 +128,7 @@ impl Covariance {
             route: Route::Dense(Vec::new()),
             loose: NullSpace::default(),
             pins,
-            threads: team.parts(),
+            threads: team.portions(),
         };
         if !norms.is_empty() {
             let found = covariance.factorize(&team, &norms, algorithm, options)?;
@@ -356,10 +356,10 @@ impl Covariance {
                     .then(|| factored.reduced(&team))
                     .transpose()?;
                 let first = structure.column_start(eliminated);
-                let shares =
-                    even_ranges(targets.len(), (targets.len() / 256).clamp(1, 8 * team.parts()));
+                let portions =
+                    even_ranges(targets.len(), (targets.len() / 256).clamp(1, 8 * team.portions()));
                 team.try_map(
-                    split_lengths(&mut targets, shares.map(|share| share.len())),
+                    split_lengths(&mut targets, portions.map(|portion| portion.len())),
                     |targets| {
                         fill(targets, eliminated, &|i, j| {
                             selected.get(&factored.factor, i - first, j - first).unwrap_or(f64::NAN)

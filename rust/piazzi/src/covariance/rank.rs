@@ -34,14 +34,14 @@ pub(super) struct NullSpace {
 impl NullSpace {
     /// From an orthonormal basis.
     pub fn spanned_by(basis: &[Vec<f64>]) -> Self {
-        let share = |column: usize| basis.iter().map(|vector| vector[column].powi(2)).sum();
-        let shares: Vec<f64> = (0..basis.first().map_or(0, Vec::len)).map(share).collect();
-        let floor = 1e-10 * max_norm(&shares);
+        let fraction = |column: usize| basis.iter().map(|vector| vector[column].powi(2)).sum();
+        let fractions: Vec<f64> = (0..basis.first().map_or(0, Vec::len)).map(fraction).collect();
+        let floor = 1e-10 * max_norm(&fractions);
         Self {
             size: basis.len(),
             size_is_lower_bound: false,
             is_exact: false,
-            columns: (0..shares.len()).filter(|&column| shares[column] > floor).collect(),
+            columns: (0..fractions.len()).filter(|&column| fractions[column] > floor).collect(),
         }
     }
 

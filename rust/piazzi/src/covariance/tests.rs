@@ -1,7 +1,7 @@
 //! Every algorithm on a random walk, whose covariance is known.
 
 use super::*;
-use crate::model::Cost;
+use crate::modelling::Cost;
 use crate::problem::{Blocks, Problem};
 use piazzi_base::error::Error;
 

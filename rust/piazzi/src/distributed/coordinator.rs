@@ -11,13 +11,13 @@ use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
 use piazzi_linear::{
-    LinearOptions, LinearSolverOrderingType, LinearSolverType, ReducedSystem, ShareShape,
+    ContributionShape, LinearOptions, LinearSolverOrderingType, LinearSolverType, ReducedSystem,
     SharedCovariance, Solved,
 };
 use std::ops::Range;
 use std::time::Instant;
 
-/// `AUTO` gathers shares of up to this many values in all, which is a gigabyte in each iteration.
+/// `AUTO` gathers contributions of up to this many values in all, which is a gigabyte in each iteration.
 const MAX_GATHERED_VALUES: f64 = (1u64 << 27) as f64;
 
 /// The damping of private blocks gives a free gauge a curvature of a few times itself.
@@ -148,7 +148,7 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
     fn decide_to_gather(&self, has_choice: bool) -> Result<bool> {
         let size: f64 = self.roster.messages(Topic::Size)?.iter().flatten().sum();
         if size.is_infinite() && !has_choice {
-            return Err(Error::TooLarge("a part's share of the reduced system does not fit its memory; use ITERATIVE_SCHUR, and no covariance".into()));
+            return Err(Error::TooLarge("a part's contribution to the reduced system does not fit its memory; use ITERATIVE_SCHUR, and no covariance".into()));
         }
         let is_iterative = has_choice && size > MAX_GATHERED_VALUES;
         self.roster.reply_to_all(vec![f64::from(is_iterative)]).map(|()| !is_iterative)
@@ -167,8 +167,10 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
             columns.extend(uses.iter().map(|block| (sizes.len() + block) as u32));
         }
         sizes.extend(self.blocks.iter().map(|block| block.tangent.len()));
-        let shapes =
-            columns.iter().zip(&patterns).map(|(columns, blocks)| ShareShape { columns, blocks });
+        let shapes = columns
+            .iter()
+            .zip(&patterns)
+            .map(|(columns, blocks)| ContributionShape { columns, blocks });
         ReducedSystem::new(&sizes, &shapes.collect::<Vec<_>>())
     }
 
@@ -242,9 +244,11 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
         damping: &[f64],
     ) -> Result<bool> {
         let messages = self.roster.messages(Topic::System)?;
-        let shares: Option<Vec<&[f64]>> =
+        let contributions: Option<Vec<&[f64]>> =
             messages.iter().map(|message| message.strip_suffix(&[1.0])).collect();
-        Ok(shares.map(|shares| system.assemble(&shares, gradient, damping)).is_some())
+        Ok(contributions
+            .map(|contributions| system.assemble(&contributions, gradient, damping))
+            .is_some())
     }
 }
 

@@ -11,14 +11,14 @@ use crate::program::Bounds;
 use piazzi_base::error::{Error, Result};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
-use piazzi_linear::{Jacobian, PreconditionerType, SchurShare, Solved, Structure};
+use piazzi_linear::{Jacobian, PreconditionerType, SchurContribution, Solved, Structure};
 
-/// The damping of the private blocks for a covariance, as a share of their squared columns. It lets a block that
+/// The damping of the private blocks for a covariance, as a fraction of their squared columns. It lets a block that
 /// is not determined be eliminated.
 pub(super) const COVARIANCE_DAMPING: f64 = 1e-13;
 
 /// A part's own residuals, as a function of its private unknowns followed by the shared ones that it uses.
-pub(crate) trait LocalModel: Model {
+pub(crate) trait LocalObjective: Model {
     fn structure(&self) -> &Structure;
 
     /// Lends out the Jacobian of the last linearization.
@@ -33,14 +33,14 @@ pub(crate) struct Part<'a, M> {
     /// The number of private values, and of private tangent coordinates.
     state_len: usize,
     tangent_size: usize,
-    share: Option<SchurShare>,
+    contribution: Option<SchurContribution>,
     /// The local model's state at the last evaluation.
     x: Vec<f64>,
     /// Three of its tangent vectors.
     scratch: [Vec<f64>; 3],
 }
 
-impl<'a, M: LocalModel> Part<'a, M> {
+impl<'a, M: LocalObjective> Part<'a, M> {
     /// Introduces the part to the coordinator. `start` is the local state, of which `state_len` are private.
     pub fn join(
         local: &'a mut M,
@@ -65,7 +65,7 @@ impl<'a, M: LocalModel> Part<'a, M> {
             channel: Channel::new(link),
             whole: Description::default(),
             state_len,
-            share: None,
+            contribution: None,
             x: start.to_vec(),
         };
         let reply = part.exchange(Topic::Description, description.encode())?;
@@ -106,30 +106,32 @@ impl<'a, M: LocalModel> Part<'a, M> {
         Ok((outcome, flat))
     }
 
-    /// Plans its share. Without a preconditioner the coordinator decides whether to gather all of it.
+    /// Plans its contribution. Without a preconditioner the coordinator decides whether to gather all of it.
     fn plan(&mut self, mut preconditioner: Option<PreconditionerType>) -> Result<()> {
         let structure = self.local.structure();
-        self.share = None;
+        self.contribution = None;
         if preconditioner.is_none() {
-            let share = match SchurShare::new(self.team, structure, None) {
+            let contribution = match SchurContribution::new(self.team, structure, None) {
                 Err(Error::TooLarge(_)) => None,
-                share => Some(share?),
+                contribution => Some(contribution?),
             };
-            let size = share.as_ref().map_or(f64::INFINITY, |share| share.num_values() as f64);
+            let size = contribution
+                .as_ref()
+                .map_or(f64::INFINITY, |contribution| contribution.num_values() as f64);
             let is_iterative = self.exchange(Topic::Size, vec![size])? == [1.0];
             preconditioner = is_iterative.then_some(PreconditionerType::SchurJacobi);
-            self.share = share.filter(|_| !is_iterative);
+            self.contribution = contribution.filter(|_| !is_iterative);
         }
-        let share = self
-            .share
+        let contribution = self
+            .contribution
             .take()
-            .map_or_else(|| SchurShare::new(self.team, structure, preconditioner), Ok)?;
-        let blocks = self.share.insert(share).blocks();
+            .map_or_else(|| SchurContribution::new(self.team, structure, preconditioner), Ok)?;
+        let blocks = self.contribution.insert(contribution).blocks();
         self.exchange(Topic::Pattern, blocks).map(drop)
     }
 
-    /// Gives the coordinator its share of the information at the local state `x`.
-    pub fn share_information(&mut self, x: &[f64]) -> Result<()> {
+    /// Gives the coordinator its contribution to the information at the local state `x`.
+    pub fn send_information(&mut self, x: &[f64]) -> Result<()> {
         let mut gradient = vec![0.0; self.tangent_size];
         let mut squares = gradient.clone();
         complete(self.linearize(&x[..self.state_len], &mut gradient, &mut squares))?;
@@ -181,7 +183,7 @@ fn pad(private: &[f64], local: &mut [f64]) {
     shared.fill(0.0);
 }
 
-impl<M: LocalModel> Objective for Part<'_, M> {
+impl<M: LocalObjective> Objective for Part<'_, M> {
     fn tangent_size(&self) -> usize {
         self.tangent_size
     }
@@ -234,19 +236,19 @@ impl<M: LocalModel> Objective for Part<'_, M> {
     }
 }
 
-impl<M: LocalModel> Model for Part<'_, M> {
+impl<M: LocalObjective> Model for Part<'_, M> {
     fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
-        let Some(mut share) = self.share.take() else { return Ok(None) };
+        let Some(mut contribution) = self.contribution.take() else { return Ok(None) };
         let [mut gradient, mut damping, mut solution] = std::mem::take(&mut self.scratch);
         pad(subproblem.gradient, &mut gradient);
         pad(subproblem.damping, &mut damping);
         let solved = self.local.with_jacobian(|jacobian| {
-            // The last number says whether there is a share.
-            let reduced = share.reduce(self.team, jacobian, &damping, &gradient)?;
+            // The last number says whether there is a contribution.
+            let reduced = contribution.reduce(self.team, jacobian, &damping, &gradient)?;
             let is_reduced = reduced.is_some();
             let mut message = reduced.unwrap_or_default();
             message.push(f64::from(is_reduced));
-            let sweep = share.sweep(self.team, jacobian);
+            let sweep = contribution.sweep(self.team, jacobian);
             loop {
                 let mut vector = self.exchange(Topic::System, message)?;
                 let step = vector.pop().ok_or_else(out_of_step)? as u8;
@@ -265,7 +267,7 @@ impl<M: LocalModel> Model for Part<'_, M> {
         });
         x.copy_from_slice(&solution[..self.tangent_size]);
         self.scratch = [gradient, damping, solution];
-        self.share = Some(share);
+        self.contribution = Some(contribution);
         solved
     }
 

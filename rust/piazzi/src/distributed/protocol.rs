@@ -25,15 +25,15 @@ pub trait CoordinatorLink {
 pub(super) enum Topic {
     /// A [`Description`], for the properties of the whole problem.
     Description,
-    /// The size of its share of the matrix, for whether to solve iteratively.
+    /// The size of its contribution to the matrix, for whether to solve iteratively.
     Size,
-    /// The blocks of its share.
+    /// The blocks of its contribution.
     Pattern,
     /// Nothing, for the shared entries of a vector.
     Vector,
     /// A number and the shared entries of some vectors, for the sum of the numbers.
     Evaluation,
-    /// Its share of the reduced system or a product with that, for a [`SystemReply`].
+    /// Its contribution to the reduced system or a product with that, for a [`SystemReply`].
     System,
     Sum,
     Max,
@@ -43,7 +43,7 @@ pub(super) enum Topic {
     Results,
 }
 
-/// What the coordinator answers to a share of the system. Its code is the last number, after a vector.
+/// What the coordinator answers to a fraction of the system. Its code is the last number, after a vector.
 #[derive(Clone, Copy)]
 pub(super) enum SystemReply {
     Failed,

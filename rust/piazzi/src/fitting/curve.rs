@@ -1,6 +1,6 @@
 //! What is fitted to what.
 
-use crate::model::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
+use crate::modelling::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{
     Expr, Function, JacobianTape, LANES, Machine, NativeCode, Transfers, Variable, Variant,

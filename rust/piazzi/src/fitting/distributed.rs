@@ -6,7 +6,7 @@ use super::global::{GlobalFit, Solution};
 use super::options::FitOptions;
 use super::results::Fits;
 use super::totals::Totals;
-use crate::distributed::{Description, LocalModel, Part, PartLink};
+use crate::distributed::{Description, LocalObjective, Part, PartLink};
 use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_linear::{Jacobian, Structure};
@@ -40,7 +40,7 @@ fn minimize_as_part(
     Ok(Solution { outcome, flat, totals })
 }
 
-impl LocalModel for GlobalFit<'_, '_> {
+impl LocalObjective for GlobalFit<'_, '_> {
     fn structure(&self) -> &Structure {
         &self.structure
     }

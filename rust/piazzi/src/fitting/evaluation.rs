@@ -6,7 +6,7 @@ use super::options::Statistic;
 use super::orthogonal::Feet;
 use super::reduction::{Predictions, Reduced, Reducer};
 use super::weights::half_deviance;
-use crate::model::{Batch, Cost, CostValue};
+use crate::modelling::{Batch, Cost, CostValue};
 use piazzi_base::error::Result;
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::simd::Isa;
@@ -51,7 +51,7 @@ impl CurvePoint<'_> {
 
     /// Sets `columns` to the slopes of a model of the whole curve by each predictor, and then its predictions.
     fn difference_predictors(self, x: &[f64], columns: &mut [f64]) -> Result<()> {
-        /// The step as a share of the error of `x`, over which the model is all but straight.
+        /// The step as a fraction of the error of `x`, over which the model is all but straight.
         const STEP: f64 = 1e-3;
         let Curves { num_samples: m, sigma_x, .. } = self.samples.curve;
         let predict = |x: &[f64]| -> Result<Vec<f64>> {
@@ -82,7 +82,7 @@ impl CurvePoint<'_> {
 /// One thread's memory.
 pub(super) struct CurveEvaluator {
     team: Team,
-    /// With more than one part, each has a reduction of its own.
+    /// With more than one portion, each has a reduction of its own.
     reducers: Vec<(Reducer, Reduced)>,
     orthogonal: Orthogonal,
     /// `[J r]` of all samples, if their errors are correlated.
@@ -128,7 +128,7 @@ impl CurveEvaluator {
             .as_ref()
             .map(|kernel| Reducer::new(kernel.columns.len() - 1, Some(kernel), num_samples));
         Ok(Self {
-            reducers: (0..team.parts()).map(reducer).collect::<Result<_>>()?,
+            reducers: (0..team.portions()).map(reducer).collect::<Result<_>>()?,
             team,
             orthogonal: Orthogonal { feet: Feet::default(), reducer: slope_reducer.transpose()? },
             columns: Vec::new(),
@@ -160,13 +160,16 @@ impl CurveEvaluator {
             return reducer.reduce(predictions, curve, options, 0..m, total);
         }
         let ranges = even_ranges(m, self.reducers.len());
-        self.team.try_map(self.reducers.iter_mut().zip(ranges), |((reducer, part), samples)| {
-            part.has_triangle = total.has_triangle;
-            part.is_information = total.is_information;
-            reducer.reduce(predictions, curve, options, samples, part)
-        })?;
+        self.team.try_map(
+            self.reducers.iter_mut().zip(ranges),
+            |((reducer, portion), samples)| {
+                portion.has_triangle = total.has_triangle;
+                portion.is_information = total.is_information;
+                reducer.reduce(predictions, curve, options, samples, portion)
+            },
+        )?;
         std::mem::swap(total, &mut self.reducers[0].1);
-        self.reducers[1..].iter().for_each(|(_, part)| total.absorb(part, &mut self.scratch));
+        self.reducers[1..].iter().for_each(|(_, portion)| total.absorb(portion, &mut self.scratch));
         Ok(())
     }
 

@@ -228,7 +228,7 @@ pub(super) fn fit_together<'a>(
     let mut fit = GlobalFit {
         setup,
         curves: &curves,
-        members: (0..team.parts())
+        members: (0..team.portions())
             .map(|_| Member::new(setup, all.num_samples))
             .collect::<Result<_>>()?,
         team,

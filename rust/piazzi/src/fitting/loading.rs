@@ -2,7 +2,7 @@
 
 use super::curve::{CurveKernel, CurveModel, Curves};
 use super::options::{FitOptions, NanPolicy, Statistic};
-use crate::model::{Schedule, check_bounds};
+use crate::modelling::{Schedule, check_bounds};
 use crate::program::Bounds;
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::memory::zeroed_vec;

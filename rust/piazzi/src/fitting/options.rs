@@ -1,7 +1,7 @@
 //! The options of a curve fit.
 
 use crate::minimize::SolverOptions;
-use crate::model::LossFunction;
+use crate::modelling::LossFunction;
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Result, require};
 use piazzi_linear::LinearSolverType;

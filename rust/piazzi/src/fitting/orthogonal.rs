@@ -14,7 +14,7 @@ use piazzi_base::error::Result;
 /// The search converges faster than linearly, so only a sample at a corner or at the edge of the model's
 /// domain takes this many rounds.
 const MAX_ROUNDS: usize = 40;
-/// A foot is found when the next step would gain this share of the sample's cost, which is its rounding.
+/// A foot is found when the next step would gain this fraction of the sample's cost, which is its rounding.
 const TOLERANCE: f64 = 1e-16;
 /// The relative error of a prediction, or of its numeric slope. No foot is sought more closely.
 const PREDICTION_NOISE: f64 = 1e-12;

@@ -4,7 +4,7 @@
 use super::curve::{CurveKernel, Curves, Predictors};
 use super::options::{FitOptions, Statistic};
 use super::weights::{Influence, weigh_gaussian, weigh_poisson};
-use crate::model::CostValue;
+use crate::modelling::CostValue;
 use piazzi_base::error::Result;
 use piazzi_base::memory::Buffer;
 use piazzi_base::simd::{opaque, simd};

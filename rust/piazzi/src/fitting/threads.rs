@@ -11,11 +11,11 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 /// The samples that a thread takes at a time. Fewer are not worth waking it.
-const SAMPLES_PER_SHARE: usize = 4096;
+const SAMPLES_PER_TURN: usize = 4096;
 
 pub(super) fn team_for(setup: &Setup, curves: &Curves) -> Team {
     Team::new(if setup.is_parallel() {
-        setup.options.solver.num_threads.min(curves.y.len() / SAMPLES_PER_SHARE)
+        setup.options.solver.num_threads.min(curves.y.len() / SAMPLES_PER_TURN)
     } else {
         1
     })
@@ -29,15 +29,15 @@ pub(super) fn for_each_curve<T: Send>(
     items: impl Iterator<Item = T> + Send,
     task: impl Fn(&mut FitWorker, usize, T) -> Result<()> + Sync,
 ) {
-    let share_len = (SAMPLES_PER_SHARE / curves.num_samples).clamp(1, 64);
+    let turn_len = (SAMPLES_PER_TURN / curves.num_samples).clamp(1, 64);
     let items = Mutex::new(items.enumerate());
-    dispatcher.share(&team_for(setup, curves), 0..setup.num_curves.div_ceil(share_len), |turns| {
+    dispatcher.deal(&team_for(setup, curves), 0..setup.num_curves.div_ceil(turn_len), |turns| {
         let mut worker = FitWorker::new(setup, curves.num_samples, Team::SOLO)?;
-        let mut share = Vec::with_capacity(share_len);
+        let mut turn = Vec::with_capacity(turn_len);
         for _ in turns {
-            share.extend(lock(&items).by_ref().take(share_len));
-            let len = share.len();
-            share.drain(..).try_for_each(|(index, item)| task(&mut worker, index, item))?;
+            turn.extend(lock(&items).by_ref().take(turn_len));
+            let len = turn.len();
+            turn.drain(..).try_for_each(|(index, item)| task(&mut worker, index, item))?;
             dispatcher.check_in(len);
         }
         Ok(())
@@ -56,7 +56,7 @@ pub(super) fn batch_observer<'a>(
     let started = (limit < 1e9).then(Instant::now);
     move |iteration| {
         let is_due = (iteration.iteration + 1).is_multiple_of(ITERATIONS_PER_CHECK)
-            || num_samples >= SAMPLES_PER_SHARE;
+            || num_samples >= SAMPLES_PER_TURN;
         let is_stopped = is_due && !dispatcher.check_in(0);
         let is_late = started.is_some_and(|started| started.elapsed().as_secs_f64() >= limit);
         Ok(is_stopped.then_some(Stop::UserAbort).or(is_late.then_some(Stop::Time(limit))))

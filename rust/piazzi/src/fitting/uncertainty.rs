@@ -42,7 +42,7 @@ impl Scale {
         }
         // An M-estimator has the covariance `E[ψ²] / E[ψ']²` times that of least squares with errors of 1.
         // The fit itself pulls a residual for each parameter to where the loss is stiff, which inflates the
-        // estimate of `E[ψ']` by the share `bias`. Huber corrects by `1 + bias` (Robust Statistics, 1981,
+        // estimate of `E[ψ']` by the fraction `bias`. Huber corrects by `1 + bias` (Robust Statistics, 1981,
         // section 7.6). That is the first order of `1 / (1 - bias)`, which also serves a narrow loss.
         let stiffness = influence.stiffness / m;
         let spread = influence.squared_stiffness / m / stiffness.powi(2) - 1.0;

@@ -1,6 +1,6 @@
 //! Turns the predictions of a block of samples into the rows of a least-squares problem.
 
-use crate::model::{Correction, LossFunction};
+use crate::modelling::{Correction, LossFunction};
 use piazzi_base::error::Result;
 use piazzi_base::simd::{Isa, strip_sum};
 use piazzi_expr::{LANES, log};
@@ -78,7 +78,7 @@ pub(super) fn weigh_gaussian(
 const LEAST_MEAN: f64 = 1e-6;
 /// Where a count is more than this many times its mean `f`, the Fisher information `1 / f` is far below the
 /// true curvature `y / f²`, and the model promises a gain that no step can make. A step then takes this
-/// share of the true one, and multiplies the mean by about as much.
+/// fraction of the true one, and multiplies the mean by about as much.
 const MAX_EXCESS: f64 = 10.0;
 
 /// Half the deviance of a count `y` with the mean `f`, `f - y + y ln(y / f)`, with `1 / f` and `y / f`.
@@ -109,7 +109,7 @@ pub(super) fn weigh_poisson(
     counts: &[f64],
     is_wanted: bool,
 ) -> (f64, bool) {
-    let excess_share = if is_wanted { 0.0 } else { 1.0 / MAX_EXCESS };
+    let excess_fraction = if is_wanted { 0.0 } else { 1.0 / MAX_EXCESS };
     let mut weights = [0.0; LANES];
     let mut costs = [0.0; LANES];
     let mut is_raised = false;
@@ -118,7 +118,7 @@ pub(super) fn weigh_poisson(
     {
         let [own, inverse, ratio] = half_deviance(isa, *f, y);
         let fisher = if inverse < 1.0 / LEAST_MEAN { inverse } else { 1.0 / LEAST_MEAN };
-        let steep = excess_share * ratio * inverse;
+        let steep = excess_fraction * ratio * inverse;
         is_raised |= steep > fisher;
         *weight = (if steep > fisher { steep } else { fisher }).sqrt();
         *f = (1.0 - ratio) / *weight;

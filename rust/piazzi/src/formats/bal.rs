@@ -4,7 +4,7 @@ use super::output::{save, write_line};
 use super::recipe::{Recipe, RecipeTable, Term, read_back};
 use super::text::{Line, decode, error_at, lines, parse_number, parse_whole, push, quoted};
 use crate::geometry::rotation::angle_axis_rotate_point;
-use crate::model::{Cost, LossFunction};
+use crate::modelling::{Cost, LossFunction};
 use crate::problem::Problem;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::id::ParameterBlockId;

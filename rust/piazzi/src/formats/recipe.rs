@@ -1,6 +1,6 @@
 //! The problem that a file poses, described once for the crate's `Problem` and for Python's.
 
-use crate::model::{
+use crate::modelling::{
     Cost, DataField, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold,
     ProductManifold, SubsetManifold,
 };

@@ -5,7 +5,7 @@ use super::options::{
     LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType,
     TrustRegionStrategyType,
 };
-use crate::model::ParameterBlockOrdering;
+use crate::modelling::ParameterBlockOrdering;
 use piazzi_base::choice::Choice;
 use piazzi_base::id::ResidualBlockId;
 use piazzi_linear::{

@@ -232,7 +232,7 @@ impl StepSize {
 }
 
 /// A step below the first quality is poor, and one above the second good (Nocedal and Wright, algorithm
-/// 4.1). The quality is the share of its predicted decrease that a step achieves.
+/// 4.1). The quality is the fraction of its predicted decrease that a step achieves.
 pub(crate) const POOR_QUALITY: f64 = 0.25;
 pub(crate) const GOOD_QUALITY: f64 = 0.75;
 

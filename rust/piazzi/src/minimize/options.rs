@@ -1,7 +1,7 @@
 //! The options of the minimizers.
 
 use crate::minimize::fields::{AsField, OptionField};
-use crate::model::ParameterBlockOrdering;
+use crate::modelling::ParameterBlockOrdering;
 use piazzi_base::choice::choice;
 use piazzi_base::id::ResidualBlockId;
 use piazzi_linear::{
@@ -333,9 +333,9 @@ impl SolverOptions {
         }
     }
 
-    pub(crate) fn gradient_check_options(&self) -> crate::model::NumericDiffOptions {
+    pub(crate) fn gradient_check_options(&self) -> crate::modelling::NumericDiffOptions {
         let step = self.gradient_check_numeric_derivative_relative_step_size;
-        crate::model::NumericDiffOptions {
+        crate::modelling::NumericDiffOptions {
             relative_step_size: step,
             ridders_relative_initial_step_size: step.max(1e-2),
             ..Default::default()

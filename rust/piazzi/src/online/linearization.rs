@@ -4,7 +4,7 @@
 //! squared distance between its true residuals and the model's, at the estimate. If the model's solution is
 //! taken for the true one, that raises the sum of squares by at most about the sum of the errors.
 
-use crate::model::Manifold;
+use crate::modelling::Manifold;
 use crate::problem::{Problem, SampleRequest};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
@@ -14,7 +14,7 @@ use piazzi_linear::IncrementalFactor;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
-/// A residual is known to about this share of the size of its terms, `|J| |x|`.
+/// A residual is known to about this fraction of the size of its terms, `|J| |x|`.
 const ROUNDING: f64 = 1e-14;
 
 /// A parameter block that some residual block uses.
@@ -68,7 +68,7 @@ pub(super) struct Edge {
 }
 
 #[derive(Default)]
-pub(super) struct LinearModel {
+pub(super) struct LinearizedProblem {
     pub factor: IncrementalFactor,
     pub nodes: Slab<BlockNode>,
     pub edges: Slab<Edge>,
@@ -81,7 +81,7 @@ pub(super) struct LinearModel {
     peak: f64,
 }
 
-impl LinearModel {
+impl LinearizedProblem {
     pub fn node_of(&self, block: ParameterBlockId) -> Option<&BlockNode> {
         self.nodes_by_slot
             .get(&block.index)
@@ -278,9 +278,9 @@ impl LinearModel {
         self.nodes[node].variable.map_or(0.0, |variable| self.factor.squares(variable).iter().sum())
     }
 
-    /// Whether the last eliminations damped a node by enough to drown one of its residual blocks. That happens
+    /// Whether the last eliminations damped a node by more than one of its residual blocks weighs. That happens
     /// where one is so much stiffer than another that the normal equations lose the softer.
-    pub fn drowns_a_measurement(&mut self) -> bool {
+    pub fn damping_exceeds_a_measurement(&mut self) -> bool {
         let damped = self.factor.take_damped();
         damped.into_iter().map(|variable| self.node_of_variable(variable)).any(|node| {
             let damping = IncrementalFactor::DAMPING * self.square_of(node);

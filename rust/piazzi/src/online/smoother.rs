@@ -1,9 +1,9 @@
 //! The incremental smoother: which edits there are, what to linearize again, and when to give up on that.
 
-use super::linearization::LinearModel;
+use super::linearization::LinearizedProblem;
 use crate::covariance::Space;
+use crate::modelling::LossFunctionWrapper;
 use crate::minimize::{CallbackReturnType, LoggingType, SolverOptions};
-use crate::model::LossFunctionWrapper;
 use crate::problem::{Journal, Problem, solve_with_callback};
 use nalgebra::DMatrix;
 use piazzi_base::error::{Error, RankDeficiency, Result, invalid, require};
@@ -16,15 +16,15 @@ const FEW_BLOCKS: usize = 100;
 /// loops there: on sphere2500 that cuts the blocks that an update eliminates from 126 to 45.
 const NEARBY_BLOCKS: usize = 30;
 
-// A residual block's *share* is the tolerance times the mean of all blocks' squared residuals. The next four
-// constants are in shares.
+// A residual block's *allowance* is the tolerance times the mean of all blocks' squared residuals. The next four
+// constants are in allowances.
 
 /// A block with a linearization error above this is linearized again at once, whatever the total.
 const LONE_ERROR: f64 = 100.0;
 /// When the total exceeds the tolerance, only errors below this stay, so that the next such pass is far off.
 const KEPT_ERROR: f64 = 0.1;
 /// What a clique may leave unsolved. There are fewer cliques than blocks, so that is under half the tolerance.
-const UNSOLVED_SHARE: f64 = 0.5;
+const UNSOLVED_ALLOWANCE: f64 = 0.5;
 /// A move that changes the residuals by less than this is close enough to linear not to be measured.
 const UNMEASURED_MOVE: f64 = 1000.0;
 
@@ -34,8 +34,8 @@ const ALLOWED_RISE: f64 = 10.0;
 /// The multiple of its first value that the cost may reach between those steps. Beyond it, rounding would spoil
 /// the account of what they gained.
 const ALLOWED_DETOUR: f64 = 100.0;
-/// A block has run off to where it has no effect if the steps leave this share of its columns' squared norm.
-const EVAPORATED: f64 = 1e-4;
+/// A block has run off to where it has no effect if the steps leave this fraction of its columns' squared norm.
+const VANISHED_COLUMN: f64 = 1e-4;
 /// The most Gauss-Newton steps of an update.
 const MAX_ITERATIONS: usize = 8;
 /// The updates in a row without an edit that are as cheap as any. Later ones refine the whole estimate.
@@ -44,14 +44,14 @@ const CHEAP_IDLE_UPDATES: i32 = 2;
 /// step, so the last tolerance leaves steps of about 1e-6.
 const REFINEMENT: f64 = 1e-4;
 const FINAL_TOLERANCE: f64 = 1e-24;
-/// The share of the cost that the rounding of sums may be taken for.
+/// The fraction of the cost that the rounding of sums may be taken for.
 const COST_RESOLUTION: f64 = 1e-9;
 
 /// How exactly a [`Smoother`] follows the minimum.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SmootherOptions {
-    /// About the share by which the cost may exceed its minimum after an update. Default 0.003.
+    /// About the fraction by which the cost may exceed its minimum after an update. Default 0.003.
     pub tolerance: f64,
 }
 
@@ -106,7 +106,7 @@ pub struct Smoother {
     tolerance: f64,
     /// What the problem's journal knows it by. A new one makes the next update start afresh.
     stamp: u32,
-    model: LinearModel,
+    linearized: LinearizedProblem,
     /// The residual blocks whose error was found to be large for one block.
     inaccurate: Vec<u32>,
     /// The updates in a row that found no edit.
@@ -148,7 +148,7 @@ impl Smoother {
         Ok(Self {
             tolerance: tolerance.max(FINAL_TOLERANCE),
             stamp: fresh_stamp(),
-            model: LinearModel::default(),
+            linearized: LinearizedProblem::default(),
             inaccurate: Vec::new(),
             num_idle: 0,
             is_converged: false,
@@ -180,7 +180,7 @@ impl Smoother {
         if let Err(error) = self.run(problem, &mut pass, &mut callback) {
             pass.undo(problem);
             self.stamp = fresh_stamp();
-            self.model = LinearModel::default();
+            self.linearized = LinearizedProblem::default();
             return Err(error);
         }
         pass.old_slots.sort_unstable();
@@ -205,8 +205,8 @@ impl Smoother {
 
         // Gauss-Newton has no safeguard, and the trust region has.
         pass.undo(problem);
-        for key in self.model.nodes.keys() {
-            pass.keep(problem, self.model.nodes[key].id)?;
+        for key in self.linearized.nodes.keys() {
+            pass.keep(problem, self.linearized.nodes[key].id)?;
         }
         let options = SolverOptions {
             logging_type: LoggingType::Silent,
@@ -227,11 +227,11 @@ impl Smoother {
         self.num_idle = num_idle;
         self.is_converged =
             is_final && summary.termination_type == crate::TerminationType::Convergence;
-        self.model.linearize(problem, &pass.pending)?;
-        self.model.factor.refactorize(&pass.recent, &pass.nearby)?;
+        self.linearized.linearize(problem, &pass.pending)?;
+        self.linearized.factor.refactorize(&pass.recent, &pass.nearby)?;
         // The origins are the solution, so the estimate stays as it is.
-        self.model.factor.back_substitute(f64::INFINITY, &mut Vec::new());
-        self.is_stiff = self.model.drowns_a_measurement();
+        self.linearized.factor.back_substitute(f64::INFINITY, &mut Vec::new());
+        self.is_stiff = self.linearized.damping_exceeds_a_measurement();
         Ok(())
     }
 
@@ -244,11 +244,11 @@ impl Smoother {
         );
         let is_afresh = journal.reader != self.stamp;
         if is_afresh {
-            self.model = LinearModel::default();
+            self.linearized = LinearizedProblem::default();
             self.inaccurate.clear();
             journal = Journal { added: problem.residual_blocks(), ..Journal::default() };
         }
-        let model = &mut self.model;
+        let model = &mut self.linearized;
         if journal.is_any_written {
             journal.written = model.nodes.keys().map(|key| model.nodes[key].id).collect();
         }
@@ -295,11 +295,12 @@ impl Smoother {
 
     /// The sum of squares that errors are compared with. For exact data it is well above their rounding.
     fn reference(&self) -> f64 {
-        self.model.totals.square.max(0.0) + self.model.totals.rounding.abs() / COST_RESOLUTION
+        self.linearized.totals.square.max(0.0)
+            + self.linearized.totals.rounding.abs() / COST_RESOLUTION
     }
 
     fn mean_square(&self) -> f64 {
-        self.reference() / self.model.edges.len().max(1) as f64
+        self.reference() / self.linearized.edges.len().max(1) as f64
     }
 
     /// Takes Gauss-Newton steps until the linear model is good enough. Returns false if they go astray.
@@ -311,7 +312,7 @@ impl Smoother {
     ) -> Result<bool> {
         let is_refining = self.num_idle > CHEAP_IDLE_UPDATES;
         // A loss must weigh a new block by its true residuals, and not by those at old origins.
-        let model = &self.model;
+        let model = &self.linearized;
         let robust =
             pass.pending.iter().map(|&edge| &model.edges[edge]).filter(|edge| edge.has_loss);
         let mut stale: Vec<u32> = robust.flat_map(|edge| &edge.nodes).copied().collect();
@@ -327,29 +328,30 @@ impl Smoother {
             callback()?;
             let mean_square = self.mean_square();
             stale.extend(self.stale_nodes(pass.tolerance));
-            stale.retain(|&node| self.model.move_origin(node));
+            stale.retain(|&node| self.linearized.move_origin(node));
             if iteration > 0 && stale.is_empty() {
                 self.is_converged = pass.tolerance <= FINAL_TOLERANCE;
                 let allowed = (ALLOWED_RISE * pass.tolerance).max(COST_RESOLUTION);
                 return Ok(rise <= allowed * self.reference());
             }
             for &node in &stale {
-                first_squares.entry(node).or_insert_with(|| self.model.square_of(node));
+                first_squares.entry(node).or_insert_with(|| self.linearized.square_of(node));
             }
             let new = std::mem::take(&mut pass.pending);
-            let edges = self.model.edges_of(&stale, new.clone());
-            let outcome = self.model.linearize(problem, &edges);
+            let edges = self.linearized.edges_of(&stale, new.clone());
+            let outcome = self.linearized.linearize(problem, &edges);
             if iteration == 0 {
                 // These are values that the user gave, or that an earlier update accepted.
                 outcome?;
-                self.model.measure(problem, &new)?;
+                self.linearized.measure(problem, &new)?;
                 start = self.reference();
             } else if unless_undefined(outcome)?.is_none() {
                 return Ok(false);
             }
-            let has_evaporated =
-                |node: u32| self.model.square_of(node) < EVAPORATED * first_squares[&node];
-            if stale.drain(..).any(has_evaporated) {
+            let has_lost_its_effect = |node: u32| {
+                self.linearized.square_of(node) < VANISHED_COLUMN * first_squares[&node]
+            };
+            if stale.drain(..).any(has_lost_its_effect) {
                 return Ok(false);
             }
             let Some(change) = unless_undefined(self.step(problem, pass, edges, mean_square))?
@@ -357,8 +359,8 @@ impl Smoother {
                 return Ok(false);
             };
             rise += change;
-            if self.model.drowns_a_measurement()
-                || self.model.totals.square > ALLOWED_DETOUR * start
+            if self.linearized.damping_exceeds_a_measurement()
+                || self.linearized.totals.square > ALLOWED_DETOUR * start
             {
                 return Ok(false);
             }
@@ -369,11 +371,11 @@ impl Smoother {
     }
 
     /// The nodes to linearize again: those of single residual blocks with a large error, and once all errors
-    /// together exceed the tolerance, those of every block with more than a part of its share.
+    /// together exceed the tolerance, those of every block with more than a fraction of its allowance.
     fn stale_nodes(&mut self, tolerance: f64) -> Vec<u32> {
         let mut edges = std::mem::take(&mut self.inaccurate);
         let mut limit = LONE_ERROR * tolerance * self.mean_square();
-        let model = &self.model;
+        let model = &self.linearized;
         if model.totals.error > tolerance * self.reference() {
             edges = model.edges.keys().collect();
             limit = KEPT_ERROR * tolerance * self.mean_square();
@@ -391,14 +393,14 @@ impl Smoother {
         edges: Vec<u32>,
         mean_square: f64,
     ) -> Result<f64> {
-        let model = &mut self.model;
+        let model = &mut self.linearized;
         pass.report.num_linearized += edges.len();
         pass.report.num_eliminated += model.factor.refactorize(&pass.recent, &pass.nearby)?;
         pass.report.num_iterations += 1;
         let negligible =
             if model.nodes.len() <= FEW_BLOCKS { 0.0 } else { pass.tolerance * mean_square };
         let mut changed = Vec::new();
-        let decrease = model.factor.back_substitute(UNSOLVED_SHARE * negligible, &mut changed);
+        let decrease = model.factor.back_substitute(UNSOLVED_ALLOWANCE * negligible, &mut changed);
         let mut due = Vec::new();
         for variable in changed {
             let node = model.node_of_variable(variable);
@@ -423,7 +425,7 @@ impl Smoother {
         }
         let mut marginals = Vec::new();
         for &id in blocks {
-            let node = self.model.node_of(id).ok_or_else(|| {
+            let node = self.linearized.node_of(id).ok_or_else(|| {
                 invalid!("{id} was in no residual block at the last update that succeeded")
             })?;
             let tangent_size = node
@@ -431,7 +433,7 @@ impl Smoother {
                 .as_ref()
                 .map_or(node.origin.len(), |manifold| manifold.tangent_size());
             let entries = node.variable.map_or(Ok(vec![0.0; tangent_size.pow(2)]), |variable| {
-                self.model.factor.covariance(variable)
+                self.linearized.factor.covariance(variable)
             });
             let entries = entries.map_err(|coordinates| {
                 let blocks = vec![(id, coordinates)];
@@ -458,7 +460,7 @@ impl Smoother {
         for &id in all.as_ref().unwrap_or(&journal.added) {
             blocks.extend(problem.parameter_blocks_for_residual_block(id).unwrap_or_default());
         }
-        let nodes = &self.model.nodes;
+        let nodes = &self.linearized.nodes;
         let count = if self.num_idle >= CHEAP_IDLE_UPDATES && journal.added.is_empty() {
             nodes.end()
         } else {

@@ -1,7 +1,7 @@
 //! The bookkeeping of the linear model.
 
-use super::linearization::LinearModel;
-use crate::model::Cost;
+use super::linearization::LinearizedProblem;
+use crate::modelling::Cost;
 use crate::problem::{Blocks, Problem};
 
 #[test]
@@ -12,7 +12,7 @@ fn a_neighbourhood_grows_outward_and_a_node_leaves_with_its_last_edge() {
     problem
         .add_residual_blocks(&step, None, &[Blocks::Each(&x[..6]), Blocks::Each(&x[1..])], &[])
         .unwrap();
-    let mut model = LinearModel::default();
+    let mut model = LinearizedProblem::default();
     let edges = problem.residual_blocks();
     edges.iter().for_each(|&edge| _ = model.add(&problem, edge).unwrap());
     assert_eq!(model.neighbourhood(&[3], 5), [3, 4, 2, 5, 1]);

@@ -1,11 +1,11 @@
 //! A problem as a part of a [distributed](crate::distributed) solve, or as its coordinator.
 
 use super::edit::Problem;
-use super::model::{Callback, ProblemModel};
+use super::objective::{Callback, ProblemObjective};
 use super::plan::{Plan, PlanKey};
 use super::solve::run;
 use crate::distributed::{
-    Census, Coordinator, CoordinatorLink, Description, LocalModel, Part, PartLink, Roster,
+    Census, Coordinator, CoordinatorLink, Description, LocalObjective, Part, PartLink, Roster,
     SharedBlock,
 };
 use crate::minimize::{
@@ -19,7 +19,7 @@ use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
 use piazzi_linear::{Jacobian, PreconditionerType, SharedCovariance, Structure};
 
-impl LocalModel for ProblemModel<'_> {
+impl LocalObjective for ProblemObjective<'_> {
     fn structure(&self) -> &Structure {
         &self.plan.program.structure
     }
@@ -117,7 +117,7 @@ pub fn solve_as_part(
             let (outcome, flat) =
                 if part.can_start() { part.minimize(options, x)? } else { (BAD_START, Vec::new()) };
             if with_covariance && outcome.stop.is_usable() {
-                part.share_information(x)?;
+                part.send_information(x)?;
             }
             part.finish(Vec::new())?;
             if outcome.stop != Stop::BadStart {

@@ -2,7 +2,7 @@
 
 use super::journal::Journal;
 use super::plan::{Contents, Plan};
-use crate::model::{Manifold, Parameters, Residuals, check_bounds};
+use crate::modelling::{Manifold, Parameters, Residuals, check_bounds};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use std::sync::{Arc, Mutex};

@@ -86,7 +86,7 @@ impl Problem {
     /// The threads worth using: a small problem is quicker on the calling thread.
     pub(crate) fn team(&self, num_threads: usize) -> Team {
         const ENTRIES_PER_THREAD: usize = 12_000;
-        let entries = |group: &crate::model::Group| {
+        let entries = |group: &crate::modelling::Group| {
             group.num_alive
                 * group.cost().shape().num_residuals
                 * (group.cost().shape().num_parameters() + 1)

@@ -2,7 +2,7 @@
 
 use super::edit::Problem;
 use super::sample::SampleRequest;
-use crate::model::{Correction, Cost, Origin, Prior};
+use crate::modelling::{Correction, Cost, Origin, Prior};
 use nalgebra::DMatrix;
 use piazzi_base::error::Result;
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};

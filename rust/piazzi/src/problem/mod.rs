@@ -10,7 +10,7 @@ mod influence;
 mod inner;
 mod journal;
 mod marginalize;
-mod model;
+mod objective;
 mod plan;
 mod residual_blocks;
 mod robust;

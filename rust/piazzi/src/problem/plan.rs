@@ -2,7 +2,7 @@
 
 use super::inner::InnerIterations;
 use crate::minimize::{MinimizerType, SolverOptions, Summary};
-use crate::model::{ParameterBlockOrdering, Parameters, Residuals};
+use crate::modelling::{ParameterBlockOrdering, Parameters, Residuals};
 use crate::program::{Layout, OtherPlanning, Partition, Program};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::ResidualBlockId;
@@ -35,7 +35,7 @@ impl PlanKey {
     pub fn new(options: &SolverOptions, team: &Team) -> Self {
         Self {
             minimizer: options.minimizer_type,
-            parts: team.parts(),
+            parts: team.portions(),
             linear: options.linear_options(),
             ordering: options.linear_solver_ordering.clone(),
             subset: options.residual_blocks_for_subset_preconditioner.clone(),

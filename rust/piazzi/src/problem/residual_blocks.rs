@@ -1,7 +1,7 @@
 //! Adding, removing and asking for residual blocks.
 
 use super::edit::{EvaluationCallback, Problem};
-use crate::model::{Cost, DataField, LossFunction, Schedule};
+use crate::modelling::{Cost, DataField, LossFunction, Schedule};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId, ResidualBlocks};
 use piazzi_base::memory::zeroed_vec;

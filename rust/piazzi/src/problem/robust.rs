@@ -12,12 +12,12 @@
 
 use super::edit::Problem;
 use super::influence::influences;
-use super::model::Callback;
+use super::objective::Callback;
 use super::solve::plan_and_solve;
 use crate::minimize::{
     CallbackReturnType, IterationSummary, SolverOptions, Summary, TerminationType,
 };
-use crate::model::Parameters;
+use crate::modelling::Parameters;
 use crate::program::{Layout, Program};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::ResidualBlockId;
@@ -62,7 +62,7 @@ pub struct RobustSummary {
     pub weights: Vec<f64>,
     /// The summary of the last solve, whose costs are those of the inliers.
     pub summary: Summary,
-    /// The cost with each block's share capped at that of the threshold. Of two results, the better has less.
+    /// The cost with each block's term capped at that of the threshold. Of two results, the better has less.
     pub truncated_cost: f64,
 }
 
@@ -197,9 +197,9 @@ impl<'a> OutlierSearch<'a> {
 
         // The loss is convex in each residual below a third of its width.
         self.problem.parameters.values = start;
-        let shares =
+        let fractions =
             self.squares()?.into_iter().zip(&self.rows).map(|(square, row)| square / row.limit);
-        let convex = (3.0 * shares.fold(1.0, f64::max)).min(f64::MAX);
+        let convex = (3.0 * fractions.fold(1.0, f64::max)).min(f64::MAX);
         let narrower = |&mu: &f64| (mu > 1.0).then(|| (mu / NARROWING).max(1.0));
         let inward = self.follow(std::iter::successors(Some(convex), narrower))?;
         Ok(if inward.cost < outward.cost || self.is_over { inward } else { self.restore(outward) })
@@ -308,7 +308,7 @@ impl<'a> OutlierSearch<'a> {
                 1.. if !self.has_threshold => 2.0 * current.summary.final_cost / redundancy as f64,
                 _ => 1.0,
             };
-            let share = TAIL * variance.max(LEAST_VARIANCE);
+            let fraction = TAIL * variance.max(LEAST_VARIANCE);
             self.problem.announce_evaluation(true, true)?;
             let evaluator = self.problem.evaluator(&self.program, &self.team);
             let Some(found) = influences(evaluator, &current.is_inlier, &is_doubtful)? else {
@@ -318,8 +318,8 @@ impl<'a> OutlierSearch<'a> {
             let mut readmitted = Vec::new();
             for (i, (row, excess)) in self.rows.iter().zip(found).enumerate() {
                 if current.is_inlier[i] {
-                    dropped.extend((excess > row.limit * share.min(1.0)).then_some(i));
-                } else if !was_readmitted[i] && excess < row.limit * (share / 2.0).min(1.0) {
+                    dropped.extend((excess > row.limit * fraction.min(1.0)).then_some(i));
+                } else if !was_readmitted[i] && excess < row.limit * (fraction / 2.0).min(1.0) {
                     readmitted.push((excess, i));
                 }
             }

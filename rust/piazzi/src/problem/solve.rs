@@ -1,14 +1,14 @@
 //! Solving a problem: plan, minimize, write back.
 
 use super::edit::Problem;
-use super::model::{Callback, ProblemModel};
+use super::objective::{Callback, ProblemObjective};
 use super::plan::{Plan, PlanKey};
 use crate::ParameterBlockId;
 use crate::minimize::{
     CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
     SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search::descent,
 };
-use crate::model::Parameters;
+use crate::modelling::Parameters;
 use crate::program::Linearization;
 use piazzi_base::error::{Result, require};
 use piazzi_base::suspend::complete;
@@ -72,7 +72,7 @@ pub(super) fn plan_and_solve(
         None => Box::new(Plan::new(problem.contents(), key, &team)?),
     };
     let result =
-        run(problem, &mut plan, &team, options, progress, callback, ProblemModel::minimize);
+        run(problem, &mut plan, &team, options, progress, callback, ProblemObjective::minimize);
     *lock(&problem.plan) = Some(plan);
     result
 }
@@ -98,7 +98,7 @@ pub(super) fn run<'a>(
     options: &'a SolverOptions,
     mut progress: Progress<'a>,
     callback: &'a mut Callback<'a>,
-    minimize: impl FnOnce(&mut ProblemModel<'a>, &mut [f64]) -> Result<(Outcome, String)>,
+    minimize: impl FnOnce(&mut ProblemObjective<'a>, &mut [f64]) -> Result<(Outcome, String)>,
 ) -> Result<Summary> {
     let summary = &mut progress.summary;
     summary.num_threads_used = team.concurrency();
@@ -127,7 +127,7 @@ pub(super) fn run<'a>(
     };
     progress.start_minimizing();
 
-    let mut model = ProblemModel {
+    let mut model = ProblemObjective {
         options,
         problem,
         plan,
@@ -142,7 +142,7 @@ pub(super) fn run<'a>(
         mismatch: None,
     };
     let result = minimize(&mut model, &mut x);
-    let ProblemModel { problem, plan, mut progress, bounds, .. } = model;
+    let ProblemObjective { problem, plan, mut progress, bounds, .. } = model;
     progress.stop_minimizing();
     let goes_back =
         result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
@@ -173,7 +173,7 @@ fn describe_flat(blocks: &[(ParameterBlockId, Vec<usize>)]) -> String {
     )
 }
 
-impl ProblemModel<'_> {
+impl ProblemObjective<'_> {
     /// Groups ascending tangent `coordinates` by their parameter block.
     fn blocks_of(&self, mut coordinates: &[usize]) -> Vec<(ParameterBlockId, Vec<usize>)> {
         let program = &self.plan.program;

@@ -1,7 +1,7 @@
 //! When a plan is kept, and what a piece of a problem holds.
 
 use super::*;
-use crate::model::Cost;
+use crate::modelling::Cost;
 use crate::program::Layout;
 
 fn chain() -> (Problem, Vec<crate::ParameterBlockId>) {

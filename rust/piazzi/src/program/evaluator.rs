@@ -4,7 +4,7 @@ use super::inputs::{Inputs, Output};
 use super::kernel::{Kernel, Stage};
 use super::plan::Program;
 use super::segment::{Placement, Segment};
-use crate::model::{
+use crate::modelling::{
     Correction, CostValue, Group, LossFunction, Parameters, Residuals, Schedule, compose,
     geman_mcclure,
 };
@@ -353,15 +353,18 @@ impl<'a> Evaluator<'a> {
     pub fn cost(&self, state: &[f64], row_costs: Option<&mut [f64]>) -> Result<f64> {
         let structure = &self.program.structure;
         let point = self.point(state, &[], false)?;
-        let mut shares = row_costs.map(|costs| {
-            split_lengths(costs, structure.parts.iter().map(|part| structure.span(part).rows.len()))
+        let mut outputs = row_costs.map(|costs| {
+            split_lengths(
+                costs,
+                structure.portions.iter().map(|portion| structure.span(portion).rows.len()),
+            )
         });
-        let parts = structure
-            .parts
+        let portions = structure
+            .portions
             .iter()
-            .map(|part| (part.clone(), shares.as_mut().and_then(Iterator::next)));
+            .map(|portion| (portion.clone(), outputs.as_mut().and_then(Iterator::next)));
         let costs = self.team.unless_serial(self.is_parallel()).try_map(
-            parts,
+            portions,
             |(chunks, mut row_costs)| {
                 let mut scratch = Scratch::default();
                 let cost = |chunk: usize| {
@@ -391,7 +394,7 @@ impl<'a> Evaluator<'a> {
             state.clone_into(&mut linearization.state);
         }
         let point = self.point(state, &linearization.plus_jacobians, true)?;
-        let spans = || structure.parts.iter().map(|part| structure.span(part));
+        let spans = || structure.portions.iter().map(|portion| structure.span(portion));
         let mut stored = linearization
             .values
             .as_mut()
@@ -402,14 +405,14 @@ impl<'a> Evaluator<'a> {
                 spans().map(|span| structure.residual_range(&span.rows).len()),
             )
         });
-        let shares = spans().map(|_| {
+        let outputs = spans().map(|_| {
             (kept.as_mut().and_then(Iterator::next), stored.as_mut().and_then(Iterator::next))
         });
         let team = self.team.unless_serial(self.is_parallel());
         let costs = structure.accumulate(
             team,
             [gradient, squares],
-            shares,
+            outputs,
             |(mut residuals, mut stored), chunks, [gradient, squares]| {
                 let mut scratch = Scratch::default();
                 let mut cost = 0.0;

@@ -1,6 +1,6 @@
 //! What the kernel of a segment reads and writes.
 
-use crate::model::{Manifold, Parameters, Residuals};
+use crate::modelling::{Manifold, Parameters, Residuals};
 use std::ops::Range;
 use std::sync::Arc;
 

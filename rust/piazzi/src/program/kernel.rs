@@ -3,7 +3,7 @@
 use super::layout::Layout;
 use super::segment::Segment;
 use super::traced::TracedKernel;
-use crate::model::{Group, Schedule};
+use crate::modelling::{Group, Schedule};
 
 pub(super) enum Kernel {
     Traced(Box<TracedKernel>),

@@ -1,6 +1,6 @@
 //! Which blocks a program has, and in what order.
 
-use crate::model::{Group, Parameters, Residuals};
+use crate::modelling::{Group, Parameters, Residuals};
 use piazzi_base::lists::Lists;
 use piazzi_base::simd::specialize;
 

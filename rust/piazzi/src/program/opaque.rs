@@ -3,7 +3,7 @@
 use super::evaluator::{EvaluationPoint, Evaluator};
 use super::inputs::Output;
 use super::segment::{Placement, Role, Segment};
-use crate::model::{
+use crate::modelling::{
     Batch, BatchBuffers, CostValue, GradientChecker, Group, NumericDiffOptions, Schedule,
     to_tangent,
 };

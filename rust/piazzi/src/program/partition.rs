@@ -1,7 +1,7 @@
 //! The parts of a problem: the connected components of its variable blocks.
 
 use super::layout::{CONSTANT, Layout};
-use crate::model::{Parameters, Residuals};
+use crate::modelling::{Parameters, Residuals};
 use piazzi_base::disjoint_sets::DisjointSets;
 use piazzi_base::id::ParameterBlockId;
 

@@ -6,7 +6,7 @@ use super::layout::{CONSTANT, Layout};
 use super::rows::lay_out_rows;
 use super::segment::{Role, Segment, chart_of};
 use super::traced::TracedKernel;
-use crate::model::{CostKind, Parameters, Residuals, Schedule};
+use crate::modelling::{CostKind, Parameters, Residuals, Schedule};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
 use piazzi_base::threads::Team;
@@ -101,7 +101,7 @@ impl Program {
         curved.iter().for_each(|block| jacobian_starts[block.column] = block.jacobian.start);
 
         let lay_out =
-            || lay_out_rows(parameters, residuals, layout, &column_of, &roles, team.parts());
+            || lay_out_rows(parameters, residuals, layout, &column_of, &roles, team.portions());
         let (structure, segments) = match &solve {
             Some(other) => team.join(lay_out, other.independent).0?,
             None => lay_out()?,

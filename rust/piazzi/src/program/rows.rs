@@ -2,7 +2,7 @@
 
 use super::layout::{CONSTANT, Layout};
 use super::segment::{Role, Segment};
-use crate::model::{Group, Parameters, Residuals};
+use crate::modelling::{Group, Parameters, Residuals};
 use piazzi_base::error::Result;
 use piazzi_base::lists::Lists;
 use piazzi_base::simd::specialize;
@@ -44,7 +44,7 @@ pub(super) fn lay_out_rows(
     layout: &Layout,
     column_of: &[u32],
     column_roles: &[Role],
-    parts: usize,
+    portions: usize,
 ) -> Result<(Structure, Vec<Segment>)> {
     let groups: Vec<&Group> = layout.rows.iter().map(|(key, _)| &residuals.groups[key]).collect();
     let num_cells = layout
@@ -75,7 +75,7 @@ pub(super) fn lay_out_rows(
             layout.num_leading,
             layout.num_rows(),
             num_cells,
-            parts,
+            portions,
         )?,
         num_rows: 0,
         segments: Vec::new(),

@@ -1,6 +1,6 @@
 //! Residual blocks of one group whose Jacobians have the same form.
 
-use crate::model::Manifold;
+use crate::modelling::Manifold;
 use piazzi_expr::Chart;
 
 pub(super) fn chart_of(manifold: &dyn Manifold) -> Chart {

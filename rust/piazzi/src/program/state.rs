@@ -2,7 +2,7 @@
 
 use super::inputs::{Curved, find_curved};
 use super::plan::Program;
-use crate::model::Parameters;
+use crate::modelling::Parameters;
 use piazzi_base::error::Result;
 use piazzi_base::memory::split_lengths;
 use piazzi_base::threads::{Team, even_ranges};
@@ -149,7 +149,7 @@ impl StateSpace<'_> {
         }
         let end =
             |count: usize| count.checked_sub(1).map_or(0, |last| range(&self.curved[last]).end);
-        let parts = even_ranges(self.curved.len(), team.parts());
+        let parts = even_ranges(self.curved.len(), team.portions());
         let pieces =
             split_lengths(target, parts.clone().map(|part| end(part.end) - end(part.start)));
         let outcomes = team.try_map(parts.zip(pieces), |(part, piece)| {

@@ -1,7 +1,7 @@
 //! Layouts, parts and evaluation, on a problem that is small enough to work out by hand.
 
 use super::*;
-use crate::model::{Cost, ScaledLoss};
+use crate::modelling::{Cost, ScaledLoss};
 use crate::problem::Problem;
 use piazzi_base::threads::Team;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use super::inputs::{Inputs, Output, find_curved};
 use super::segment::{Placement, Role, Segment};
-use crate::model::{Group, Manifold, Stretch};
+use crate::modelling::{Group, Manifold, Stretch};
 use piazzi_base::error::Result;
 use piazzi_base::simd::simd;
 use piazzi_base::vectors::add_scaled;

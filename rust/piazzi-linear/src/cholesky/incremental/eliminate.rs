@@ -7,7 +7,7 @@ use crate::options::LinearSolverOrderingType;
 use piazzi_base::error::{Error, Result};
 use piazzi_base::lists::Lists;
 
-/// A pivot below this share of its column's squared norm is rounding: its unknown is not determined.
+/// A pivot below this fraction of its column's squared norm is rounding: its unknown is not determined.
 const LEAST_PIVOT: f64 = 1e-14;
 
 /// The distinct keys of a list that are still `wanted`.

@@ -83,7 +83,7 @@ pub struct IncrementalFactor {
 }
 
 impl IncrementalFactor {
-    /// The first damping of a singular clique, as a share of its columns' squared norms.
+    /// The first damping of a singular clique, as a fraction of its columns' squared norms.
     pub const DAMPING: f64 = 1e-10;
 
     /// Adds `size` unknowns, which start at zero.

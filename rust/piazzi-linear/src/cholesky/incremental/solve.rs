@@ -5,8 +5,8 @@ use piazzi_base::simd::simd;
 use piazzi_base::vectors::{add_scaled, dot, dot_in};
 use rustc_hash::FxHashMap;
 
-/// The share of the tolerance that a new clique is held to. The latest unknowns are there, and matter most.
-const NEW_CLIQUE_SHARE: f64 = 1e-8;
+/// The fraction of the tolerance that a new clique is held to. The latest unknowns are there, and matter most.
+const NEW_CLIQUE_FRACTION: f64 = 1e-8;
 
 // A variance's *inflation* is its ratio to the least that its column allows. Above these, it may come from nothing
 // but damping or rounding.
@@ -52,7 +52,7 @@ impl IncrementalFactor {
                 change.push(-dot_in(isa, clique.front.column(j), &before[j..]));
             }
             let excess = dot_in(isa, &change, &change);
-            if excess <= tolerance * if is_new { NEW_CLIQUE_SHARE } else { 1.0 } {
+            if excess <= tolerance * if is_new { NEW_CLIQUE_FRACTION } else { 1.0 } {
                 continue;
             }
             decrease += excess;

@@ -40,11 +40,11 @@ pub enum Keep<'a> {
     Rows(&'a [bool]),
 }
 
-/// One thread's share.
-struct ThreadShare {
+/// One thread's portion.
+struct Portion {
     chunks: Range<usize>,
     script: Script,
-    /// Unused by the first part, which sums straight into the result.
+    /// Unused by the first portion, which sums straight into the result.
     values: Buffer,
     /// `(offset in the result, offset here, length)`, ascending.
     transfers: Vec<[u32; 3]>,
@@ -52,7 +52,7 @@ struct ThreadShare {
 
 pub struct Assembler {
     num_eliminated: usize,
-    parts: Vec<ThreadShare>,
+    portions: Vec<Portion>,
     pub matrix: SymmetricMatrix,
     /// `L⁻¹` for each eliminated block.
     pub inverses: BlockDiagonal,
@@ -71,18 +71,18 @@ impl Assembler {
         };
         let ranges = balanced_ranges(
             &structure.chunks.iter().map(work).collect::<Vec<_>>(),
-            structure.parts.len(),
+            structure.portions.len(),
         );
         let sizes = structure.widths(num_eliminated);
         let plans = team.try_map(ranges.iter().cloned(), |chunks| {
             Planner::new(structure, &sizes, keep).plan(chunks)
         })?;
 
-        let mut parts = Vec::new();
+        let mut portions = Vec::new();
         let mut whole = None::<PatternBuilder>;
         for (chunks, (script, own)) in ranges.into_iter().zip(plans) {
-            let mut part =
-                ThreadShare { chunks, script, values: Buffer::default(), transfers: Vec::new() };
+            let mut portion =
+                Portion { chunks, script, values: Buffer::default(), transfers: Vec::new() };
             if let Some(whole) = &mut whole {
                 let transfer = |block: &MatrixBlock| {
                     [
@@ -91,15 +91,15 @@ impl Assembler {
                         own.pattern.storage(block).len() as u32,
                     ]
                 };
-                part.transfers = own.pattern.blocks.iter().map(transfer).collect();
-                part.transfers.sort_unstable();
-                part.values = Buffer::zeroed(own.pattern.len, "the normal equations")?;
+                portion.transfers = own.pattern.blocks.iter().map(transfer).collect();
+                portion.transfers.sort_unstable();
+                portion.values = Buffer::zeroed(own.pattern.len, "the normal equations")?;
             } else {
                 whole = Some(own);
             }
-            parts.push(part);
+            portions.push(portion);
         }
-        let pattern = whole.expect("a structure has at least one part").finish()?;
+        let pattern = whole.expect("a structure has at least one portion").finish()?;
         let matrix = SymmetricMatrix {
             values: Buffer::zeroed(pattern.len, "the normal equations")?,
             pattern,
@@ -107,7 +107,7 @@ impl Assembler {
         let inverses = BlockDiagonal::new(
             (0..num_eliminated).map(|block| structure.column_range(block).len()),
         )?;
-        Ok(Self { num_eliminated, parts, matrix, inverses })
+        Ok(Self { num_eliminated, portions, matrix, inverses })
     }
 
     pub fn num_eliminated(&self) -> usize {
@@ -125,23 +125,28 @@ impl Assembler {
     ) -> Result<Option<Vec<f64>>> {
         let structure = jacobian.structure;
         let first_column = structure.column_start(self.num_eliminated);
-        let eliminated = |part: &ThreadShare| {
-            if self.num_eliminated == 0 { 0..0 } else { structure.span(&part.chunks).leading }
+        let eliminated = |portion: &Portion| {
+            if self.num_eliminated == 0 { 0..0 } else { structure.span(&portion.chunks).leading }
         };
-        let lengths: Vec<usize> =
-            self.parts.iter().map(|part| self.inverses.storage(eliminated(part)).len()).collect();
+        let lengths: Vec<usize> = self
+            .portions
+            .iter()
+            .map(|portion| self.inverses.storage(eliminated(portion)).len())
+            .collect();
         let mut result = Some(&mut *self.matrix.values);
-        let shares = (self.parts.iter_mut().zip(split_lengths(&mut self.inverses.values, lengths)))
-            .map(|(part, inverses)| {
-                (
-                    part.chunks.clone(),
-                    Cursor::new(&part.script),
-                    result.take().unwrap_or(&mut part.values),
-                    inverses,
-                )
-            });
+        let portions =
+            (self.portions.iter_mut().zip(split_lengths(&mut self.inverses.values, lengths))).map(
+                |(portion, inverses)| {
+                    (
+                        portion.chunks.clone(),
+                        Cursor::new(&portion.script),
+                        result.take().unwrap_or(&mut portion.values),
+                        inverses,
+                    )
+                },
+            );
         let num_eliminated = self.num_eliminated;
-        let corrections = team.try_map(shares, |(chunks, script, target, inverses)| {
+        let corrections = team.try_map(portions, |(chunks, script, target, inverses)| {
             target.fill(0.0);
             let correction =
                 vec![0.0; if num_eliminated == 0 { 0 } else { right_side.len() - first_column }];
@@ -164,33 +169,35 @@ impl Assembler {
         let mut reduced = right_side[first_column..].to_vec();
         Ok(corrections
             .into_iter()
-            .try_for_each(|correction| correction.map(|part| add_scaled(&mut reduced, -1.0, &part)))
+            .try_for_each(|correction| {
+                correction.map(|portion| add_scaled(&mut reduced, -1.0, &portion))
+            })
             .map(|()| reduced))
     }
 
     fn merge(&mut self, team: &Team) {
         let pattern = &self.matrix.pattern;
-        let others = &self.parts[1..];
+        let others = &self.portions[1..];
         if others.is_empty() {
             return;
         }
         let start = |block: usize| {
             pattern.blocks.get(block).map_or(pattern.len, |block| block.offset as usize)
         };
-        let ranges = even_ranges(pattern.blocks.len(), self.parts.len())
+        let ranges = even_ranges(pattern.blocks.len(), self.portions.len())
             .map(|blocks| start(blocks.start)..start(blocks.end));
         let pieces =
             split_lengths(&mut self.matrix.values, ranges.clone().map(|range| range.len()));
         team.map(ranges.zip(pieces), |(range, piece)| {
-            simd!(|_| for part in others {
+            simd!(|_| for portion in others {
                 let [from, to] = [range.start, range.end].map(|bound| {
-                    part.transfers.partition_point(|transfer| (transfer[0] as usize) < bound)
+                    portion.transfers.partition_point(|transfer| (transfer[0] as usize) < bound)
                 });
-                for &[there, here, len] in &part.transfers[from..to] {
+                for &[there, here, len] in &portion.transfers[from..to] {
                     add_scaled(
                         &mut piece[there as usize - range.start..],
                         1.0,
-                        &part.values[here as usize..][..len as usize],
+                        &portion.values[here as usize..][..len as usize],
                     );
                 }
             });

@@ -35,7 +35,7 @@ fn read<'a, T>(list: &mut &'a [T], len: usize) -> &'a [T] {
     items
 }
 
-/// With `T = [L⁻ᵀ  C⁻¹ b_E]` for a leading block, `(E T)ᵀ F` holds its `W` and then one more row, its share of the
+/// With `T = [L⁻ᵀ  C⁻¹ b_E]` for a leading block, `(E T)ᵀ F` holds its `W` and then one more row, its contribution of the
 /// right side. The rows of `T` and of `E T` are padded to whole fours.
 #[derive(Default)]
 pub(super) struct BundleScratch {
@@ -263,11 +263,11 @@ impl AssemblyWorker<'_> {
                             let weights = slice_at(weights, i * $height * stride, $height * stride);
                             let place = places.get(i, 0)[0];
                             let coupling = slice_at_mut(couplings, place.start(), $size * $width);
-                            let share = slice_at_mut(correction, cells.column(i, first_column), N);
+                            let contribution = slice_at_mut(correction, cells.column(i, first_column), N);
                             let first = cells.row(i, 0);
                             let last = cells.row(i, $height - 1);
                             for j in 0..$size + 1 {
-                                let target = if j < $size { &mut coupling[j * $width + start..][..N] } else { &mut *share };
+                                let target = if j < $size { &mut coupling[j * $width + start..][..N] } else { &mut *contribution };
                                 let is_summed = j == $size || place.is_summed();
                                 let mut sum = if opaque(is_summed) { array::<N>(target, 0) } else { [0.0; N] };
                                 for k in 0..$height {

@@ -4,7 +4,7 @@ use super::{Camera, Image, Reconstruction, pose_at};
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::CameraModel;
 use crate::geometry::lie::SE3;
-use crate::model::{Cost, LossFunction};
+use crate::modelling::{Cost, LossFunction};
 use crate::problem::Problem;
 use piazzi_base::error::Result;
 use piazzi_base::id::ParameterBlockId;

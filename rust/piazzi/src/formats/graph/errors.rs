@@ -3,7 +3,7 @@
 use super::{Dimension, Kind, PoseGraph, Vertex, information};
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term, read_back};
 use crate::geometry::lie::SO2;
-use crate::model::{Cost, LossFunction};
+use crate::modelling::{Cost, LossFunction};
 use crate::problem::Problem;
 use piazzi_base::error::Result;
 use piazzi_base::id::ParameterBlockId;

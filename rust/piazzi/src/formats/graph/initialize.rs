@@ -8,7 +8,7 @@
 use super::{Kind, Measurements, PoseGraph, Vertex};
 use crate::formats::recipe::{Recipe, RecipeTable, Subspace, Term};
 use crate::minimize::{LoggingType, SolverOptions};
-use crate::model::Cost;
+use crate::modelling::Cost;
 use crate::problem::{Problem, solve};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::error::{Error, Result};

@@ -53,11 +53,11 @@ impl<T: Real> Quadratic<T> {
         const LAST_DIVISOR: u32 = 12;
         let one = Self { c: 1.0.into(), a: 0.0.into(), b: 0.0.into() };
         (2..=LAST_DIVISOR).rev().fold(one, |Self { c, a, b }, divisor| {
-            let share = 1.0 / f64::from(divisor);
+            let fraction = 1.0 / f64::from(divisor);
             Self {
-                c: sigma * c * share + 1.0,
-                a: (sigma * a + c - square * b) * share,
-                b: (sigma * b + a) * share,
+                c: sigma * c * fraction + 1.0,
+                a: (sigma * a + c - square * b) * fraction,
+                b: (sigma * b + a) * fraction,
             }
         })
     }

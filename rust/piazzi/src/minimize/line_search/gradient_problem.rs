@@ -6,7 +6,7 @@ use crate::minimize::options::{MinimizerType, SolverOptions};
 use crate::minimize::reporting::progress::{CallbackReturnType, Progress};
 use crate::minimize::reporting::summary::{IterationSummary, Summary};
 use crate::minimize::stopping::stop::Stop;
-use crate::model::{Cost, CostShape, GradientChecker, Manifold};
+use crate::modelling::{Cost, CostShape, GradientChecker, Manifold};
 use piazzi_base::error::{Result, require};
 use piazzi_base::vectors::all_finite;
 use std::sync::Arc;
@@ -125,7 +125,7 @@ impl Objective for General<'_> {
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
-        let flat = crate::model::EuclideanManifold::new(x.len());
+        let flat = crate::modelling::EuclideanManifold::new(x.len());
         self.manifold.as_deref().unwrap_or(&flat).plus(x, step, moved)
     }
 

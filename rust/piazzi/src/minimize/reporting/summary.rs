@@ -191,7 +191,7 @@ pub struct Summary {
 impl Summary {
     /// A summary with what the options alone determine.
     pub(crate) fn new(options: &SolverOptions) -> Self {
-        let sizes = |ordering: &Option<crate::model::ParameterBlockOrdering>| {
+        let sizes = |ordering: &Option<crate::modelling::ParameterBlockOrdering>| {
             ordering.iter().flat_map(|ordering| ordering.sizes().into_values()).collect()
         };
         Self {

@@ -11,7 +11,7 @@ use piazzi_base::vectors::{add_scaled, dot, sum_over};
 /// The least damping: just above the rounding of the normal equations, and of a QR factorization.
 const NORMAL_DAMPING: f64 = 1e-14;
 const QR_DAMPING: f64 = 1e-26;
-/// The share of its size by which a point is moved to difference its gradient. It is well above the
+/// The fraction of its size by which a point is moved to difference its gradient. It is well above the
 /// root of the rounding unit, since the gradient may be numeric itself.
 const DIFFERENCE_STEP: f64 = 1e-6;
 /// The most conjugate gradient steps, each of which takes one gradient.

@@ -14,32 +14,32 @@ use crate::minimize::reporting::summary::IterationSummary;
 use piazzi_base::error::Result;
 use piazzi_base::vectors::{all_finite, sum_over};
 
-/// A change below this share of the cost is lost in the rounding of a sum of squares.
+/// A change below this fraction of the cost is lost in the rounding of a sum of squares.
 pub(crate) const COST_ROUNDING: f64 = 1e-14;
 /// The function tolerance is taken to be at least this where it serves to judge a model's promise or a
 /// probe. A tighter one would mistake noise for a gain.
 const MIN_TOLERANCE: f64 = 1e-12;
-/// A cost that has fallen to this share of its first value is taken for zero if no step can lower it:
+/// A cost that has fallen to this fraction of its first value is taken for zero if no step can lower it:
 /// the residuals are then at the rounding of single precision.
 const VANISHED: f64 = 1e-12;
 /// Residuals are computed from data that may be thousands of times as large as the parameters. So their
-/// rounding can hide the effect of this share of each parameter.
+/// rounding can hide the effect of this fraction of each parameter.
 const RESIDUAL_ROUNDING: f64 = 1e-12;
-/// The share of their size by which parameters are moved to see whether the cost depends on them.
+/// The fraction of their size by which parameters are moved to see whether the cost depends on them.
 const PROBE_LENGTH: f64 = 0.1;
-/// The share of its size that takes a parameter close to zero, but not onto it.
+/// The fraction of its size that takes a parameter close to zero, but not onto it.
 const ALMOST_ALL: f64 = 1.0 - 1e-6;
 /// The most probes for parameters that never had an effect, so that they cost less than an iteration or two.
 const MAX_PROBES: usize = 4;
 /// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
 const NUMERIC_CURVATURE: f64 = 1e-12;
-/// A promise up to this share of the cost is given up if noise in the cost hides it. A larger one behind
+/// A promise up to this fraction of the cost is given up if noise in the cost hides it. A larger one behind
 /// a rough cost is more likely to be behind a wall.
 const NOISY_GAIN: f64 = 1e-3;
 
-/// A step that leaves less than this share of what it removes has removed nearly all of the cost.
+/// A step that leaves less than this fraction of what it removes has removed nearly all of the cost.
 const NEARLY_ALL: f64 = 1e-5;
-/// Where the cost is flat and the model promises less than this share of it, some parameters run off
+/// Where the cost is flat and the model promises less than this fraction of it, some parameters run off
 /// toward an asymptote and the rest are at their minimum. With a larger promise it is a plateau.
 const ASYMPTOTE: f64 = 0.1;
 

@@ -21,7 +21,7 @@ use piazzi_base::vectors::add_scaled;
 
 /// The most corrections of one step. Each takes a factorization.
 const MAX_ROUNDS: usize = 4;
-/// Each correction of a damped step must be shorter than this share of the last. Otherwise they are not
+/// Each correction of a damped step must be shorter than this fraction of the last. Otherwise they are not
 /// of second order, and the step is just too long.
 const CONTRACTION: f64 = 0.5;
 

@@ -22,7 +22,7 @@ struct Plane {
     /// `[H₁₁, H₁₂, H₂₂]`
     hessian: [f64; 3],
     newton: [f64; 2],
-    /// The share of the Gauss-Newton step's shortness that its slight damping causes.
+    /// The fraction of the Gauss-Newton step's shortness that its slight damping causes.
     damping_share: f64,
     /// Whether that step meets its equations along itself, which an iterative solver's need not.
     is_balanced: bool,

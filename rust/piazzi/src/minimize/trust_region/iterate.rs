@@ -5,22 +5,22 @@ use crate::minimize::options::SolverOptions;
 use crate::program::Bounds;
 use piazzi_base::vectors::{max_norm, sum_over};
 
-/// The share of the way to a bound that a step may go while it may not yet land on it.
+/// The fraction of the way to a bound that a step may go while it may not yet land on it.
 const FRACTION_TO_BOUNDARY: f64 = 0.9;
 /// A coordinate may land on its bound after this many accepted steps in a row have pressed on it.
 const STEPS_BEFORE_LANDING: u8 = 2;
-/// The share of its former value that a unit keeps at each step. A column that collapses at once stays
+/// The fraction of its former value that a unit keeps at each step. A column that collapses at once stays
 /// damped, and one that shrinks steadily, by any number of digits, is followed.
 const UNIT_MEMORY: f64 = 0.25;
 /// The same for a column at the end of a rejected step. It must last until the radius has grown again.
 const END_MEMORY: f64 = 0.9;
 /// The most that one rejected step multiplies the metric by, since its end may be absurdly far away.
 const MAX_METRIC_GROWTH: f64 = 100.0;
-/// A step is long if it changes the parameters by this share of their size, in the root mean square.
+/// A step is long if it changes the parameters by this fraction of their size, in the root mean square.
 const LONG_STEP: f64 = 0.3;
-/// A parameter evaporates if a step longer than its size leaves this share of its column's square.
-const EVAPORATED: f64 = 1e-4;
-/// So small a share of the parameters may evaporate, as a few far points of a bundle adjustment do.
+/// A parameter evaporates if a step longer than its size leaves this fraction of its column's square.
+const VANISHED_COLUMN: f64 = 1e-4;
+/// So small a fraction of the parameters may evaporate, as a few far points of a bundle adjustment do.
 const MAY_EVAPORATE: f64 = 0.1;
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl Iterate {
         let lost = sum_over(
             [step, &self.sizes, &self.point.squares, &end.squares],
             |[step, size, before, after]| {
-                if (step.abs() > size) & (after < EVAPORATED * before) { 1.0 } else { 0.0 }
+                if (step.abs() > size) & (after < VANISHED_COLUMN * before) { 1.0 } else { 0.0 }
             },
         );
         mean(objective, lost, step.len()) > MAY_EVAPORATE

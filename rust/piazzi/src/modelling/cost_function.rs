@@ -129,7 +129,7 @@ pub struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    /// Calls `visit` with each residual block as a batch of its own, and its share of the results.
+    /// Calls `visit` with each residual block as a batch of its own, and its rows of the results.
     pub(crate) fn for_each_block(
         &self,
         residuals: &mut [f64],
@@ -147,17 +147,17 @@ impl Batch<'_> {
         let mut bounds = Vec::new();
         let mut derivatives = Vec::new();
         for (block, residuals) in residuals.chunks_mut((residuals.len() / len).max(1)).enumerate() {
-            let share = |all: &[f64]| block * (all.len() / len)..(block + 1) * (all.len() / len);
+            let own = |all: &[f64]| block * (all.len() / len)..(block + 1) * (all.len() / len);
             parameters.clear();
-            parameters.extend(self.parameters.iter().map(|all| &all[share(all)]));
+            parameters.extend(self.parameters.iter().map(|all| &all[own(all)]));
             bounds.clear();
-            bounds.extend(self.bounds.iter().map(|sides| sides.map(|all| &all[share(all)])));
+            bounds.extend(self.bounds.iter().map(|sides| sides.map(|all| &all[own(all)])));
             derivatives.clear();
             derivatives.extend(rows.iter_mut().map(|rows| rows.as_mut()?.next()));
             let batch = Batch {
                 len: 1,
                 parameters: &parameters,
-                data: &self.data[share(self.data)],
+                data: &self.data[own(self.data)],
                 bounds: &bounds,
             };
             visit(&batch, residuals, &mut derivatives)?;

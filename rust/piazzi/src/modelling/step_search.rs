@@ -12,11 +12,11 @@
 
 use piazzi_base::vectors::all_finite;
 
-/// A second difference that keeps this share of its size at the shortest step is noise.
+/// A second difference that keeps this fraction of its size at the shortest step is noise.
 const NOISE_PERSISTENCE: f64 = 0.03;
-/// A second difference below this share of the first is that of a smooth function. A corner gives 2.
+/// A second difference below this fraction of the first is that of a smooth function. A corner gives 2.
 const SMOOTH: f64 = 0.25;
-/// The longest step that noise can call for, as a share of the parameter.
+/// The longest step that noise can call for, as a fraction of the parameter.
 const MAX_NOISY_STEP: f64 = 0.05;
 
 /// The first and second differences at a step, summed over the residuals.
@@ -24,8 +24,8 @@ const MAX_NOISY_STEP: f64 = 0.05;
 struct Differences {
     /// The step to go back to if they are not noise.
     step: f64,
-    /// The share of the parameter's size that they span.
-    share: f64,
+    /// The fraction of the parameter's size that they span.
+    fraction: f64,
     size: f64,
     signal: f64,
     bend: f64,
@@ -124,7 +124,7 @@ impl StepSearch {
     /// the parameter's size, let that be η. A central difference with the relative step h then errs by about
     /// η / h + h², which is least near h = ∛η.
     fn allow_for_noise(&mut self, first: Differences) {
-        let noise = first.bend / first.signal * first.share;
+        let noise = first.bend / first.signal * first.fraction;
         self.step = first.size * noise.cbrt().min(MAX_NOISY_STEP);
         self.noise = Noise::Measured(first);
         self.pending = true;
@@ -233,7 +233,7 @@ impl StepSearch {
             if a != b && self.step < MAX_NOISY_STEP * size && was_lost && bend > 0.0 {
                 return self.allow_for_noise(Differences {
                     step: self.kept_step,
-                    share: self.step / size,
+                    fraction: self.step / size,
                     size,
                     signal,
                     bend,
@@ -261,9 +261,14 @@ impl StepSearch {
         {
             if let Noise::Unsuspected = self.noise {
                 let step = self.step;
-                let share = self.relative_step;
-                self.noise =
-                    Noise::Suspected(Differences { step, share, size: step / share, signal, bend });
+                let fraction = self.relative_step;
+                self.noise = Noise::Suspected(Differences {
+                    step,
+                    fraction,
+                    size: step / fraction,
+                    signal,
+                    bend,
+                });
             }
             self.step = (self.step * (10.0 * self.relative_step * signal / bend).max(1e-3))
                 .max(shortest)

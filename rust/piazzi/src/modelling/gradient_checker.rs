@@ -106,23 +106,23 @@ impl GradientChecker {
             .collect::<Result<_>>()?;
         let mut outcome = (0, GradientCheckResults::default());
         for block in 0..batch.len {
-            let share = |all: &[f64]| {
+            let portion = |all: &[f64]| {
                 all[block * (all.len() / batch.len)..][..all.len() / batch.len].to_vec()
             };
             let mut results = GradientCheckResults {
-                residuals: share(&values[0].residuals),
+                residuals: portion(&values[0].residuals),
                 ..Default::default()
             };
             let rows = results.residuals.len();
             for slot in 0..batch.parameters.len() {
                 let Some(manifold) = manifold(block, slot) else { continue };
-                let ambient = [0, 1, 2, 3].map(|source| share(&values[source].jacobians[slot]));
+                let ambient = [0, 1, 2, 3].map(|source| portion(&values[source].jacobians[slot]));
                 let mut local = ambient.clone();
                 if let Some(manifold) = manifold {
                     for (local, ambient) in local.iter_mut().zip(&ambient) {
                         local.resize(rows * manifold.tangent_size(), 0.0);
                         manifold.right_multiply_by_plus_jacobian(
-                            &share(batch.parameters[slot]),
+                            &portion(batch.parameters[slot]),
                             ambient,
                             local,
                         )?;

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 /// Consecutive parts that one thread solves.
 #[derive(Default)]
-pub(super) struct Share {
+pub(super) struct Shard {
     /// Its columns are sorted by part.
     pub layout: Layout,
     pub first_part: usize,
@@ -23,7 +23,7 @@ pub(super) struct Share {
     pub first_error: Option<(usize, Error)>,
 }
 
-impl Share {
+impl Shard {
     pub fn num_parts(&self) -> usize {
         self.column_starts.len() - 1
     }
@@ -47,7 +47,7 @@ pub(super) fn ends_all(error: &Error) -> bool {
     !matches!(error, Error::Callback(_) | Error::InvalidArgument(_) | Error::Trace(_))
 }
 
-/// What all shares have in common.
+/// What all shards have in common.
 #[derive(Clone, Copy)]
 pub(super) struct PartsJob<'a> {
     pub options: &'a SolverOptions,
@@ -67,13 +67,13 @@ mod tests {
 
     #[test]
     fn the_error_of_the_first_part_is_kept_and_an_interruption_is_passed_on() {
-        let mut share = Share::default();
+        let mut shard = Shard::default();
         for part in [3, 1, 2] {
-            share.conclude(part, Err(Error::InvalidArgument(part.to_string()))).unwrap();
+            shard.conclude(part, Err(Error::InvalidArgument(part.to_string()))).unwrap();
         }
-        assert!(share.conclude(0, Err(Error::Interrupted("stop".into()))).is_err());
+        assert!(shard.conclude(0, Err(Error::Interrupted("stop".into()))).is_err());
         assert_eq!(
-            share.first_error.map(|(part, error)| (part, error.to_string())),
+            shard.first_error.map(|(part, error)| (part, error.to_string())),
             Some((1, "1".into()))
         );
     }

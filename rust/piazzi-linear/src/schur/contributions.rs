@@ -1,4 +1,4 @@
-//! A Schur complement as a sum of shares, one from each part of a problem.
+//! A Schur complement as a sum of contributions, one from each part of a problem.
 //!
 //! A part's columns are its leading blocks, its other private blocks, and the shared blocks that it uses. It
 //! eliminates the first kind. The *reduced system* has the second kind of all parts, and then all shared blocks.
@@ -21,9 +21,9 @@ use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot};
 
 /// One part's side.
-pub struct SchurShare(Assembler);
+pub struct SchurContribution(Assembler);
 
-impl SchurShare {
+impl SchurContribution {
     /// With a preconditioner, only the blocks of that are formed.
     pub fn new(
         team: &Team,
@@ -69,15 +69,15 @@ impl SchurShare {
     }
 }
 
-/// Where a share goes in the reduced system.
-pub struct ShareShape<'a> {
+/// Where a contribution goes in the reduced system.
+pub struct ContributionShape<'a> {
     /// For each of its column blocks, that of the reduced system. They ascend.
     pub columns: &'a [u32],
-    /// As [`SchurShare::blocks`] gives them.
+    /// As [`SchurContribution::blocks`] gives them.
     pub blocks: &'a [f64],
 }
 
-/// A run of values of a share's matrix, and its place in the sum.
+/// A run of values of a contribution's matrix, and its place in the sum.
 struct Transfer {
     from: usize,
     to: usize,
@@ -91,7 +91,7 @@ enum Method {
     None,
 }
 
-/// The sum of the shares.
+/// The sum of the contributions.
 pub struct ReducedSystem {
     options: LinearOptions,
     matrix: SymmetricMatrix,
@@ -114,10 +114,10 @@ pub struct SharedCovariance {
 
 impl ReducedSystem {
     /// `sizes` are those of its blocks.
-    pub fn new(sizes: &[usize], shares: &[ShareShape]) -> Result<Self> {
+    pub fn new(sizes: &[usize], contributions: &[ContributionShape]) -> Result<Self> {
         let mut builder = PatternBuilder::new(sizes);
         let mut transfers = Vec::new();
-        for ShareShape { columns, blocks } in shares {
+        for ContributionShape { columns, blocks } in contributions {
             let transfer = |&[row, column, offset]: &[f64; 3]| {
                 let row = columns[row as usize];
                 let column = columns[column as usize];
@@ -129,12 +129,12 @@ impl ReducedSystem {
             builder.check_size()?;
         }
         let pattern = builder.finish()?;
-        let unknowns_of = |share: &ShareShape| {
-            share.columns.iter().flat_map(|&block| pattern.range(block)).collect()
+        let unknowns_of = |contribution: &ContributionShape| {
+            contribution.columns.iter().flat_map(|&block| pattern.range(block)).collect()
         };
         Ok(Self {
             options: LinearOptions::default(),
-            unknowns: shares.iter().map(unknowns_of).collect(),
+            unknowns: contributions.iter().map(unknowns_of).collect(),
             transfers,
             right_side: vec![0.0; pattern.dimension()],
             damping: vec![0.0; pattern.dimension()],
@@ -173,9 +173,9 @@ impl ReducedSystem {
         self.right_side.len()
     }
 
-    /// Adds up what [`SchurShare::reduce`] gave, in the order of the parts. `gradient` and `damping` are those of the
+    /// Adds up what [`SchurContribution::reduce`] gave, in the order of the parts. `gradient` and `damping` are those of the
     /// shared blocks.
-    pub fn assemble(&mut self, shares: &[&[f64]], gradient: &[f64], damping: &[f64]) {
+    pub fn assemble(&mut self, contributions: &[&[f64]], gradient: &[f64], damping: &[f64]) {
         self.matrix.values.fill(0.0);
         for (total, shared) in [(&mut self.right_side, gradient), (&mut self.damping, damping)] {
             let (private, rest) =
@@ -183,9 +183,10 @@ impl ReducedSystem {
             private.fill(0.0);
             rest.copy_from_slice(shared);
         }
-        for ((share, unknowns), transfers) in shares.iter().zip(&self.unknowns).zip(&self.transfers)
+        for ((contribution, unknowns), transfers) in
+            contributions.iter().zip(&self.unknowns).zip(&self.transfers)
         {
-            let (vectors, values) = share.split_at(2 * unknowns.len());
+            let (vectors, values) = contribution.split_at(2 * unknowns.len());
             for (own, &unknown) in unknowns.iter().enumerate() {
                 self.right_side[unknown] += vectors[own];
                 self.damping[unknown] += vectors[unknowns.len() + own];
@@ -204,7 +205,7 @@ impl ReducedSystem {
             .collect()
     }
 
-    /// Solves the assembled system. `multiply` asks each part for the product of its share with its entries.
+    /// Solves the assembled system. `multiply` asks each part for the product of its contribution with its entries.
     pub fn solve(
         &mut self,
         team: &Team,

@@ -30,7 +30,7 @@ pub(super) struct PartMemory {
     solver: PartSolver,
 }
 
-pub(super) struct PartModel<'a, 'b> {
+pub(super) struct PartObjective<'a, 'b> {
     context: &'a Context<'b>,
     lane: usize,
     part: usize,
@@ -41,7 +41,7 @@ pub(super) struct PartModel<'a, 'b> {
     pub initial_cost: f64,
 }
 
-impl<'a, 'b> PartModel<'a, 'b> {
+impl<'a, 'b> PartObjective<'a, 'b> {
     pub fn new(
         context: &'a Context<'b>,
         lane: usize,
@@ -99,7 +99,7 @@ impl<'a, 'b> PartModel<'a, 'b> {
     }
 }
 
-impl Objective for PartModel<'_, '_> {
+impl Objective for PartObjective<'_, '_> {
     fn tangent_size(&self) -> usize {
         self.space.tangent.len()
     }
@@ -151,7 +151,7 @@ impl Objective for PartModel<'_, '_> {
     }
 }
 
-impl Model for PartModel<'_, '_> {
+impl Model for PartObjective<'_, '_> {
     #[inline]
     fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
         let jacobian = PartJacobian::new(self.context, self.part, &self.space);

@@ -132,8 +132,8 @@ pub(crate) fn geman_mcclure(s: f64, width: f64) -> [f64; 3] {
     if width == 0.0 {
         return [0.0; 3];
     }
-    let share = width / (width + s);
-    [s * share, share * share, -2.0 * share * share / (width + s)]
+    let ratio = width / (width + s);
+    [s * ratio, ratio * ratio, -2.0 * ratio * ratio / (width + s)]
 }
 
 /// The derivatives of `f(g(s))`, from those of `g` at `s` and of `f` at `g(s)`.

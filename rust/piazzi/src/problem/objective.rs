@@ -7,7 +7,7 @@ use crate::minimize::{
     CallbackReturnType, IterationSummary, Model, Objective, Progress, SolverOptions, Stop,
     Subproblem,
 };
-use crate::model::Parameters;
+use crate::modelling::Parameters;
 use crate::program::{Bounds, Linearization};
 use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
@@ -16,7 +16,7 @@ use piazzi_linear::{Solved, System};
 pub type Callback<'a> =
     dyn FnMut(&IterationSummary, &Parameters) -> Result<CallbackReturnType> + 'a;
 
-pub(super) struct ProblemModel<'a> {
+pub(super) struct ProblemObjective<'a> {
     pub options: &'a SolverOptions,
     pub problem: &'a mut Problem,
     pub plan: &'a mut Plan,
@@ -35,7 +35,7 @@ pub(super) struct ProblemModel<'a> {
     pub mismatch: Option<String>,
 }
 
-impl ProblemModel<'_> {
+impl ProblemObjective<'_> {
     /// Shows the evaluation callback, if there is one, the point that comes next.
     pub fn announce(&mut self, x: &[f64], with_jacobians: bool) -> Result<()> {
         if self.problem.evaluation_callback.is_none() {
@@ -47,7 +47,7 @@ impl ProblemModel<'_> {
     }
 }
 
-impl Objective for ProblemModel<'_> {
+impl Objective for ProblemObjective<'_> {
     fn tangent_size(&self) -> usize {
         self.plan.program.structure.num_columns()
     }
@@ -112,7 +112,7 @@ impl Objective for ProblemModel<'_> {
     }
 }
 
-impl Model for ProblemModel<'_> {
+impl Model for ProblemObjective<'_> {
     fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
         let began = self.progress.elapsed();
         let Subproblem { gradient, shift, damping, scale } = subproblem;
