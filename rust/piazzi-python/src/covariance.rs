@@ -1,11 +1,11 @@
 //! Covariances.
 
-use crate::arrays::Vector;
-use crate::errors::detached;
-use crate::options::covariance_options;
-use crate::parameters::Selection;
-use crate::problem::Problem;
-use crate::state::State;
+use crate::bridge::arrays::Vector;
+use crate::bridge::errors::detached;
+use crate::modelling::parameters::Selection;
+use crate::modelling::problem::Problem;
+use crate::modelling::state::State;
+use crate::solving::options::covariance_options;
 use numpy::IntoPyArray;
 use piazzi::{Error, ParameterBlockId, RankDeficiency, Space};
 use pyo3::prelude::*;
@@ -97,7 +97,7 @@ impl Covariance {
             .iter()
             .map(|&id| self.0.block_size(id, space(tangent)))
             .collect::<Result<_, _>>()
-            .map_err(crate::errors::to_python)
+            .map_err(crate::bridge::errors::to_python)
     }
 
     fn block<'py>(

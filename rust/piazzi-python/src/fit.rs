@@ -1,14 +1,14 @@
 //! Curve fits.
 
-use crate::arrays::{Array, Vector, copy_out, flat};
-use crate::cost::Cost;
-use crate::distributed::Exchange;
-use crate::errors::{OrRaise, attached, detached, to_python};
-use crate::function::Function;
-use crate::interpreter::call;
-use crate::options::solver_options;
-use crate::terms::native_loss;
-use crate::watch::Watch;
+use crate::bridge::arrays::{Array, Vector, copy_out, flat};
+use crate::bridge::errors::{OrRaise, attached, detached, to_python};
+use crate::bridge::interpreter::call;
+use crate::bridge::watch::Watch;
+use crate::modelling::cost::Cost;
+use crate::modelling::terms::native_loss;
+use crate::solving::distributed::Exchange;
+use crate::solving::options::solver_options;
+use crate::tracing::function::Function;
 use numpy::{IntoPyArray, PyArray1, PyUntypedArrayMethods};
 use piazzi::{
     Batch, BatchCostFunction, CostShape, CurveModel, Curves, FitOptions, FitStatus, MinimizerType,
@@ -144,8 +144,7 @@ pub fn fit<'py>(
         |iteration: &_| watch.iteration(iteration, MinimizerType::TrustRegion, |py| Ok(py.None()));
     let fit =
         detached(py, || piazzi::fit_with_callback(&model, &curve, &options, observe)).or_raise()?;
-    let fields =
-        crate::summary::fields!(py, fit; cost, message, num_iterations, degrees_of_freedom)?;
+    let fields = crate::solving::summary::fields!(py, fit; cost, message, num_iterations, degrees_of_freedom)?;
     fields.set_item("status", code(fit.status))?;
     fields.update(arrays!(py, fit; parameters, covariance, at_bound, residuals).as_mapping())?;
     Ok(fields)

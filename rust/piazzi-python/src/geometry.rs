@@ -1,9 +1,9 @@
 //! The crate's rotations, groups, cameras and interpolators, traced once so that Python can apply them to numbers,
 //! stacks and traced values alike.
 
-use crate::arrays::{Array, flat};
-use crate::errors::OrRaise;
-use crate::function::Function;
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::OrRaise;
+use crate::tracing::function::Function;
 use numpy::PyUntypedArrayMethods;
 use piazzi::__private as core;
 use piazzi::rotation::*;

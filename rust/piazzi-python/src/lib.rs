@@ -1,39 +1,15 @@
 //! The native half of the Python package: conversions, callbacks and errors, and no algorithms.
 //! `python/piazzi/_core.pyi` describes it from the other side.
 
-mod arguments;
-mod arrays;
-mod batch;
-mod callbacks;
-mod colmap;
-mod cost;
+mod bridge;
 mod covariance;
-mod distributed;
-mod errors;
-mod evaluate;
 mod fit;
 mod formats;
-mod function;
 mod geometry;
-mod ids;
-mod interpreter;
-mod loss;
-mod manifold;
+mod modelling;
 mod online;
-mod options;
-mod parameters;
-mod parts;
-mod problem;
-mod recording;
-mod registry;
-mod residuals;
-mod solve;
-mod state;
-mod summary;
-mod terms;
-mod trace;
-mod transport;
-mod watch;
+mod solving;
+mod tracing;
 
 use pyo3::prelude::*;
 
@@ -42,27 +18,27 @@ use pyo3::prelude::*;
 mod _core {
     #[pymodule_export]
     use crate::{
-        batch::{check_disjoint, solve_batch},
-        colmap::Reconstruction,
-        cost::Cost,
         covariance::Covariance,
-        distributed::{are_used, coordinate, solve_as_part},
         fit::{fit, fit_batch, fit_residuals, profile_intervals},
-        formats::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
-        function::Function,
+        formats::colmap::Reconstruction,
+        formats::datasets::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},
-        ids::Ids,
-        loss::Loss,
-        manifold::Manifold,
+        modelling::cost::Cost,
+        modelling::ids::Ids,
+        modelling::loss::Loss,
+        modelling::manifold::Manifold,
+        modelling::parameters::Selection,
+        modelling::problem::Problem,
         online::{Smoother, prior_cost},
-        options::{default_options, validate_options},
-        parameters::Selection,
-        parts::Partition,
-        problem::Problem,
-        recording::{Recording, call_paths},
-        solve::minimize,
-        summary::Summary,
-        trace::{Expr, Table, binary, select, unary},
+        solving::batch::{check_disjoint, solve_batch},
+        solving::distributed::{are_used, coordinate, solve_as_part},
+        solving::options::{default_options, validate_options},
+        solving::parts::Partition,
+        solving::solve::minimize,
+        solving::summary::Summary,
+        tracing::function::Function,
+        tracing::recording::{Recording, call_paths},
+        tracing::trace::{Expr, Table, binary, select, unary},
     };
 
     #[pymodule_export]

@@ -1,14 +1,14 @@
 //! Marginalization and the incremental smoother.
 
-use crate::arrays::{Array, Vector, flat};
-use crate::cost::Cost;
+use crate::bridge::arrays::{Array, Vector, flat};
+use crate::bridge::errors::{OrRaise, PiazziError, detached};
+use crate::bridge::watch::Watch;
 use crate::covariance::{raise, space};
-use crate::errors::{OrRaise, PiazziError, detached};
-use crate::parameters::{Selection, native_manifold};
-use crate::problem::Problem;
-use crate::state::{State, lock};
-use crate::summary::fields;
-use crate::watch::Watch;
+use crate::modelling::cost::Cost;
+use crate::modelling::parameters::{Selection, native_manifold};
+use crate::modelling::problem::Problem;
+use crate::modelling::state::{State, lock};
+use crate::solving::summary::fields;
 use numpy::{IntoPyArray, PyArray1};
 use piazzi::__private::{Origin, Prior};
 use piazzi::{MarginalizeOptions, ParameterBlockId, SmootherOptions};

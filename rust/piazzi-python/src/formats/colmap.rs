@@ -1,9 +1,9 @@
 //! COLMAP models. Python holds the values that can change, and this holds everything else.
 
-use crate::arrays::{Array, flat};
-use crate::errors::{OrRaise, detached};
-use crate::formats::recipe_fields;
-use crate::summary::fields;
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::{OrRaise, detached};
+use crate::formats::datasets::recipe_fields;
+use crate::solving::summary::fields;
 use numpy::{IntoPyArray, PyArray1};
 use piazzi::formats::{self, Refine};
 use pyo3::exceptions::PyValueError;

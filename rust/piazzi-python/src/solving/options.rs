@@ -1,7 +1,7 @@
 //! Options, from dictionaries of those that the user set.
 
-use crate::errors::OrRaise;
-use crate::ids::Ids;
+use crate::bridge::errors::OrRaise;
+use crate::modelling::ids::Ids;
 use piazzi::__private::{Choice, OptionField};
 use piazzi::{CovarianceOptions, NumericDiffOptions, SolverOptions};
 use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};

@@ -1,7 +1,7 @@
 //! Losses.
 
-use crate::callbacks::{PythonLoss, Weak};
-use crate::errors::OrRaise;
+use crate::bridge::callbacks::{PythonLoss, Weak};
+use crate::bridge::errors::OrRaise;
 use piazzi::*;
 use pyo3::prelude::*;
 use std::sync::Arc;

@@ -1,9 +1,9 @@
 //! Manifolds.
 
-use crate::callbacks::{PythonManifold, Weak};
-use crate::errors::OrRaise;
-use crate::function::Function;
-use crate::trace::{Expr, values};
+use crate::bridge::callbacks::{PythonManifold, Weak};
+use crate::bridge::errors::OrRaise;
+use crate::tracing::function::Function;
+use crate::tracing::trace::{Expr, values};
 use piazzi::{
     AutoDiffManifold, EigenQuaternionManifold, Error, EuclideanManifold, LineManifold,
     ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold, lie,

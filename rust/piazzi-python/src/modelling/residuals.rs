@@ -1,11 +1,11 @@
 //! Adding and removing residual blocks.
 
-use crate::arguments::{Data, Reference, entries, helper};
-use crate::errors::OrRaise;
-use crate::ids::Ids;
-use crate::interpreter::call;
-use crate::state::State;
-use crate::terms::{Binding, native_loss};
+use crate::bridge::errors::OrRaise;
+use crate::bridge::interpreter::call;
+use crate::modelling::arguments::{Data, Reference, entries, helper};
+use crate::modelling::ids::Ids;
+use crate::modelling::state::State;
+use crate::modelling::terms::{Binding, native_loss};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 

@@ -1,10 +1,10 @@
 //! A trace in progress.
 
-use crate::callbacks::Weak;
-use crate::errors::{OrRaise, TraceError, attached};
-use crate::function::Function;
-use crate::interpreter::call_method;
-use crate::trace::{self, Expr, values};
+use crate::bridge::callbacks::Weak;
+use crate::bridge::errors::{OrRaise, TraceError, attached};
+use crate::bridge::interpreter::call_method;
+use crate::tracing::function::Function;
+use crate::tracing::trace::{self, Expr, values};
 use piazzi::__private as core;
 use pyo3::intern;
 use pyo3::prelude::*;

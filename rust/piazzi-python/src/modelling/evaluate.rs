@@ -1,9 +1,9 @@
 //! Evaluating a problem at its arrays' values.
 
-use crate::arrays::Vector;
-use crate::errors::{OrRaise, detached};
-use crate::state::{State, lock};
-use crate::summary::fields;
+use crate::bridge::arrays::Vector;
+use crate::bridge::errors::{OrRaise, detached};
+use crate::modelling::state::{State, lock};
+use crate::solving::summary::fields;
 use numpy::IntoPyArray;
 use piazzi::{CrsMatrix, EvaluateOptions, ResidualBlockId};
 use pyo3::prelude::*;

@@ -1,8 +1,8 @@
 //! Traced functions.
 
-use crate::arrays::{Array, Vector, flat};
-use crate::errors::{OrRaise, detached};
-use crate::trace::{Expr, values};
+use crate::bridge::arrays::{Array, Vector, flat};
+use crate::bridge::errors::{OrRaise, detached};
+use crate::tracing::trace::{Expr, values};
 use numpy::IntoPyArray;
 use piazzi::__private as core;
 use pyo3::prelude::*;

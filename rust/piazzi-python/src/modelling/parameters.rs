@@ -1,10 +1,10 @@
 //! Selections of parameter blocks, and changes to all blocks of one.
 
-use crate::arguments::Reference;
-use crate::errors::OrRaise;
-use crate::manifold::Manifold;
-use crate::registry::root_array;
-use crate::state::{Retired, State};
+use crate::bridge::errors::OrRaise;
+use crate::modelling::arguments::Reference;
+use crate::modelling::manifold::Manifold;
+use crate::modelling::registry::root_array;
+use crate::modelling::state::{Retired, State};
 use piazzi::ParameterBlockId;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;

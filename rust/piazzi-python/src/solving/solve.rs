@@ -1,14 +1,14 @@
 //! Solving one problem, and minimizing a general function.
 
-use crate::arrays::{Array, Vector, flat};
-use crate::cost::Cost;
-use crate::errors::{OrRaise, detached};
-use crate::ids::Ids;
-use crate::manifold::Manifold;
-use crate::options::solver_options;
-use crate::state::{State, lock};
-use crate::summary::Summary;
-use crate::watch::Watch;
+use crate::bridge::arrays::{Array, Vector, flat};
+use crate::bridge::errors::{OrRaise, detached};
+use crate::bridge::watch::Watch;
+use crate::modelling::cost::Cost;
+use crate::modelling::ids::Ids;
+use crate::modelling::manifold::Manifold;
+use crate::modelling::state::{State, lock};
+use crate::solving::options::solver_options;
+use crate::solving::summary::Summary;
 use numpy::{IntoPyArray, PyArray1};
 use piazzi::{
     IterationSummary, MinimizerType, ParameterBlockOrdering, Parameters, RobustOptions,

@@ -1,20 +1,20 @@
 //! The problem as Python sees it, with the lock that gives it one user at a time.
 
-use crate::arguments::{Data, Reference};
-use crate::arrays::{Array, Vector, flat};
-use crate::callbacks::Weak;
-use crate::errors::{OrRaise, PiazziError, attached};
-use crate::evaluate::Evaluation;
-use crate::ids::Ids;
-use crate::interpreter::call_method;
-use crate::parameters::Selection;
-use crate::parts::Partition;
-use crate::registry::Registry;
-use crate::solve::Ordering;
-use crate::state::{State, lock};
-use crate::summary::Summary;
-use crate::terms::Term;
-use crate::transport::Exported;
+use crate::bridge::arrays::{Array, Vector, flat};
+use crate::bridge::callbacks::Weak;
+use crate::bridge::errors::{OrRaise, PiazziError, attached};
+use crate::bridge::interpreter::call_method;
+use crate::modelling::arguments::{Data, Reference};
+use crate::modelling::evaluate::Evaluation;
+use crate::modelling::ids::Ids;
+use crate::modelling::parameters::Selection;
+use crate::modelling::registry::Registry;
+use crate::modelling::state::{State, lock};
+use crate::modelling::terms::Term;
+use crate::modelling::transport::Exported;
+use crate::solving::parts::Partition;
+use crate::solving::solve::Ordering;
+use crate::solving::summary::Summary;
 use numpy::IntoPyArray;
 use piazzi::{EvaluateOptions, EvaluationCallback, Parameters};
 use pyo3::prelude::*;
@@ -335,7 +335,7 @@ impl Problem {
         let numbers: Vec<u64> =
             state.problem.residual_blocks().iter().map(|id| id.number()).collect();
         let py = options.py();
-        let found = crate::summary::fields!(py, outliers; truncated_cost)?;
+        let found = crate::solving::summary::fields!(py, outliers; truncated_cost)?;
         found.set_item("summary", summary)?;
         found.set_item("weights", outliers.weights.into_pyarray(py))?;
         found.set_item("_numbers", numbers.into_pyarray(py))?;

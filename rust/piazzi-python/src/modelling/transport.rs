@@ -1,10 +1,10 @@
 //! A problem as picklable parts, to be solved by another process of the same version.
 
-use crate::arrays::Vector;
-use crate::errors::{OrRaise, PiazziError};
-use crate::parameters::native_manifold;
-use crate::state::State;
-use crate::terms::{Term, native_cost, native_loss};
+use crate::bridge::arrays::Vector;
+use crate::bridge::errors::{OrRaise, PiazziError};
+use crate::modelling::parameters::native_manifold;
+use crate::modelling::state::State;
+use crate::modelling::terms::{Term, native_cost, native_loss};
 use numpy::{IntoPyArray, PyArrayMethods};
 use piazzi::Blocks;
 use pyo3::prelude::*;

@@ -1,9 +1,9 @@
 //! Lets Ctrl-C and the user's callbacks through to a solve that runs without the GIL.
 
-use crate::errors::attached;
-use crate::interpreter::call;
-use crate::state::lock;
-use crate::summary::iteration_fields;
+use crate::bridge::errors::attached;
+use crate::bridge::interpreter::call;
+use crate::modelling::state::lock;
+use crate::solving::summary::iteration_fields;
 use piazzi::{CallbackReturnType, IterationSummary, MinimizerType};
 use pyo3::prelude::*;
 use std::sync::Mutex;

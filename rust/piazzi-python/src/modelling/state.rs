@@ -1,8 +1,8 @@
 //! The crate's problem together with the Python objects behind it.
 
-use crate::errors::to_python_with;
-use crate::registry::Registry;
-use crate::terms::Terms;
+use crate::bridge::errors::to_python_with;
+use crate::modelling::registry::Registry;
+use crate::modelling::terms::Terms;
 use piazzi::ParameterBlockId;
 use pyo3::prelude::*;
 use pyo3::types::PyWeakrefReference;

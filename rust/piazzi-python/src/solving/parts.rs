@@ -1,9 +1,9 @@
 //! Solving the parts of a problem.
 
-use crate::errors::detached;
-use crate::options::solver_options;
-use crate::state::State;
-use crate::watch::Watch;
+use crate::bridge::errors::detached;
+use crate::bridge::watch::Watch;
+use crate::modelling::state::State;
+use crate::solving::options::solver_options;
 use numpy::{Element, PyArray1};
 use piazzi::{ParameterBlockId, PartSummary, SolverOptions};
 use pyo3::prelude::*;

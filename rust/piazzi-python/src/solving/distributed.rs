@@ -1,13 +1,13 @@
 //! The two sides of a distributed solve, with Python to carry their messages.
 
-use crate::arrays::{Array, flat};
-use crate::errors::{attached, detached};
-use crate::interpreter::{call, call_method};
-use crate::options::solver_options;
-use crate::parameters::Selection;
-use crate::problem::Problem;
-use crate::state::{State, lock};
-use crate::watch::Watch;
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::{attached, detached};
+use crate::bridge::interpreter::{call, call_method};
+use crate::bridge::watch::Watch;
+use crate::modelling::parameters::Selection;
+use crate::modelling::problem::Problem;
+use crate::modelling::state::{State, lock};
+use crate::solving::options::solver_options;
 use numpy::IntoPyArray;
 use piazzi::__private::{Coordinated, CoordinatorLink, PartLink};
 use piazzi::{FitOptions, IterationSummary, Parameters, SolverOptions};
@@ -53,7 +53,7 @@ pub fn are_used(problem: &Problem, blocks: &Selection) -> PyResult<Vec<bool>> {
 
 #[derive(IntoPyObject)]
 pub struct SolvedPart {
-    summary: crate::summary::Summary,
+    summary: crate::solving::summary::Summary,
     /// Why it could not be evaluated at the start.
     obstacle: Option<String>,
 }

@@ -4,7 +4,7 @@
 //! eight-byte cell of user memory maps to the block that has it, which tells identical, disjoint and
 //! partly overlapping views apart exactly, whatever their strides.
 
-use crate::errors::{OrRaise, PiazziError};
+use crate::bridge::errors::{OrRaise, PiazziError};
 use numpy::npyffi::{NPY_ARRAY_ALIGNED, NPY_ARRAY_WRITEABLE};
 use numpy::{PyArrayDescrMethods, PyUntypedArray, PyUntypedArrayMethods};
 use piazzi::{ParameterBlockId, Parameters, Problem};

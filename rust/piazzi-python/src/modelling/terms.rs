@@ -1,8 +1,8 @@
 //! Keeps the Python objects of residual blocks alive while they are in a problem.
 
-use crate::arguments::helper;
-use crate::cost::Cost;
-use crate::loss::Loss;
+use crate::modelling::arguments::helper;
+use crate::modelling::cost::Cost;
+use crate::modelling::loss::Loss;
 use piazzi::{ResidualBlockId, ResidualBlocks};
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit, intern};

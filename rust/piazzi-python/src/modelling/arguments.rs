@@ -1,8 +1,8 @@
 //! Reads the `parameters` and `data` arguments of a problem's methods.
 
-use crate::arrays::{Array, flat};
-use crate::errors::OrRaise;
-use crate::registry::{Geometry, Registry};
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::OrRaise;
+use crate::modelling::registry::{Geometry, Registry};
 use numpy::{PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use piazzi::__private::DataField;
 use piazzi::{Blocks, ParameterBlockId, Problem};
@@ -21,7 +21,7 @@ pub fn helper<'py>(
     static MODULE: pyo3::sync::PyOnceLock<Py<PyModule>> = pyo3::sync::PyOnceLock::new();
     let module =
         MODULE.get_or_try_init(py, || py.import("piazzi._arguments").map(Bound::unbind))?;
-    crate::interpreter::call_method(module.bind(py), name, arguments)
+    crate::bridge::interpreter::call_method(module.bind(py), name, arguments)
 }
 
 /// The entries of a list or tuple.

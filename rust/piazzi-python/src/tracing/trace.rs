@@ -1,8 +1,8 @@
 //! Traced values. Arithmetic is here for speed; `piazzi._trace` adds the rest of their behaviour.
 
-use crate::arrays::{Array, flat};
-use crate::errors::{OrRaise, TraceError};
-use crate::interpreter::call_method;
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::{OrRaise, TraceError};
+use crate::bridge::interpreter::call_method;
 use numpy::{IntoPyArray, PyArrayDescrMethods, PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use piazzi::__private::{self as core, Binary, Unary};
 use piazzi::Real;

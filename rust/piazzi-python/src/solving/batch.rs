@@ -1,10 +1,10 @@
 //! Solving separate problems in parallel.
 
-use crate::errors::{OrRaise, detached};
-use crate::options::solver_options;
-use crate::problem::Problem;
-use crate::state::State;
-use crate::watch::Watch;
+use crate::bridge::errors::{OrRaise, detached};
+use crate::bridge::watch::Watch;
+use crate::modelling::problem::Problem;
+use crate::modelling::state::State;
+use crate::solving::options::solver_options;
 use piazzi::SolverOptions;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;

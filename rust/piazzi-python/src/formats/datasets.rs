@@ -1,9 +1,9 @@
 //! Files, as dictionaries of flat arrays.
 
-use crate::arrays::{Array, flat};
-use crate::cost::Cost;
-use crate::errors::{OrRaise, detached};
-use crate::summary::fields;
+use crate::bridge::arrays::{Array, flat};
+use crate::bridge::errors::{OrRaise, detached};
+use crate::modelling::cost::Cost;
+use crate::solving::summary::fields;
 use numpy::IntoPyArray;
 use piazzi::formats::{BundleAdjustment, Dataset, Edges, PoseGraph, Priors, ReadOptions, Recipe};
 use pyo3::exceptions::PyValueError;

@@ -3,9 +3,9 @@
 //! The garbage collector cannot see into the solver, so these hold weak references, and the Python
 //! objects that own them hold the strong ones. Arguments are copies, which the user may keep.
 
-use crate::arrays::{copy_out, table};
-use crate::errors::{PiazziError, attached};
-use crate::interpreter::{call, call_method};
+use crate::bridge::arrays::{copy_out, table};
+use crate::bridge::errors::{PiazziError, attached};
+use crate::bridge::interpreter::{call, call_method};
 use numpy::PyArray1;
 use piazzi::{Batch, BatchCostFunction, CostShape, LossFunction, Manifold, Result, Schedule};
 use pyo3::prelude::*;

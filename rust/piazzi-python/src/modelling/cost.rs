@@ -1,12 +1,12 @@
 //! Costs, each for one shape of arguments.
 
-use crate::arrays::slices;
-use crate::callbacks::{PythonCost, Weak};
-use crate::errors::OrRaise;
-use crate::function::Function;
-use crate::manifold::Manifold;
-use crate::options::numeric_diff_options;
-use crate::trace::{Expr, values};
+use crate::bridge::arrays::slices;
+use crate::bridge::callbacks::{PythonCost, Weak};
+use crate::bridge::errors::OrRaise;
+use crate::modelling::manifold::Manifold;
+use crate::solving::options::numeric_diff_options;
+use crate::tracing::function::Function;
+use crate::tracing::trace::{Expr, values};
 use piazzi::{CostShape, GradientChecker, Schedule};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -116,7 +116,7 @@ impl Cost {
         let checker = GradientChecker::new(&self.0, &numeric_diff_options(options)?).or_raise()?;
         let results =
             checker.probe(&slices(&parameters), &data, &manifolds, precision).or_raise()?;
-        crate::summary::fields!(options.py(), results; is_valid, residuals, jacobians, local_jacobians, numeric_jacobians,
+        crate::solving::summary::fields!(options.py(), results; is_valid, residuals, jacobians, local_jacobians, numeric_jacobians,
             local_numeric_jacobians, maximum_relative_error, error_log)
     }
 }

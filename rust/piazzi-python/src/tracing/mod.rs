@@ -1,0 +1,5 @@
+//! Traced values, recordings and the functions that they make.
+
+pub mod function;
+pub mod recording;
+pub mod trace;
