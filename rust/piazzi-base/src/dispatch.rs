@@ -25,6 +25,7 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    #[inline]
     pub fn stop(&self, reason: Error) {
         lock(&self.reason).get_or_insert(reason);
         self.stopped.store(true, Relaxed);
@@ -58,6 +59,7 @@ impl<'a> Dispatcher<'a> {
         team.run_attended(team.concurrency(), &task, &|| _ = self.check_in(0));
     }
 
+    #[inline]
     pub fn finish(self) -> Result<()> {
         self.check_in(0);
         lock(&self.reason).take().map_or(Ok(()), Err)

@@ -20,6 +20,7 @@ pub struct ParameterBlockId {
 
 impl ParameterBlockId {
     /// A small number that no other live block of the problem has. It is reused after a removal.
+    #[inline]
     pub fn index(self) -> usize {
         self.index as usize
     }
@@ -44,6 +45,7 @@ pub struct ResidualBlockId {
 
 impl ResidualBlockId {
     /// How many residual blocks were added to the problem before this one. Messages use it.
+    #[inline]
     pub fn number(self) -> u64 {
         self.serial
     }
@@ -66,21 +68,25 @@ pub struct ResidualBlocks {
 
 impl ResidualBlocks {
     /// The number of blocks.
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
 
     /// Whether there are none.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
     /// The block at `position`.
+    #[inline]
     pub fn get(&self, position: usize) -> Option<ResidualBlockId> {
         (position < self.len).then(|| self.at(position))
     }
 
     /// Each block in turn.
+    #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = ResidualBlockId> + use<> {
         let blocks = *self;
         (0..self.len).map(move |position| blocks.at(position))

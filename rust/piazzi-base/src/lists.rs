@@ -34,11 +34,13 @@ impl<T: Copy + Default> Lists<T> {
 
 impl<T> Lists<T> {
     /// Appends a list.
+    #[inline]
     pub fn push(&mut self, items: impl IntoIterator<Item = T>) {
         self.items.extend(items);
         self.starts.push(self.items.len() as u32);
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
@@ -48,6 +50,7 @@ impl<T> Lists<T> {
         &self.items[self.starts[key] as usize..self.starts[key + 1] as usize]
     }
 
+    #[inline]
     pub fn of_mut(&mut self, key: usize) -> &mut [T] {
         &mut self.items[self.starts[key] as usize..self.starts[key + 1] as usize]
     }
@@ -58,15 +61,18 @@ impl<T> Lists<T> {
         &self.items[self.starts[key + 1] as usize..]
     }
 
+    #[inline]
     pub fn starts(&self) -> &[u32] {
         &self.starts
     }
 
     /// One list after another.
+    #[inline]
     pub fn items(&self) -> &[T] {
         &self.items
     }
 
+    #[inline]
     pub fn into_items(self) -> Vec<T> {
         self.items
     }

@@ -14,6 +14,7 @@ impl<T> Default for Slab<T> {
 }
 
 impl<T> Slab<T> {
+    #[inline]
     pub fn len(&self) -> usize {
         self.entries.len() - self.free.len()
     }
@@ -28,20 +29,24 @@ impl<T> Slab<T> {
     }
 
     /// Takes out the value of a key that is in use.
+    #[inline]
     pub fn remove(&mut self, key: u32) -> T {
         self.free.push(key);
         self.entries[key as usize].take().expect("the key is in use")
     }
 
+    #[inline]
     pub fn get(&self, key: u32) -> Option<&T> {
         self.entries.get(key as usize)?.as_ref()
     }
 
     /// One more than the largest key that has been in use.
+    #[inline]
     pub fn end(&self) -> u32 {
         self.entries.len() as u32
     }
 
+    #[inline]
     pub fn keys(&self) -> impl Iterator<Item = u32> {
         (0..self.end()).filter(|&key| self.get(key).is_some())
     }

@@ -151,17 +151,20 @@ impl Team {
     }
 
     /// This team, or the calling thread alone.
+    #[inline]
     pub fn unless_serial(&self, is_parallel: bool) -> &Self {
         static SOLO: Team = Team::SOLO;
         if is_parallel { self } else { &SOLO }
     }
 
     /// The number of portions to cut work into.
+    #[inline]
     pub fn portions(&self) -> usize {
         self.threads
     }
 
     /// The number of threads that can really run at once.
+    #[inline]
     pub fn concurrency(&self) -> usize {
         self.threads.min(pool_size() + 1)
     }

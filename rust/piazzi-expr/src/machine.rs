@@ -44,6 +44,7 @@ impl Machine {
     }
 
     /// The lanes per batch that it is prepared for.
+    #[inline]
     pub fn lanes(&self) -> usize {
         self.lanes
     }

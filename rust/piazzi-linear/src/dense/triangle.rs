@@ -48,6 +48,7 @@ impl Triangle {
         (0..self.n).map(add_row).sum()
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         self.values.fill(0.0);
     }
@@ -58,6 +59,7 @@ impl Triangle {
         &self.values[i * (self.n + 1)..][..self.n + 1]
     }
 
+    #[inline]
     pub fn row_mut(&mut self, i: usize) -> &mut [f64] {
         &mut self.values[i * (self.n + 1)..][..self.n + 1]
     }

@@ -22,10 +22,12 @@ pub struct Jacobian<'a> {
 }
 
 impl<'a> Jacobian<'a> {
+    #[inline]
     pub fn stored(structure: &'a Structure, values: &'a [f64]) -> Self {
         Self { structure, stored: values, source: None }
     }
 
+    #[inline]
     pub fn streamed(structure: &'a Structure, source: &'a dyn Source) -> Self {
         Self { structure, stored: &[], source: Some(source) }
     }
@@ -108,6 +110,7 @@ impl<'a> Jacobian<'a> {
     }
 
     /// Adds `J x` to `y`.
+    #[inline]
     pub fn add_product(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.for_entries(|row, column, value| y[row] += value * x[column])
     }

@@ -118,26 +118,32 @@ impl<'a> Iterator for Cells<'a> {
 }
 
 impl Structure {
+    #[inline]
     pub fn num_row_blocks(&self) -> usize {
         self.rows.len() - 1
     }
 
+    #[inline]
     pub fn num_column_blocks(&self) -> usize {
         self.columns.len() - 1
     }
 
+    #[inline]
     pub fn num_leading(&self) -> usize {
         self.leading_rows.len() - 1
     }
 
+    #[inline]
     pub fn num_rows(&self) -> usize {
         self.rows[self.num_row_blocks()].residual as usize
     }
 
+    #[inline]
     pub fn num_columns(&self) -> usize {
         self.column_start(self.num_column_blocks())
     }
 
+    #[inline]
     pub fn num_values(&self) -> usize {
         self.chunks.last().map_or(0, |chunk| chunk.values.end)
     }
@@ -153,6 +159,7 @@ impl Structure {
     }
 
     /// The widths of the column blocks from `first` on.
+    #[inline]
     pub fn widths(&self, first: usize) -> Vec<usize> {
         (first..self.num_column_blocks()).map(|block| self.column_range(block).len()).collect()
     }
@@ -221,6 +228,7 @@ impl Structure {
     }
 
     /// The number of values in a row block.
+    #[inline]
     pub fn row_len(&self, row: usize) -> usize {
         self.row(row).num_values()
     }
