@@ -7,7 +7,7 @@ from typing import Any
 
 from . import _core
 from ._conversion import float_array
-from ._trace import apply_function
+from ._tracing.symbolic import apply_function
 
 
 class _Interpolator:

@@ -12,7 +12,7 @@ import numpy as np
 from . import _core
 from ._conversion import float_array
 from ._manifolds import LieManifold, Manifold
-from ._trace import apply_function, is_traced, objects, wrap
+from ._tracing.symbolic import apply_function, is_traced, objects, wrap
 from ._typing import Shape
 
 G = TypeVar("G", bound="LieGroup")

@@ -12,9 +12,9 @@ import numpy as np
 
 from . import _core
 from ._conversion import float_array
-from ._trace import is_traced, objects, wrap
-from ._trace.session import active_session, refuse
-from ._tracer import Signature, trace
+from ._tracing.recording import Signature, trace
+from ._tracing.symbolic import is_traced, objects, wrap
+from ._tracing.symbolic.session import active_session, refuse
 from ._typing import Array, Function, Shape
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from . import _core
 from ._conversion import unknown
-from ._trace import apply_function
+from ._tracing.symbolic import apply_function
 
 __all__ = ["MODELS", "project"]
 

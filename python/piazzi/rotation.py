@@ -13,7 +13,7 @@ import math
 from typing import Any
 
 from . import _core
-from ._trace import apply_function
+from ._tracing.symbolic import apply_function
 from ._typing import Shape
 
 __all__ = [

@@ -11,10 +11,10 @@ import numpy as np
 from .. import _core
 from .._conversion import float_array, real_array
 from .._errors import PiazziError
-from .._trace import active_session, is_traced, objects, wrap
-from .._trace.session import suspended
-from .._trace.values import plain
-from .._tracer import Signature
+from .._tracing.recording import Signature
+from .._tracing.symbolic import active_session, is_traced, objects, wrap
+from .._tracing.symbolic.session import suspended
+from .._tracing.symbolic.values import plain
 from .._typing import AnyArray, Array, Shape
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _core
 from .._conversion import check_names, float_array, real_array
-from .._tracer import flatten, name_of
+from .._tracing.recording import flatten, name_of
 from .._typing import AnyArray, Array, Function
 from .base import Binding, Cost, Layout
 from .traced import FunctionCost

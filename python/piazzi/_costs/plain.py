@@ -6,7 +6,7 @@ import weakref
 from typing import Any
 
 from .._errors import TraceError, warn
-from .._tracer import Snapshot, private_copy
+from .._tracing.recording import Snapshot, private_copy
 from .._typing import AnyArray, Function
 from .base import Binding, Cost, Layout
 from .callbacks import numeric_diff

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _core
 from .._conversion import float_array
-from .._tracer import Trace, name_of, trace
+from .._tracing.recording import Trace, name_of, trace
 from .._typing import AnyArray, Array, Function
 from .base import Binding, Cost, Layout
 

@@ -13,8 +13,8 @@ import numpy as np
 from .. import _core
 from .._costs.callbacks import analytic
 from .._errors import TraceError
-from .._tracer import Signature, Snapshot
-from .._tracer.attempts import (
+from .._tracing.recording import Signature, Snapshot
+from .._tracing.recording.attempts import (
     Call,
     Mismatch,
     check_slopes,
@@ -22,9 +22,9 @@ from .._tracer.attempts import (
     first_that_holds,
     general_point,
 )
-from .._tracer.errors import located
-from .._tracer.paths import Recorded
-from .._tracer.runs import Runner
+from .._tracing.recording.errors import located
+from .._tracing.recording.paths import Recorded
+from .._tracing.recording.runs import Runner
 from .._typing import AnyArray, Array, Function, Shape
 from . import data
 

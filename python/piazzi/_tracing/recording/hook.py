@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from .._trace.origins import is_foundation
-from .._trace.session import current_session, is_adapting
-from .._trace.values import (
+from ..symbolic.origins import is_foundation
+from ..symbolic.session import current_session, is_adapting
+from ..symbolic.values import (
     Table,
     TracedArray,
     holds_objects,

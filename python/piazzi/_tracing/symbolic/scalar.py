@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._core import Expr, select
-from .._typing import Function
+from ... import _core
+from ..._core import Expr, select
+from ..._typing import Function
 from .session import refuse
 
 _NAMES = {

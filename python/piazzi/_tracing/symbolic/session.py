@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any, NamedTuple
 
-from .. import _core
-from .._core import Expr
-from .._errors import TraceError
+from ... import _core
+from ..._core import Expr
+from ..._errors import TraceError
 from .origins import can_catch, is_foundation
 
 MAX_DECISIONS = 10_000

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._conversion import real_array
-from .._errors import TraceError
-from .._trace.origins import is_foundation, is_raise
-from .._trace.session import Session, raise_deliberately, run_traced
-from .._trace.values import is_complex, is_traced, objects, wrap
-from .._typing import AnyArray, Array, Function, Shape
+from ..._conversion import real_array
+from ..._errors import TraceError
+from ..._typing import AnyArray, Array, Function, Shape
+from ..symbolic.origins import is_foundation, is_raise
+from ..symbolic.session import Session, raise_deliberately, run_traced
+from ..symbolic.values import is_complex, is_traced, objects, wrap
 from .copying import private_copy
 from .hook import standing_in
 from .stand_ins import adapted

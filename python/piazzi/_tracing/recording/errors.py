@@ -6,8 +6,8 @@ import linecache
 import traceback
 from typing import Any
 
-from .._errors import TraceError
-from .._trace.origins import is_foundation, is_own
+from ..._errors import TraceError
+from ..symbolic.origins import is_foundation, is_own
 
 _REMEDY = (
     "Any code can run inside pz.numeric_diff or pz.analytic: wrap the whole function, or wrap that "

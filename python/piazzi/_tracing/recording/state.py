@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._trace.origins import is_foundation, is_own, names_in
-from .._trace.values import TracedArray, is_traced
+from ..symbolic.origins import is_foundation, is_own, names_in
+from ..symbolic.values import TracedArray, is_traced
 
 MAX_ENTRIES = 1000
 """The most references that a snapshot follows. Comparing more would take longer than a call."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._trace.origins import is_own, names_in
-from .._typing import Function
+from ..._typing import Function
+from ..symbolic.origins import is_own, names_in
 from .state import MAX_ARRAY_SIZE, MISSING, Snapshot, read, write
 
 _MAX_DEPTH = 50

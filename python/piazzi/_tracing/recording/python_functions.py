@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Expr, select
-from .._trace import elementwise
-from .._trace.complex import Complex
-from .._trace.session import active_session, refuse
-from .._trace.values import is_traced, plain, traced_array
-from .._typing import Function
+from ..._core import Expr, select
+from ..._typing import Function
+from ..symbolic import elementwise
+from ..symbolic.complex import Complex
+from ..symbolic.session import active_session, refuse
+from ..symbolic.values import is_traced, plain, traced_array
 
 _UFUNC_NAMES = {
     "asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2",

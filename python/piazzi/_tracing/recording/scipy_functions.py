@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._trace import elementwise, linalg, lookup
-from .._trace.session import active_session, refuse
-from .._trace.values import each, is_traced, objects, plain, traced_array, where, wrap
-from .._typing import Function
+from ..._typing import Function
+from ..symbolic import elementwise, linalg, lookup
+from ..symbolic.session import active_session, refuse
+from ..symbolic.values import each, is_traced, objects, plain, traced_array, where, wrap
 from .scipy_rotation import TracedRotation
 
 _TAYLOR_TERMS = 18

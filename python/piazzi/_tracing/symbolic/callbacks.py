@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._typing import Array
+from ... import _core
+from ..._typing import Array
 from .session import active_session
 
 Evaluate = Callable[[Any, Array, bool], tuple[Array, Array | None]]

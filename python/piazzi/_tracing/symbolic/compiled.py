@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._conversion import float_array
-from .._typing import Shape
+from ... import _core
+from ..._conversion import float_array
+from ..._typing import Shape
 from .session import refuse
 from .values import is_traced, objects, wrap
 

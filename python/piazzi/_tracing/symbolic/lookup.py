@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._core import Expr
-from .._typing import AnyArray
+from ... import _core
+from ..._core import Expr
+from ..._typing import AnyArray
 from .complex import Complex, select
 from .scalar import BINARY, as_expr, clip
 from .session import active_session

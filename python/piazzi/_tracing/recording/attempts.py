@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .. import _core
-from .._errors import TraceError
-from .._trace.session import MAX_DECISIONS, TooManyDecisions, suspended
-from .._typing import Array, Function
+from ... import _core
+from ..._errors import TraceError
+from ..._typing import Array, Function
+from ..symbolic.session import MAX_DECISIONS, TooManyDecisions, suspended
 from .copying import private_copy
 from .errors import located, name_of
 from .paths import Recorded, TooLong, record

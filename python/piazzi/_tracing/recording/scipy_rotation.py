@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import rotation
-from .._trace import linalg
-from .._trace.session import active_session, refuse
-from .._trace.values import is_traced, plain, traced_array
+from ... import rotation
+from ..symbolic import linalg
+from ..symbolic.session import active_session, refuse
+from ..symbolic.values import is_traced, plain, traced_array
 
 _ORTHOGONAL = 1e-8
 """One step of Newton's method takes a matrix that is this near a rotation to it, to rounding."""

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Expr
-from .._trace import values
-from .._trace.complex import Complex
-from .._trace.session import is_adapting, raise_deliberately
-from .._trace.values import Table, TracedArray, is_traced, objects, plain, promoted, wrap
-from .._typing import Function
+from ..._core import Expr
+from ..._typing import Function
+from ..symbolic import values
+from ..symbolic.complex import Complex
+from ..symbolic.session import is_adapting, raise_deliberately
+from ..symbolic.values import Table, TracedArray, is_traced, objects, plain, promoted, wrap
 from . import python_functions, scipy_functions
 from .state import MAX_ARRAY_SIZE
 

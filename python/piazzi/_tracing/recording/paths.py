@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._core import select
-from .._errors import TraceError
-from .._trace.session import MAX_DECISIONS, Decision, Session, TooManyDecisions, suspended
+from ... import _core
+from ..._core import select
+from ..._errors import TraceError
+from ..symbolic.session import MAX_DECISIONS, Decision, Session, TooManyDecisions, suspended
 from .errors import located
 from .runs import Ending, Runner, flatten
 
