@@ -12,7 +12,8 @@ from typing import get_type_hints
 import pytest
 
 import piazzi as pz
-from piazzi import _core, _enums, _keywords, _options
+from piazzi import _core
+from piazzi._minimizer import enums, keywords, options
 
 ROOT = Path(__file__).parent.parent
 
@@ -101,7 +102,7 @@ def rust_fields(name):
 def test_the_options_and_their_defaults_are_those_of_the_crate():
     defaults = _core.default_options()
     python_only = {"callbacks", "progress", "minimizer_progress_to_stdout"}
-    assert {*defaults, *_options.BLOCK_OPTIONS, *python_only} == set(_options.NAMES)
+    assert {*defaults, *options.BLOCK_OPTIONS, *python_only} == set(options.NAMES)
     for name, default in defaults.items():
         if default is not None and name != "num_threads":
             assert getattr(pz.SolverOptions, name) == default, name
@@ -115,13 +116,13 @@ def test_the_crate_documents_the_defaults_that_it_has():
 
 
 def test_the_keywords_that_editors_see_are_the_options():
-    assert get_type_hints(_keywords.SolveKeywords) == get_type_hints(pz.SolverOptions)
+    assert get_type_hints(keywords.SolveKeywords) == get_type_hints(pz.SolverOptions)
 
 
 def test_the_enumerations_are_those_of_the_crate():
     declared = re.findall(r"^choice! \{.*?^    (\w+) \{(.*?)^    \}", rust_text(), re.S | re.M)
     members = {name: set(re.findall(r'= "(\w+)",', body)) for name, body in declared}
-    kinds = [kind for kind in _enums.Choice.__subclasses__() if kind.__module__ == _enums.__name__]
+    kinds = [kind for kind in enums.Choice.__subclasses__() if kind.__module__ == enums.__name__]
     assert len(kinds) > 15
     for kind in kinds:
         assert set(kind.__members__) == members[kind.__name__], kind

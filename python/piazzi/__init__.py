@@ -1,15 +1,26 @@
 """Nonlinear least squares, with residuals written in plain NumPy."""
 
-from . import _core, cameras, formats, rotation
-from ._batch import solve_batch
-from ._costs.base import Cost
-from ._costs.callbacks import CostFunction, analytic, numeric_diff
-from ._costs.checker import GradientChecker, GradientCheckResults
-from ._costs.traced import ConditionedCostFunction, NormalPrior, autodiff
+from . import _core, _pickling, cameras, formats, rotation
+from ._batches.parts import Parts, solve_parts
+from ._batches.problems import solve_batch
 from ._covariance import Covariance
 from ._distributed.covariance import SharedCovariance
 from ._distributed.solve import DistributedSummary, solve_distributed
-from ._enums import (
+from ._errors import (
+    EvaluationError,
+    FormatError,
+    PiazziError,
+    PiazziWarning,
+    RankDeficientError,
+    TraceError,
+    UnconstrainedBlock,
+)
+from ._fitting.batch import fit_batch
+from ._fitting.results import Fit, Fits, FitStatus
+from ._fitting.single import fit
+from ._geometry.interpolation import BiCubicInterpolator, CubicInterpolator
+from ._geometry.lie import SE2, SE3, SO2, SO3, Sim3
+from ._minimizer.enums import (
     CallbackReturnType,
     CovarianceAlgorithmType,
     DoglegType,
@@ -29,22 +40,16 @@ from ._enums import (
     TrustRegionStrategyType,
     VisibilityClusteringType,
 )
-from ._errors import (
-    EvaluationError,
-    FormatError,
-    PiazziError,
-    PiazziWarning,
-    RankDeficientError,
-    TraceError,
-    UnconstrainedBlock,
-)
-from ._fitting.batch import fit_batch
-from ._fitting.results import Fit, Fits, FitStatus
-from ._fitting.single import fit
-from ._handles import ResidualBlock, ResidualBlocks
-from ._interpolation import BiCubicInterpolator, CubicInterpolator
-from ._lie import SE2, SE3, SO2, SO3, Sim3
-from ._losses import (
+from ._minimizer.observer import IterationCallback
+from ._minimizer.options import SolverOptions
+from ._minimizer.solve import MinimizeResult, RobustSummary, minimize, solve, solve_robust
+from ._minimizer.summary import IterationSummary, Summary
+from ._modelling.costs.base import Cost
+from ._modelling.costs.callbacks import CostFunction, analytic, numeric_diff
+from ._modelling.costs.checker import GradientChecker, GradientCheckResults
+from ._modelling.costs.traced import ConditionedCostFunction, NormalPrior, autodiff
+from ._modelling.handles import ResidualBlock, ResidualBlocks
+from ._modelling.losses import (
     ArctanLoss,
     CauchyLoss,
     ComposedLoss,
@@ -60,7 +65,7 @@ from ._losses import (
     TruncatedLoss,
     TukeyLoss,
 )
-from ._manifolds import (
+from ._modelling.manifolds import (
     AutoDiffManifold,
     EigenQuaternionManifold,
     EuclideanManifold,
@@ -71,14 +76,9 @@ from ._manifolds import (
     SphereManifold,
     SubsetManifold,
 )
-from ._observer import IterationCallback
+from ._modelling.ordering import ParameterBlockOrdering
+from ._modelling.problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
 from ._online import Smoother, SmootherUpdate
-from ._options import SolverOptions
-from ._ordering import ParameterBlockOrdering
-from ._parts import Parts, solve_parts
-from ._problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
-from ._solve import MinimizeResult, RobustSummary, minimize, solve, solve_robust
-from ._summary import IterationSummary, Summary
 
 __version__: str = _core.VERSION
 
@@ -181,3 +181,5 @@ __all__ = [
     "solve_parts",
     "solve_robust",
 ]
+
+_pickling.alias_moved_modules()

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict, final
 
-from . import _records as records
-from ._typing import AnyArray, Array
+from ._common import records
+from ._common.typing import AnyArray, Array
 
 VERSION: str
 

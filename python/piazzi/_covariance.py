@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 
 from . import _core
-from ._conversion import check_names
-from ._enums import CovarianceAlgorithmType
+from ._common.conversion import check_names
+from ._common.typing import Array, Block, Unpack
 from ._errors import UnconstrainedBlock
-from ._keywords import CovarianceKeywords
-from ._problem import Problem, check_problem
-from ._typing import Array, Block, Unpack
+from ._minimizer.enums import CovarianceAlgorithmType
+from ._minimizer.keywords import CovarianceKeywords
+from ._modelling.problem import Problem, check_problem
 
 
 class Covariance:

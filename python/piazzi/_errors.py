@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ._records import MovingBlock
-from ._typing import Array
+from ._common.records import MovingBlock
+from ._common.typing import Array
 
 
 class PiazziError(Exception):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from . import _core
-from ._problem import Problem, check_problem
-from ._typing import Array, Block
+from ._common.typing import Array, Block
+from ._modelling.problem import Problem, check_problem
 
 
 @dataclass(eq=False, kw_only=True, slots=True)

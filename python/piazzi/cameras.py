@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from . import _core
-from ._conversion import unknown
+from ._common.conversion import unknown
 from ._tracing.symbolic import apply_function
 
 __all__ = ["MODELS", "project"]

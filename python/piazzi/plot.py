@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from . import rotation
+from ._common.typing import Array
 from ._fitting.results import Fit, quantile
-from ._lie import SE3
-from ._problem import Problem
-from ._summary import Summary
-from ._typing import Array
+from ._geometry.lie import SE3
+from ._minimizer.summary import Summary
+from ._modelling.problem import Problem
 from .formats import BundleAdjustment, PoseGraph, Reconstruction
 
 try:

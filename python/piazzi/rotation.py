@@ -13,8 +13,8 @@ import math
 from typing import Any
 
 from . import _core
+from ._common.typing import Shape
 from ._tracing.symbolic import apply_function
-from ._typing import Shape
 
 __all__ = [
     "angle_axis_rotate_point",

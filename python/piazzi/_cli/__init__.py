@@ -15,8 +15,8 @@ from typing import Any
 
 from .. import formats
 from .._errors import FormatError, PiazziError, PiazziWarning
-from .._scene import generate_scene
 from .flags import make_parser, read_loss, read_options
+from .scene import generate_scene
 from .solving import Dataset, solve_dataset
 
 

@@ -9,8 +9,9 @@ import sys
 from typing import Any, NoReturn
 
 from .. import _core
-from .._conversion import check_names, unknown
-from .._losses import (
+from .._common.conversion import check_names, unknown
+from .._minimizer.options import NAMES, SolverOptions
+from .._modelling.losses import (
     ArctanLoss,
     CauchyLoss,
     DcsLoss,
@@ -21,7 +22,6 @@ from .._losses import (
     TruncatedLoss,
     TukeyLoss,
 )
-from .._options import NAMES, SolverOptions
 
 _PARTS = "poses", "sensor-poses", "points", "focal-length", "principal-point", "distortion"
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import EvaluationError
-from .._losses import LossFunction
-from .._options import SolverOptions
-from .._problem import Problem
-from .._solve import RobustSummary, solve, solve_robust
-from .._summary import Summary, with_initial_cost
+from .._minimizer.options import SolverOptions
+from .._minimizer.solve import RobustSummary, solve, solve_robust
+from .._minimizer.summary import Summary, with_initial_cost
+from .._modelling.losses import LossFunction
+from .._modelling.problem import Problem
 from ..formats import BundleAdjustment, PoseGraph, Reconstruction
 
 Dataset = BundleAdjustment | PoseGraph | Reconstruction

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._common.typing import Array
 from .._errors import PiazziError
-from .._problem import Problem
-from .._typing import Array
+from .._modelling.problem import Problem
 
 
 class SharedCovariance:

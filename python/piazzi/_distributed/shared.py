@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._manifolds import Manifold
-from .._problem import Problem
-from .._typing import AnyArray, Array
+from .._common.typing import AnyArray, Array
+from .._modelling.manifolds import Manifold
+from .._modelling.problem import Problem
 
 
 class Settings(NamedTuple):

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
+from .._common.typing import Array, Unpack
 from .._errors import warn
-from .._keywords import SolveKeywords
-from .._observer import observing
-from .._options import NAMES, SolverOptions, merge, native_options, refuse
-from .._problem import Problem
-from .._summary import ROUTINE_SHARE, Summary, filled, make_summary
-from .._typing import Array, Unpack
+from .._minimizer.keywords import SolveKeywords
+from .._minimizer.observer import observing
+from .._minimizer.options import NAMES, SolverOptions, merge, native_options, refuse
+from .._minimizer.summary import ROUTINE_SHARE, Summary, filled, make_summary
+from .._modelling.problem import Problem
 from .cluster import Cluster, check_client
 from .covariance import SharedCovariance
 from .shared import Settings, apply_agreed, read_settings

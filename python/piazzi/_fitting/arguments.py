@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._conversion import real_array, unknown
-from .._typing import Function
+from .._common.conversion import real_array, unknown
+from .._common.typing import Function
 from .data import is_lazy, unit_of, unwrap
 
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._conversion import real_array
+from .._common.conversion import real_array
+from .._common.typing import Function, Shape, Unpack
 from .._distributed.cluster import current_client
 from .._errors import PiazziError, TraceError
-from .._keywords import FitBatchKeywords
-from .._losses import LossFunction
-from .._options import native_options
-from .._typing import Function, Shape, Unpack
+from .._minimizer.keywords import FitBatchKeywords
+from .._minimizer.options import native_options
+from .._modelling.losses import LossFunction
 from . import data
 from .arguments import positions, read_parameters
 from .chunks import Arrays, Forms, Job, run_in_chunks

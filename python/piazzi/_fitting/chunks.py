@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .. import _core
+from .._batches.executor import count_workers, run_all
+from .._common.typing import AnyArray, Array, Function, Shape
 from .._errors import TraceError, warn
-from .._executor import count_workers, run_all
-from .._observer import progress_bar
-from .._typing import AnyArray, Array, Function, Shape
+from .._minimizer.observer import progress_bar
 from . import data
 from .model import Model, check_for_sigma_x, check_point, check_solution, trace_pointwise
 from .results import FitStatus

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._conversion import check_exact, float_array, real_array
-from .._typing import AnyArray, Array
+from .._common.conversion import check_exact, float_array, real_array
+from .._common.typing import AnyArray, Array
 
 
 def is_lazy(value: Any) -> bool:

@@ -11,11 +11,11 @@ import dask.array as da
 import numpy as np
 
 from .. import _core
+from .._common.typing import AnyArray, Array
 from .._distributed.cluster import Cluster
 from .._distributed.worker import Exchange, Program
 from .._errors import warn
-from .._problem import Problem
-from .._typing import AnyArray, Array
+from .._modelling.problem import Problem
 from .chunks import Arrays, Forms, Job, rows_of
 from .lazy import align_chunks, pack, unpack
 

@@ -9,7 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._typing import AnyArray, Array, Shape
+from .._common.typing import AnyArray, Array, Shape
 from .chunks import Arrays, Forms
 
 

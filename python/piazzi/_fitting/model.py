@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._costs.callbacks import analytic
+from .._common.typing import AnyArray, Array, Function, Shape
 from .._errors import TraceError
+from .._modelling.costs.callbacks import analytic
 from .._tracing.recording import Signature, Snapshot
 from .._tracing.recording.attempts import (
     Call,
@@ -25,7 +26,6 @@ from .._tracing.recording.attempts import (
 from .._tracing.recording.errors import located
 from .._tracing.recording.paths import Recorded
 from .._tracing.recording.runs import Runner
-from .._typing import AnyArray, Array, Function, Shape
 from . import data
 
 _RESULT = "the result of the model"

@@ -10,9 +10,9 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from .. import _core
-from .._display import html_table, text_table
+from .._common.display import html_table, text_table
+from .._common.typing import AnyArray, Array
 from .._errors import PiazziError, warn
-from .._typing import AnyArray, Array
 from . import data
 from .arguments import position
 from .model import Model

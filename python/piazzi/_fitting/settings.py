@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._losses import LossFunction
-from .._options import merge, refuse
-from .._typing import Array
+from .._common.typing import Array
+from .._minimizer.options import merge, refuse
+from .._modelling.losses import LossFunction
 
 NOTHING = np.empty(0)
 

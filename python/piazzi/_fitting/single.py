@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from .. import _core
-from .._conversion import filled, float_array
+from .._common.conversion import filled, float_array
+from .._common.typing import Array, Function, Shape, Unpack
 from .._errors import TraceError
-from .._keywords import FitKeywords
-from .._losses import LossFunction
-from .._observer import observing
-from .._options import native_options
-from .._typing import Array, Function, Shape, Unpack
+from .._minimizer.keywords import FitKeywords
+from .._minimizer.observer import observing
+from .._minimizer.options import native_options
+from .._modelling.losses import LossFunction
 from . import data
 from .arguments import read_parameters
 from .model import (

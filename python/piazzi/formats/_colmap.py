@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._conversion import float_array
+from .._common.conversion import float_array
+from .._common.typing import Array
 from .._errors import warn
-from .._losses import LossFunction
-from .._problem import Problem
-from .._typing import Array
+from .._modelling.losses import LossFunction
+from .._modelling.problem import Problem
 from ._native import Path, build, table, writing
 
 

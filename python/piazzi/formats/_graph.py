@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._losses import LossFunction
-from .._problem import Problem
-from .._typing import Array
+from .._common.typing import Array
+from .._modelling.losses import LossFunction
+from .._modelling.problem import Problem
 from ._native import File, build, index, table, write
 
 

@@ -12,19 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._arguments import as_index
-from .._conversion import float_array
-from .._costs.traced import NativeCost
-from .._losses import LossFunction
-from .._manifolds import (
+from .._common.conversion import float_array
+from .._common.typing import Array
+from .._modelling.arguments import as_index
+from .._modelling.costs.traced import NativeCost
+from .._modelling.losses import LossFunction
+from .._modelling.manifolds import (
     EigenQuaternionManifold,
     EuclideanManifold,
     Manifold,
     ProductManifold,
     SubsetManifold,
 )
-from .._problem import Problem
-from .._typing import Array
+from .._modelling.problem import Problem
 
 Path = str | os.PathLike[str]
 File = Path | IO[Any]

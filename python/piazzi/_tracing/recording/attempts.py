@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ... import _core
+from ..._common.typing import Array, Function
 from ..._errors import TraceError
-from ..._typing import Array, Function
 from ..symbolic.session import MAX_DECISIONS, TooManyDecisions, suspended
 from .copying import private_copy
 from .errors import located, name_of

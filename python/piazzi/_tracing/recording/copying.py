@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._typing import Function
+from ..._common.typing import Function
 from ..symbolic.origins import is_own, names_in
 from .state import MAX_ARRAY_SIZE, MISSING, Snapshot, read, write
 

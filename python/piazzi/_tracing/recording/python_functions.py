@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.typing import Function
 from ..._core import Expr, select
-from ..._typing import Function
 from ..symbolic import elementwise
 from ..symbolic.complex import Complex
 from ..symbolic.session import active_session, refuse

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._conversion import real_array
+from ..._common.conversion import real_array
+from ..._common.typing import AnyArray, Array, Function, Shape
 from ..._errors import TraceError
-from ..._typing import AnyArray, Array, Function, Shape
 from ..symbolic.origins import is_foundation, is_raise
 from ..symbolic.session import Session, raise_deliberately, run_traced
 from ..symbolic.values import is_complex, is_traced, objects, wrap

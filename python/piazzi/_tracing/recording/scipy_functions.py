@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._typing import Function
+from ..._common.typing import Function
 from ..symbolic import elementwise, linalg, lookup
 from ..symbolic.session import active_session, refuse
 from ..symbolic.values import each, is_traced, objects, plain, traced_array, where, wrap

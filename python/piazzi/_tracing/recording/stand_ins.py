@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.typing import Function
 from ..._core import Expr
-from ..._typing import Function
 from ..symbolic import values
 from ..symbolic.complex import Complex
 from ..symbolic.session import is_adapting, raise_deliberately

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._typing import Array
+from ..._common.typing import Array
 from .session import active_session
 
 Evaluate = Callable[[Any, Array, bool], tuple[Array, Array | None]]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._conversion import float_array
-from ..._typing import Shape
+from ..._common.conversion import float_array
+from ..._common.typing import Shape
 from .session import refuse
 from .values import is_traced, objects, wrap
 

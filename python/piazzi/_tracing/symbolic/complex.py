@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..._common.typing import Function
 from ..._core import select as _select_real
-from ..._typing import Function
 from .scalar import BINARY, UNARY, as_expr
 
 _abs, _sqrt, _exp, _log = (UNARY[name] for name in ("absolute", "sqrt", "exp", "log"))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._typing import Function
+from ..._common.typing import Function
 from . import special
 from .complex import OPERATIONS, Complex, is_complex_number
 from .scalar import BINARY, UNARY, clip

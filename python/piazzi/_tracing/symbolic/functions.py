@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import _core
-from ..._typing import AnyArray, Function
+from ..._common.typing import AnyArray, Function
 from . import lookup
 from .session import refuse
 from .values import (

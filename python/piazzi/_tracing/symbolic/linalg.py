@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._conversion import float_array
-from ..._typing import Array
+from ..._common.conversion import float_array
+from ..._common.typing import Array
 from .callbacks import call_back
 from .session import refuse
 from .values import is_complex, is_traced, objects, plain, replaces, traced_array, where, wrap

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import _core
+from ..._common.typing import AnyArray
 from ..._core import Expr
-from ..._typing import AnyArray
 from .complex import Complex, select
 from .scalar import BINARY, as_expr, clip
 from .session import active_session

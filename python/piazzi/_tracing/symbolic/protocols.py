@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.typing import Function
 from ..._core import Expr, select
-from ..._typing import Function
 from . import elementwise, values
 from .complex import Complex
 from .origins import is_formatting

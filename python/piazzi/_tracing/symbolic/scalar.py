@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import _core
+from ..._common.typing import Function
 from ..._core import Expr, select
-from ..._typing import Function
 from .session import refuse
 
 _NAMES = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.typing import Array, Function
 from ..._core import Expr
-from ..._typing import Array, Function
 from .callbacks import call_back
 from .complex import Complex, is_complex_number
 from .session import refuse

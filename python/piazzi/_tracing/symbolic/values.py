@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._common.typing import AnyArray, Function
 from ..._core import Expr
 from ..._errors import TraceError
-from ..._typing import AnyArray, Function
 from . import elementwise, lookup
 from .complex import Complex, is_complex_number, select
 from .scalar import NATIVE, UNARY, is_boolean, truth

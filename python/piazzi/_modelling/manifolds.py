@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _core
-from ._conversion import float_array
-from ._tracing.recording import Signature, trace
-from ._tracing.symbolic import is_traced, objects, wrap
-from ._tracing.symbolic.session import active_session, refuse
-from ._typing import Array, Function, Shape
+from .. import _core
+from .._common.conversion import float_array
+from .._common.typing import Array, Function, Shape
+from .._tracing.recording import Signature, trace
+from .._tracing.symbolic import is_traced, objects, wrap
+from .._tracing.symbolic.session import active_session, refuse
 
 
 class Manifold:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import warn
-from ._typing import Block
+from .._common.typing import Block
+from .._errors import warn
 
 
 def count_references(value: Any) -> int:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from . import _core
-from ._executor import count_workers, run_all
-from ._keywords import BatchKeywords
-from ._observer import progress_bar
-from ._options import SolverOptions, merge, native_options, refuse
-from ._problem import Problem, check_problem
-from ._records import ExportedProblem
-from ._summary import Summary, make_summary, name_flat_blocks
-from ._typing import Array, Unpack
+from .. import _core
+from .._common.records import ExportedProblem
+from .._common.typing import Array, Unpack
+from .._minimizer.keywords import BatchKeywords
+from .._minimizer.observer import progress_bar
+from .._minimizer.options import SolverOptions, merge, native_options, refuse
+from .._minimizer.summary import Summary, make_summary, name_flat_blocks
+from .._modelling.problem import Problem, check_problem
+from .executor import count_workers, run_all
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import rotation
-from .formats import BundleAdjustment
+from .. import rotation
+from ..formats import BundleAdjustment
 
 
 def generate_scene(

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._conversion import check_names
-from .._manifolds import Manifold, check_manifold
-from .._typing import Array
+from ..._common.conversion import check_names
+from ..._common.typing import Array
+from ..manifolds import Manifold, check_manifold
 from .base import Cost
 from .callbacks import NUMERIC_DIFF_OPTIONS
 from .plain import as_cost

@@ -6,8 +6,8 @@ import operator
 
 import numpy as np
 
-from ._arguments import as_index
-from ._typing import Array, Block
+from .._common.typing import Array, Block
+from .arguments import as_index
 
 
 def _addresses(block: Block) -> tuple[Array, list[int]]:

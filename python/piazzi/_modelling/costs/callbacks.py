@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .. import _core
-from .._conversion import check_names, float_array, real_array
-from .._tracing.recording import flatten, name_of
-from .._typing import AnyArray, Array, Function
+from ... import _core
+from ..._common.conversion import check_names, float_array, real_array
+from ..._common.typing import AnyArray, Array, Function
+from ..._tracing.recording import flatten, name_of
 from .base import Binding, Cost, Layout
 from .traced import FunctionCost
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._conversion import float_array
-from .._tracing.recording import Trace, name_of, trace
-from .._typing import AnyArray, Array, Function
+from ... import _core
+from ..._common.conversion import float_array
+from ..._common.typing import AnyArray, Array, Function
+from ..._tracing.recording import Trace, name_of, trace
 from .base import Binding, Cost, Layout
 
 

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ._conversion import check_exact, float_array, real_array
-from ._costs.base import Binding, Cost, Layout
-from ._typing import AnyArray, Array
+from .._common.conversion import check_exact, float_array, real_array
+from .._common.typing import AnyArray, Array
+from .costs.base import Binding, Cost, Layout
 
 _SURVEYED_ROWS = 1024
 _MAX_KINDS = 16

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _core
-from ._conversion import real_array
+from .. import _core
+from .._common.conversion import real_array
 
 
 class _Handle:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypedDict
 
-from ._typing import AnyArray, Array
+from .typing import AnyArray, Array
 
 
 class Counts(TypedDict):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._typing import AnyArray, Array
+from .typing import AnyArray, Array
 
 
 def real_array(value: Any, name: str) -> AnyArray:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from . import _core
-from ._arguments import refuse_loss
+from .. import _core
+from .arguments import refuse_loss
 
 
 class LossFunction:

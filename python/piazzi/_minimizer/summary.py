@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from . import _core
-from . import _enums as enums
-from ._display import html_table
-from ._errors import UnconstrainedBlock, unconstrained_blocks, warn
+from .. import _core
+from .._common.display import html_table
+from .._errors import UnconstrainedBlock, unconstrained_blocks, warn
+from . import enums
 
 
 @dataclass(frozen=True, kw_only=True)

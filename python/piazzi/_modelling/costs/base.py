@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._conversion import float_array, real_array
-from .._errors import PiazziError
-from .._tracing.recording import Signature
-from .._tracing.symbolic import active_session, is_traced, objects, wrap
-from .._tracing.symbolic.session import suspended
-from .._tracing.symbolic.values import plain
-from .._typing import AnyArray, Array, Shape
+from ... import _core
+from ..._common.conversion import float_array, real_array
+from ..._common.typing import AnyArray, Array, Shape
+from ..._errors import PiazziError
+from ..._tracing.recording import Signature
+from ..._tracing.symbolic import active_session, is_traced, objects, wrap
+from ..._tracing.symbolic.session import suspended
+from ..._tracing.symbolic.values import plain
 
 
 class Layout(NamedTuple):

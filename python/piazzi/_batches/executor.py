@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from ._typing import Function
+from .._common.typing import Function
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

@@ -7,18 +7,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from . import _core
-from ._conversion import float_array
-from ._costs.callbacks import analytic
-from ._costs.plain import as_cost
-from ._handles import ids_of
-from ._keywords import MinimizeKeywords, SolveKeywords
-from ._manifolds import Manifold, check_manifold
-from ._observer import observing
-from ._options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
-from ._problem import Problem, check_problem
-from ._summary import Summary, make_summary
-from ._typing import AnyArray, Array, Function, Unpack
+from .. import _core
+from .._common.conversion import float_array
+from .._common.typing import AnyArray, Array, Function, Unpack
+from .._modelling.costs.callbacks import analytic
+from .._modelling.costs.plain import as_cost
+from .._modelling.handles import ids_of
+from .._modelling.manifolds import Manifold, check_manifold
+from .._modelling.problem import Problem, check_problem
+from .keywords import MinimizeKeywords, SolveKeywords
+from .observer import observing
+from .options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
+from .summary import Summary, make_summary
 
 
 def solve(

@@ -5,9 +5,9 @@ from __future__ import annotations
 import weakref
 from typing import Any
 
-from .._errors import TraceError, warn
-from .._tracing.recording import Snapshot, private_copy
-from .._typing import AnyArray, Function
+from ..._common.typing import AnyArray, Function
+from ..._errors import TraceError, warn
+from ..._tracing.recording import Snapshot, private_copy
 from .base import Binding, Cost, Layout
 from .callbacks import numeric_diff
 from .traced import AutoDiffCost

@@ -10,10 +10,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
-from . import _enums as enums
-from ._handles import ResidualBlock, ResidualBlocks
-from ._ordering import ParameterBlockOrdering
-from ._summary import IterationSummary
+from .._modelling.handles import ResidualBlock, ResidualBlocks
+from .._modelling.ordering import ParameterBlockOrdering
+from . import enums
+from .summary import IterationSummary
 
 
 class _Stopping(TypedDict, total=False):

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _core
-from ._batch import RESIDUALS_PER_TASK, batch_options
-from ._display import html_table
-from ._enums import StopReason, TerminationType
-from ._executor import count_workers, run_all
-from ._keywords import BatchKeywords
-from ._observer import progress_bar
-from ._options import SolverOptions, native_options
-from ._problem import Problem, check_problem
-from ._records import ExportedProblem, ExportedTerm
-from ._typing import AnyArray, Array, Block, Unpack
+from .. import _core
+from .._common.display import html_table
+from .._common.records import ExportedProblem, ExportedTerm
+from .._common.typing import AnyArray, Array, Block, Unpack
+from .._minimizer.enums import StopReason, TerminationType
+from .._minimizer.keywords import BatchKeywords
+from .._minimizer.observer import progress_bar
+from .._minimizer.options import SolverOptions, native_options
+from .._modelling.problem import Problem, check_problem
+from .executor import count_workers, run_all
+from .problems import RESIDUALS_PER_TASK, batch_options
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

@@ -7,14 +7,14 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from . import _core
-from . import _enums as enums
-from ._conversion import check_names, unknown
-from ._handles import ResidualBlock, ResidualBlocks, ids_of
-from ._keywords import SolveKeywords
-from ._ordering import ParameterBlockOrdering
-from ._summary import IterationSummary
-from ._typing import Unpack
+from .. import _core
+from .._common.conversion import check_names, unknown
+from .._common.typing import Unpack
+from .._modelling.handles import ResidualBlock, ResidualBlocks, ids_of
+from .._modelling.ordering import ParameterBlockOrdering
+from . import enums
+from .keywords import SolveKeywords
+from .summary import IterationSummary
 
 
 @dataclass(init=False, repr=False, kw_only=True)

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
-from . import _core
-from ._conversion import broadcast, filled
-from ._costs.base import Cost
-from ._costs.plain import as_cost
-from ._costs.traced import MarginalPrior
-from ._display import html_table
-from ._handles import ResidualBlock, ResidualBlocks, ids_of, single_id
-from ._losses import LossFunction
-from ._manifolds import Manifold, check_manifold
-from ._records import CompressedRows
-from ._temporaries import TEMPORARY, count_references, warn_of_temporary_tables
-from ._typing import Array, Block, Function
+from .. import _core
+from .._common.conversion import broadcast, filled
+from .._common.display import html_table
+from .._common.records import CompressedRows
+from .._common.typing import Array, Block, Function
+from .costs.base import Cost
+from .costs.plain import as_cost
+from .costs.traced import MarginalPrior
+from .handles import ResidualBlock, ResidualBlocks, ids_of, single_id
+from .losses import LossFunction
+from .manifolds import Manifold, check_manifold
+from .temporaries import TEMPORARY, count_references, warn_of_temporary_tables
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._enums import CallbackReturnType
-from ._summary import IterationSummary, make_iteration
-from ._typing import Array
+from .._common.typing import Array
+from .enums import CallbackReturnType
+from .summary import IterationSummary, make_iteration
 
 Observer = Callable[[dict[str, Any], str, Array | None], str]
 

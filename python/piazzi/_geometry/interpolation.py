@@ -5,9 +5,9 @@ from __future__ import annotations
 import operator
 from typing import Any
 
-from . import _core
-from ._conversion import float_array
-from ._tracing.symbolic import apply_function
+from .. import _core
+from .._common.conversion import float_array
+from .._tracing.symbolic import apply_function
 
 
 class _Interpolator:

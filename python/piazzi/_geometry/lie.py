@@ -9,11 +9,11 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from . import _core
-from ._conversion import float_array
-from ._manifolds import LieManifold, Manifold
-from ._tracing.symbolic import apply_function, is_traced, objects, wrap
-from ._typing import Shape
+from .. import _core
+from .._common.conversion import float_array
+from .._common.typing import Shape
+from .._modelling.manifolds import LieManifold, Manifold
+from .._tracing.symbolic import apply_function, is_traced, objects, wrap
 
 G = TypeVar("G", bound="LieGroup")
 

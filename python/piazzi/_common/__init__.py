@@ -1,0 +1,1 @@
+"""What every subject uses: type names, conversions, tables and the native module's records."""

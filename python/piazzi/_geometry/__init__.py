@@ -1,0 +1,1 @@
+"""Lie groups and interpolators, on numbers and traced values alike."""

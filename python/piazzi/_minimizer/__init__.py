@@ -1,0 +1,1 @@
+"""Solving one problem: the options, what happens between iterations, and the summary."""

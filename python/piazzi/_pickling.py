@@ -1,0 +1,39 @@
+"""The paths by which pickles name classes and functions."""
+
+from __future__ import annotations
+
+import sys
+
+MOVED_MODULES = {
+    "_arguments": "_modelling.arguments",
+    "_batch": "_batches.problems",
+    "_costs": "_modelling.costs",
+    "_costs.base": "_modelling.costs.base",
+    "_costs.callbacks": "_modelling.costs.callbacks",
+    "_costs.checker": "_modelling.costs.checker",
+    "_costs.plain": "_modelling.costs.plain",
+    "_costs.traced": "_modelling.costs.traced",
+    "_enums": "_minimizer.enums",
+    "_handles": "_modelling.handles",
+    "_interpolation": "_geometry.interpolation",
+    "_lie": "_geometry.lie",
+    "_losses": "_modelling.losses",
+    "_manifolds": "_modelling.manifolds",
+    "_observer": "_minimizer.observer",
+    "_options": "_minimizer.options",
+    "_ordering": "_modelling.ordering",
+    "_parts": "_batches.parts",
+    "_problem": "_modelling.problem",
+    "_solve": "_minimizer.solve",
+    "_summary": "_minimizer.summary",
+}
+"""Each module that a release's pickles may name, and where it is now. A parent precedes its
+children, and `import piazzi` loads every module on the right."""
+
+
+def alias_moved_modules() -> None:
+    """Makes each former path another name of the module that is already loaded."""
+    for former, present in MOVED_MODULES.items():
+        module = sys.modules[f"piazzi.{former}"] = sys.modules[f"piazzi.{present}"]
+        parent, _, name = f"piazzi.{former}".rpartition(".")
+        setattr(sys.modules[parent], name, module)
