@@ -122,7 +122,7 @@ def test_the_keywords_that_editors_see_are_the_options():
 def test_the_enumerations_are_those_of_the_crate():
     declared = re.findall(r"^choice! \{.*?^    (\w+) \{(.*?)^    \}", rust_text(), re.S | re.M)
     members = {name: set(re.findall(r'= "(\w+)",', body)) for name, body in declared}
-    kinds = [kind for kind in enums.Choice.__subclasses__() if kind.__module__ == enums.__name__]
+    kinds = [kind for kind in enums.Choice.__subclasses__() if kind in vars(enums).values()]
     assert len(kinds) > 15
     for kind in kinds:
         assert set(kind.__members__) == members[kind.__name__], kind

@@ -183,3 +183,5 @@ __all__ = [
 ]
 
 _pickling.alias_moved_modules()
+_pickling.use_public_paths(__name__)
+_pickling.use_public_paths(formats.__name__)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import builtins
 import sys
+from types import FunctionType
+from typing import ForwardRef
 
 MOVED_MODULES = {
     "_arguments": "_modelling.arguments",
@@ -37,3 +40,25 @@ def alias_moved_modules() -> None:
         module = sys.modules[f"piazzi.{former}"] = sys.modules[f"piazzi.{present}"]
         parent, _, name = f"piazzi.{former}".rpartition(".")
         setattr(sys.modules[parent], name, module)
+
+
+def use_public_paths(package: str) -> None:
+    """Makes what a public package exports name that package as its module.
+
+    Pickles then hold `piazzi.HuberLoss`, which stays right wherever the class is defined.
+    """
+    namespace = vars(sys.modules[package])
+    for name in namespace["__all__"]:
+        value = namespace[name]
+        if isinstance(value, type):
+            _bind_annotations(value)
+        if isinstance(value, (type, FunctionType)):
+            value.__module__ = package
+
+
+def _bind_annotations(kind: type) -> None:
+    """Ties annotations to the defining module, since `get_type_hints` looks in `__module__`."""
+    annotations = vars(kind).get("__annotations__", {})
+    for name, text in annotations.items():
+        if isinstance(text, str) and text not in vars(builtins):
+            annotations[name] = ForwardRef(text, module=kind.__module__, is_class=True)
