@@ -35,10 +35,14 @@ def real_array(value: Any, name: str) -> AnyArray:
     )
 
 
+def aligned(array: AnyArray) -> AnyArray:
+    """`array`, or a copy if its entries are at addresses that the native module cannot read."""
+    return array if array.flags.aligned else array.copy("A")
+
+
 def float_array(value: Any, name: str) -> Array:
     """`value` as aligned float64 in C order, without a copy where possible."""
-    array = np.asarray(real_array(value, name), dtype=np.float64, order="C")
-    return array if array.flags.aligned else array.copy()
+    return aligned(np.asarray(real_array(value, name), dtype=np.float64, order="C"))
 
 
 def broadcast(value: Any, shape: tuple[int, ...], name: str) -> AnyArray:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.conversion import aligned
 from .._errors import PiazziError
 from . import worker
 from .worker import Answer, PartLostError, Program, Turn
@@ -99,7 +100,9 @@ class Cluster:
         if self._turns and self._is_lasting:
             for history, turn in zip(self._histories, self._turns):
                 history.append(turn)
-        found = [_aligned(messages[index]) for index in indices]
+        found = [messages[index] for index in indices]
+        # Dask leaves a large array where it arrived in its buffer, which may be at any byte.
+        found = [aligned(each) if isinstance(each, np.ndarray) else each for each in found]
         self.bytes_received += sum(getattr(message, "nbytes", 0) for message in found)
         if self._is_lasting:
             self._last_messages = list(map(_fingerprint, found))
@@ -192,11 +195,6 @@ class Cluster:
                     lost += [index for index in own if index not in messages]
             self._restore(lost, losses)
         return messages
-
-
-def _aligned(message: Any) -> Any:
-    """Dask leaves a large array where it arrived in its buffer, which may be at any byte."""
-    return np.require(message, requirements="A") if isinstance(message, np.ndarray) else message
 
 
 def _fingerprint(message: Any) -> tuple[float, float]:
