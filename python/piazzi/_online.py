@@ -38,7 +38,7 @@ class Smoother:
     Args:
         problem: The problem to follow. If another smoother has updated it in between, the next
             update starts afresh.
-        tolerance: About the share by which the cost may exceed its minimum after an update. The
+        tolerance: About the fraction by which the cost may exceed its minimum after an update. The
             default is 0.003.
     """
 

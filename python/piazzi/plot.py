@@ -91,13 +91,13 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
     sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma
     middle = curve(result.parameters)
     spread = _spread(result, curve, confidence)
-    parts = ["real ", "imaginary "] if model.is_complex else [""]
-    for k, (part, y) in enumerate(zip(parts, given.y.reshape(len(parts), -1))):
-        errors = np.split(sigma, len(parts))[k] if sigma.size else None
+    prefixes = ["real ", "imaginary "] if model.is_complex else [""]
+    for k, (prefix, y) in enumerate(zip(prefixes, given.y.reshape(len(prefixes), -1))):
+        errors = np.split(sigma, len(prefixes))[k] if sigma.size else None
         x_errors = given.sigma_x[0] if given.sigma_x.size else None
         style: dict[str, Any] = {"color": f"C{k}" if model.is_complex else "0.35"}
-        top.errorbar(x, y, errors, x_errors, ".", elinewidth=0.6, label=f"{part}data", **style)
-        top.plot(np.sort(grid), middle[k], color=f"C{k}", zorder=3, label=f"{part}fit")
+        top.errorbar(x, y, errors, x_errors, ".", elinewidth=0.6, label=f"{prefix}data", **style)
+        top.plot(np.sort(grid), middle[k], color=f"C{k}", zorder=3, label=f"{prefix}fit")
         if spread is not None:
             band = np.sort(grid), middle[k] - spread[k], middle[k] + spread[k]
             label = None if k else f"{confidence:.0%} confidence"
@@ -130,9 +130,9 @@ def _refined(x: Array, is_logarithmic: bool) -> Array:
     """The samples, points between each two, and even points for the wide gaps."""
     knots = np.unique(x[np.isfinite(x)])
     between = min(20, 20_000 // len(knots)) + 1
-    shares = np.arange(between)[:, None] / between
+    fractions = np.arange(between)[:, None] / between
     even = (np.geomspace if is_logarithmic else np.linspace)(knots[0], knots[-1], 400)
-    return np.union1d(np.append(even, knots), knots[:-1] + shares * np.diff(knots))
+    return np.union1d(np.append(even, knots), knots[:-1] + fractions * np.diff(knots))
 
 
 def _spread(result: Fit, curve: Callable[[Array], Array], confidence: float) -> Array | None:

@@ -102,7 +102,7 @@ def _solve_elsewhere(
             "a problem with an evaluation callback cannot go to an executor, since that reads the "
             "local arrays"
         )
-    share = min(
+    task_size = min(
         RESIDUALS_PER_TASK,
         sum(p.num_residuals + 1 for p in problems) / (4 * count_workers(executor)),
     )
@@ -111,7 +111,7 @@ def _solve_elsewhere(
         start = size = 0
         for end, problem in enumerate(problems, 1):
             size += problem.num_residuals + 1
-            if size >= share or end == len(problems):
+            if size >= task_size or end == len(problems):
                 yield start, ([member._native.export() for member in problems[start:end]], options)
                 start = end
                 size = 0

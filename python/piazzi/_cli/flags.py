@@ -23,7 +23,7 @@ from .._modelling.losses import (
     TukeyLoss,
 )
 
-_PARTS = "poses", "sensor-poses", "points", "focal-length", "principal-point", "distortion"
+_REFINABLE = "poses", "sensor-poses", "points", "focal-length", "principal-point", "distortion"
 
 _LOSSES = {
     "huber": HuberLoss,
@@ -85,9 +85,9 @@ def make_parser() -> argparse.ArgumentParser:
                     flag,
                     action="append",
                     default=[],
-                    choices=_PARTS,
+                    choices=_REFINABLE,
                     metavar="PART",
-                    help=f"{verb} a part of a COLMAP model: {', '.join(_PARTS)}",
+                    help=f"{verb} a part of a COLMAP model: {', '.join(_REFINABLE)}",
                 )
             command.add_argument(
                 "--skip-unknown-tags", action="store_true", help="warn about such lines, and go on"

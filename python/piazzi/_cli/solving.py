@@ -24,7 +24,7 @@ from ..formats import BundleAdjustment, PoseGraph, Reconstruction
 Dataset = BundleAdjustment | PoseGraph | Reconstruction
 
 _CLEAR_GAIN = 1e-3
-"""A smaller share of the cost is within the tolerance of the solves."""
+"""A smaller fraction of the cost is within the tolerance of the solves."""
 
 
 class Outcome(NamedTuple):
@@ -58,10 +58,10 @@ def solve_dataset(
 def _problem(
     dataset: Dataset, loss: LossFunction | None, held: list[str], freed: list[str]
 ) -> Problem:
-    for part in set(held) & set(freed):
-        raise ValueError(f"--hold and --free both name {part}")
+    for name in set(held) & set(freed):
+        raise ValueError(f"--hold and --free both name {name}")
     if isinstance(dataset, Reconstruction):
-        refined = {f"refine_{part.replace('-', '_')}": part in freed for part in held + freed}
+        refined = {f"refine_{name.replace('-', '_')}": name in freed for name in held + freed}
         return dataset.to_problem(loss, **refined)
     if held or freed:
         raise ValueError("--hold and --free apply to a COLMAP model only")
@@ -105,7 +105,7 @@ def _solve_with_outliers(
     )
     found = solve_once()
     if isinstance(dataset, PoseGraph) and options.max_num_iterations:
-        found = _untwist(dataset, found, solve_once)
+        found = _restart_from_inliers(dataset, found, solve_once)
     rejected = np.flatnonzero(found.weights == 0).tolist()
     kind = "observations" if ends is None else "edges"
     note = f"Rejected {len(rejected)} of {len(found.weights)} {kind}"
@@ -116,7 +116,7 @@ def _solve_with_outliers(
     return Outcome(with_initial_cost(found.summary, own_cost), [note], fields)
 
 
-def _untwist(
+def _restart_from_inliers(
     graph: PoseGraph, found: RobustSummary, solve_again: Callable[[], RobustSummary]
 ) -> RobustSummary:
     """Solves again from a chordal start on the inliers, for as long as that does clearly better.

@@ -15,7 +15,7 @@ from .._errors import warn
 from .._minimizer.keywords import SolveKeywords
 from .._minimizer.observer import observing
 from .._minimizer.options import NAMES, SolverOptions, merge, native_options, refuse
-from .._minimizer.summary import ROUTINE_SHARE, Summary, filled, make_summary
+from .._minimizer.summary import ROUTINE_FRACTION, Summary, filled, make_summary
 from .._modelling.problem import Problem
 from .cluster import Cluster, check_client
 from .covariance import SharedCovariance
@@ -193,7 +193,7 @@ def solve_distributed(
     num_flat = sum(report.num_flat_blocks for report in reports)
     if (
         summary.termination_type == "CONVERGENCE"
-        and num_flat > ROUTINE_SHARE * summary.num_parameter_blocks_reduced
+        and num_flat > ROUTINE_FRACTION * summary.num_parameter_blocks_reduced
     ):
         warn(
             f"in {num_flat} private blocks a parameter has no effect, so a better start may reach "

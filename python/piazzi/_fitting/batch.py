@@ -115,7 +115,7 @@ def fit_batch(
         ("upper", "bounds", upper),
     ):
         if value is not None:
-            inputs[key] = _aligned(_unconverted(value, name), shape, (len(names),), name)
+            inputs[key] = _with_batch_axes(_unconverted(value, name), shape, (len(names),), name)
     job = Job(form, settings, NOTHING)
     if covariance is not None:
         size = inputs["y"].shape[-1]
@@ -244,11 +244,11 @@ def _read_samples(
             f"x is a grid of shape {predictors[0].shape}, and ys a stack of such grids; pass "
             f"sample_ndim={predictors[0].ndim} to fit each image, or sample_ndim=1 to fit each row"
         )
-    inputs = {"y": _aligned(y, shape, own, "ys")}
+    inputs = {"y": _with_batch_axes(y, shape, own, "ys")}
     if sigma is not None:
-        inputs["sigma"] = _aligned(_unconverted(sigma, "sigma", unit), shape, own, "sigma")
+        inputs["sigma"] = _with_batch_axes(_unconverted(sigma, "sigma", unit), shape, own, "sigma")
     for k, predictor in enumerate(predictors):
-        inputs[f"x{k}"] = _aligned(predictor, shape, own, "x")
+        inputs[f"x{k}"] = _with_batch_axes(predictor, shape, own, "x")
     if sigma_x is not None:
         is_listed = has_axis and hasattr(sigma_x, "__iter__") and getattr(sigma_x, "ndim", 1) > 0
         errors = list(sigma_x) if is_listed else [sigma_x] * len(predictors)
@@ -258,7 +258,7 @@ def _read_samples(
             )
         for k, error in enumerate(errors):
             error = _unconverted(error, "sigma_x", units[k])
-            inputs[f"sigma_x{k}"] = _aligned(error, shape, own, "sigma_x")
+            inputs[f"sigma_x{k}"] = _with_batch_axes(error, shape, own, "sigma_x")
     return Model(function, own, 0 if has_axis else None, own, y.dtype.kind == "c", unit), inputs
 
 
@@ -293,7 +293,7 @@ def _is_stack_of_grids(predictors: list[Any], shape: Shape) -> bool:
     return any((each == each[..., :1]).all() for each in predictors)
 
 
-def _aligned(array: Any, shape: Shape, own: Shape, name: str) -> Any:
+def _with_batch_axes(array: Any, shape: Shape, own: Shape, name: str) -> Any:
     """`array` with all the batch's axes, each full or 1, and then one for all of `own`."""
     full = (*shape, *own)
     if array.ndim > len(full) or any(

@@ -119,7 +119,7 @@ class Job(NamedTuple):
             found = _core.fit_batch(native, inputs, self.settings, report, exchange)
         if self.fallback_reason is None:
             solutions = found["parameters"].reshape(len(inputs.y), -1)
-            for k in _telling_curves(solutions, np.isfinite(found["cost"])):
+            for k in _curves_to_check(solutions, np.isfinite(found["cost"])):
                 check_solution(native, self.model, x[k % len(x)], solutions[k])
         return found
 
@@ -135,7 +135,7 @@ class Job(NamedTuple):
             return {"intervals": _core.profile_intervals(native, inputs, self.settings, quantiles)}
 
 
-def _telling_curves(solutions: Array, is_fitted: AnyArray) -> set[int]:
+def _curves_to_check(solutions: Array, is_fitted: AnyArray) -> set[int]:
     """The curves to check a trace on: those on which each parameter is least and greatest."""
     fitted = np.flatnonzero(is_fitted)
     if not fitted.size:
@@ -149,7 +149,7 @@ def rows_of(inputs: Arrays, shape: Shape, start: int, stop: int) -> Arrays:
 
 
 def _rows(array: Any, shape: Shape, start: int, stop: int) -> Any:
-    """The rows of an aligned input for some of the curves, or the one row that all share."""
+    """The rows of an input for some of the curves, or the one row that all share."""
     if math.prod(array.shape[:-1]) == 1:
         return array.reshape(1, -1)
     is_lazy = data.is_lazy(array)

@@ -112,8 +112,8 @@ def samples(value: Any, name: str, unit: Any = None) -> Array:
 def real_and_imaginary(value: Any, name: str, unit: Any = None) -> tuple[Array, Array]:
     """The two parts of complex samples, or real errors twice."""
     array: AnyArray = np.asarray(_with_nan(unwrap(value, name, unit)))
-    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array, array)
-    return samples(parts[0], name), samples(parts[1], name)
+    components = (array.real, array.imag) if array.dtype.kind == "c" else (array, array)
+    return samples(components[0], name), samples(components[1], name)
 
 
 def read_covariance(covariance: Any, size: int, is_complex: bool, unit: Any) -> Array:

@@ -149,12 +149,12 @@ def _read_samples(
     y = data.unwrap(y, "y", unit)
     is_complex = bool(np.iscomplexobj(y))
 
-    def parts(value: Any, name: str) -> tuple[Array, ...]:
+    def components(value: Any, name: str) -> tuple[Array, ...]:
         if is_complex:
             return data.real_and_imaginary(value, name, unit)
         return (data.samples(value, name, unit),)
 
-    observed = parts(y, "y")
+    observed = components(y, "y")
     shape = observed[0].shape
     if not shape or not math.prod(shape):
         raise ValueError(f"y has shape {shape}, but must hold samples")
@@ -163,7 +163,7 @@ def _read_samples(
     if sigma is not None:
         if len(shape) == 1 and np.shape(sigma) == shape * 2 and shape != (1,):
             raise ValueError("sigma is a matrix; pass a covariance matrix as covariance=")
-        errors = [filled(part, shape, "sigma") for part in parts(sigma, "sigma")]
+        errors = [filled(component, shape, "sigma") for component in components(sigma, "sigma")]
         inputs = inputs._replace(sigma=np.concatenate(errors, axis=None))
     if covariance is not None:
         matrix = data.read_covariance(covariance, math.prod(shape), is_complex, unit)

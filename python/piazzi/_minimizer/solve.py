@@ -57,7 +57,7 @@ class RobustSummary:
     summary: Summary
     """The summary of the last solve, whose costs are those of the inliers."""
     truncated_cost: float
-    """The cost with each block's share capped at that of the threshold. Of two results, the better
+    """The cost with each block's term capped at that of the threshold. Of two results, the better
     has less."""
     _numbers: AnyArray
     _problem: _core.Problem

@@ -261,7 +261,7 @@ _CHOICES = {
 }
 
 
-ROUTINE_SHARE = 0.01
+ROUTINE_FRACTION = 0.01
 """So few flat blocks get no warning: most bundle adjustments have some points at infinity."""
 
 
@@ -302,6 +302,6 @@ def with_initial_cost(summary: Summary, cost: float) -> Summary:
 def name_flat_blocks(summary: Summary, blocks: list[Any]) -> None:
     """Completes a summary with blocks from the native module, and warns if it says convergence."""
     vars(summary)["flat_blocks"] = unconstrained_blocks(blocks)
-    is_routine = len(blocks) <= ROUTINE_SHARE * summary.num_parameter_blocks_reduced
+    is_routine = len(blocks) <= ROUTINE_FRACTION * summary.num_parameter_blocks_reduced
     if summary.termination_type == "CONVERGENCE" and not is_routine:
         warn(f"{summary.message} See summary.flat_blocks.")

@@ -57,7 +57,7 @@ def refuse_loss(loss: Any) -> NoReturn:
     raise TypeError(f"loss must be None or a loss such as pz.HuberLoss(1.0), not {loss!r}")
 
 
-def _telling_rows(data: Sequence[AnyArray], count: int) -> list[int]:
+def _rows_to_check(data: Sequence[AnyArray], count: int) -> list[int]:
     """The residual blocks to try a cost on: a few spread among them, and those with unusual data.
 
     A function may treat a missing value, or each kind of observation, in a way that no trace shows.
@@ -82,7 +82,7 @@ def bind(cost: Cost, parameters: Sequence[Any], data: Sequence[Any], count: int 
     if cost._is_vectorized or not count:
         rows: Any = np.arange(count or 1)
     else:
-        rows = _telling_rows(arrays, count)
+        rows = _rows_to_check(arrays, count)
 
     def leading(array: AnyArray, has_axis: bool) -> AnyArray:
         if has_axis and count == 0:

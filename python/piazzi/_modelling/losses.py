@@ -48,13 +48,13 @@ class _BuiltIn(LossFunction):
     _kind: str
 
     def __init__(
-        self, numbers: Sequence[float] = (), parts: Sequence[LossFunction | None] = ()
+        self, numbers: Sequence[float] = (), losses: Sequence[LossFunction | None] = ()
     ) -> None:
-        for part in parts:
-            if part is not None and not isinstance(part, LossFunction):
-                refuse_loss(part)
+        for loss in losses:
+            if loss is not None and not isinstance(loss, LossFunction):
+                refuse_loss(loss)
         self._numbers = [float(x) for x in numbers]
-        self._losses = [part or TrivialLoss() for part in parts]
+        self._losses = [loss or TrivialLoss() for loss in losses]
         _ = self._own
 
     def __init_subclass__(cls) -> None:
@@ -63,7 +63,7 @@ class _BuiltIn(LossFunction):
 
     @cached_property
     def _own(self) -> _core.Loss:
-        return _core.Loss(self._kind, self._numbers, [part._native for part in self._losses])
+        return _core.Loss(self._kind, self._numbers, [loss._native for loss in self._losses])
 
     @cached_property
     def _native(self) -> _core.Loss:
@@ -135,7 +135,7 @@ class ComposedLoss(_BuiltIn):
     """`f(g(s))`."""
 
     def __init__(self, f: LossFunction | None, g: LossFunction | None) -> None:
-        super().__init__(parts=[f, g])
+        super().__init__(losses=[f, g])
 
 
 class ScaledLoss(_BuiltIn):
@@ -149,7 +149,7 @@ class LossFunctionWrapper(_BuiltIn):
     """A loss that can be exchanged between solves, without touching the problem."""
 
     def __init__(self, loss: LossFunction | None) -> None:
-        super().__init__(parts=[loss])
+        super().__init__(losses=[loss])
 
     def reset(self, loss: LossFunction | None) -> None:
         """Replaces the wrapped loss."""

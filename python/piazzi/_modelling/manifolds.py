@@ -101,16 +101,17 @@ def _counts(**values: Any) -> list[int]:
 
 class _BuiltIn(Manifold):
     def __init__(
-        self, kind: str, numbers: Sequence[int] = (), parts: Sequence[Manifold] = ()
+        self, kind: str, numbers: Sequence[int] = (), factors: Sequence[Manifold] = ()
     ) -> None:
         self._kind = kind
         self._numbers = list(numbers)
-        self._parts = list(parts)
+        # Pickles hold the factors under this name.
+        self._parts = list(factors)
         self.ambient_size, self.tangent_size = self._own.sizes
 
     @cached_property
     def _own(self) -> _core.Manifold:
-        return _core.Manifold(self._kind, self._numbers, [part._native for part in self._parts])
+        return _core.Manifold(self._kind, self._numbers, [factor._native for factor in self._parts])
 
     @cached_property
     def _native(self) -> _core.Manifold:
@@ -124,9 +125,9 @@ class _BuiltIn(Manifold):
         """The Python objects that its traced operations call."""
         return [
             kept
-            for part in self._parts
-            if isinstance(part, _BuiltIn)
-            for kept in part._called_back()
+            for factor in self._parts
+            if isinstance(factor, _BuiltIn)
+            for kept in factor._called_back()
         ]
 
     def _apply(self, method: str, **arguments: Any) -> Array:
@@ -220,7 +221,7 @@ class ProductManifold(_BuiltIn):
             raise TypeError(
                 f"ProductManifold takes manifolds as separate arguments, not {manifolds!r}"
             )
-        super().__init__("Product", parts=manifolds)
+        super().__init__("Product", factors=manifolds)
 
 
 class LieManifold(_BuiltIn):

@@ -119,7 +119,7 @@ class Reconstruction:
         held, and one coordinate of another unless a rig sets the scale. Observations of points
         behind their camera are left out, with a warning.
         """
-        parts = {
+        refined = {
             "poses": refine_poses,
             "sensor_poses": refine_sensor_poses,
             "points": refine_points,
@@ -129,7 +129,7 @@ class Reconstruction:
         }
         arrays = [self.poses, self.sensor_poses, self.points]
         arrays += [camera.parameters for camera in self.cameras]
-        problem = build(self._native.recipe(self._values(), parts), arrays, loss)
+        problem = build(self._native.recipe(self._values(), refined), arrays, loss)
         left_out = len(self.observations) - problem.num_residual_blocks
         if left_out:
             warn(

@@ -174,7 +174,7 @@ class ConditionedCostFunction(Cost):
     def __init__(self, cost: Cost, conditioners: Sequence[Cost | None]) -> None:
         self._cost = cost
         self._conditioners = list(conditioners)
-        if not all(isinstance(part, Cost) for part in [cost, *filter(None, self._conditioners)]):
+        if not all(isinstance(each, Cost) for each in [cost, *filter(None, self._conditioners)]):
             raise TypeError("cost and conditioners must be costs, such as pz.autodiff(function)")
         self._is_vectorized = cost._is_vectorized
 
@@ -185,11 +185,11 @@ class ConditionedCostFunction(Cost):
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
         inner = self._cost._bind(layout, samples, num_residuals)
-        parts = [part._bind_to([[1.0]], [])[0] if part else None for part in self._conditioners]
-        native = inner.native.conditioned([part.native if part else None for part in parts])
-        bindings = [inner, *(part for part in parts if part is not None)]
+        outer = [each._bind_to([[1.0]], [])[0] if each else None for each in self._conditioners]
+        native = inner.native.conditioned([each.native if each else None for each in outer])
+        bindings = [inner, *(each for each in outer if each is not None)]
         binding = Binding(self, layout, native, bindings)
-        tests = [part.is_current for part in bindings if part.is_current]
+        tests = [each.is_current for each in bindings if each.is_current]
         binding.is_current = (lambda: all(test() for test in tests)) if tests else None
         return binding
 

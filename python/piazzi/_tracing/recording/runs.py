@@ -44,37 +44,37 @@ class Signature:
         return sum(map(math.prod, self.shapes[: self.num_varying]))
 
     def _split(self, point: AnyArray) -> list[AnyArray]:
-        parts = []
+        pieces = []
         start = 0
         for shape in self.shapes:
             end = start + math.prod(shape)
-            parts.append(point[start:end].reshape(shape))
+            pieces.append(point[start:end].reshape(shape))
             start = end
-        return parts
+        return pieces
 
     def numbers(self, point: Array) -> list[Any]:
         """New arguments for a direct call."""
-        parts = zip(self._split(point), self.kinds)
-        return [part.astype(_TYPES.get(kind, int))[()] for part, kind in parts]
+        pieces = zip(self._split(point), self.kinds)
+        return [piece.astype(_TYPES.get(kind, int))[()] for piece, kind in pieces]
 
     def traced(self, inputs: Sequence[Any]) -> list[Any]:
         """New arguments for a traced call."""
         arguments = []
-        for part, kind in zip(self._split(np.fromiter(inputs, object, len(inputs))), self.kinds):
+        for piece, kind in zip(self._split(np.fromiter(inputs, object, len(inputs))), self.kinds):
             if kind != "f":
-                part.flat[:] = [
-                    entry != 0 if kind == "b" else entry.as_integer() for entry in part.flat
+                piece.flat[:] = [
+                    entry != 0 if kind == "b" else entry.as_integer() for entry in piece.flat
                 ]
-            arguments.append(wrap(part))
+            arguments.append(wrap(piece))
         return arguments
 
 
 def flatten(result: Any, name: str) -> AnyArray:
     """A function's result as one row. A list may mix numbers and arrays."""
     if isinstance(result, (list, tuple)) and any(
-        isinstance(part, (list, tuple, np.ndarray)) for part in result
+        isinstance(piece, (list, tuple, np.ndarray)) for piece in result
     ):
-        return np.concatenate([flatten(part, name) for part in result])
+        return np.concatenate([flatten(piece, name) for piece in result])
     return (objects(result) if is_traced(result) else real_array(result, name)).ravel()
 
 

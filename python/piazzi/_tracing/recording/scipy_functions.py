@@ -303,8 +303,8 @@ class _Grid(_Wrapper):
         for axis, cell, x in zip(given.grid, cells, point):
             low = lookup.entry(axis, cell)
             high = lookup.entry(axis, cell + 1)
-            share = (x - low) / (high - low)
-            result = result[0] * (1 - share) + result[1] * share
+            fraction = (x - low) / (high - low)
+            result = result[0] * (1 - fraction) + result[1] * fraction
             is_inside = is_inside & ~np.less(x, axis[0]) & ~np.greater(x, axis[-1])
         if given.bounds_error:
             active_session().require(is_inside, ValueError("a point is outside the grid"))

@@ -110,17 +110,17 @@ class TracedRotation:
         turns = []
         for k, axis in enumerate(seq.lower()):
             half = angles[..., k : k + 1] / 2
-            parts = [np.cos(half), *[np.zeros(half.shape)] * 3]
-            parts["wxyz".index(axis)] = np.sin(half)
-            turns.append(np.concatenate(parts, axis=-1))
+            components = [np.cos(half), *[np.zeros(half.shape)] * 3]
+            components["wxyz".index(axis)] = np.sin(half)
+            turns.append(np.concatenate(components, axis=-1))
         # Turns about moving axes multiply on the right, and those about fixed axes on the left.
         ordered = turns if seq.isupper() else turns[::-1]
         return TracedRotation._of(functools.reduce(rotation.quaternion_product, ordered))
 
     @staticmethod
     def concatenate(rotations: Any) -> TracedRotation:
-        parts = [np.atleast_2d(_quaternion_of(part)) for part in rotations]
-        return TracedRotation._of(np.concatenate(parts))
+        quaternions = [np.atleast_2d(_quaternion_of(each)) for each in rotations]
+        return TracedRotation._of(np.concatenate(quaternions))
 
     def _positive(self) -> Any:
         sign = np.copysign(1.0, self._quaternion[..., :1])

@@ -140,7 +140,7 @@ def _call_scipy(function: Function, /, *args: Any, **kwargs: Any) -> Any:
     except Exception as error:
         if not is_traced(args):
             raise
-        raise values.blame(error, function, args, kwargs) from None
+        raise values.error_or_refusal(error, function, args, kwargs) from None
 
 
 def _convert(kind: Any, /, *args: Any, **kwargs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Parts of a trace that NumPy or SciPy compute during the solve, with exact derivatives."""
+"""Operations of a trace that NumPy or SciPy compute during the solve, with exact derivatives."""
 
 from __future__ import annotations
 

@@ -71,8 +71,8 @@ def solve(a: Any, b: Any) -> Any:
         return solve(a, b[:, None])[..., 0]
     n = a.shape[-1]
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    parts = [np.broadcast_to(objects(part), stack + part.shape[-2:]) for part in (a, b)]
-    rows, _ = _eliminate(np.concatenate(parts, axis=-1), n - 1)
+    sides = [np.broadcast_to(objects(side), stack + side.shape[-2:]) for side in (a, b)]
+    rows, _ = _eliminate(np.concatenate(sides, axis=-1), n - 1)
     x = rows[..., n:]
     for k in reversed(range(n)):
         x[..., k, :] /= rows[..., k, k : k + 1]

@@ -63,17 +63,17 @@ def interval(knots: AnyArray, value: Any) -> Any:
     return clip(count_below(knots, value, True) - 1, 0, len(knots) - 2)
 
 
-def is_traced_index(part: Any) -> bool:
-    """Whether one part of a key holds traced integers."""
-    if isinstance(part, np.ndarray):
+def is_traced_index(subscript: Any) -> bool:
+    """Whether one subscript of a key holds traced integers."""
+    if isinstance(subscript, np.ndarray):
         return (
-            any(map(is_traced_index, np.asarray(part).flat))
-            if part.view(np.ndarray).dtype == object
+            any(map(is_traced_index, np.asarray(subscript).flat))
+            if subscript.view(np.ndarray).dtype == object
             else False
         )
-    if type(part) is list:
-        return any(map(is_traced_index, part))
-    return type(part) is Expr and part.kind != "b"
+    if type(subscript) is list:
+        return any(map(is_traced_index, subscript))
+    return type(subscript) is Expr and subscript.kind != "b"
 
 
 def _checked(index: Any, size: int) -> Any:
@@ -84,38 +84,44 @@ def _checked(index: Any, size: int) -> Any:
 
 
 def look_up(array: AnyArray, key: tuple[Any, ...]) -> AnyArray:
-    """`array[key]` as an array of objects, where some parts of `key` are traced."""
+    """`array[key]` as an array of objects, where some subscripts in `key` are traced."""
     array = np.asarray(array)
-    is_skipping = [part is ... for part in key]
-    num_named = sum(part is not None and part is not ... for part in key)
+    is_skipping = [subscript is ... for subscript in key]
+    num_named = sum(subscript is not None and subscript is not ... for subscript in key)
     axes = (
         np.cumsum(
             [
-                array.ndim - num_named if skips else part is not None
-                for part, skips in zip(key, is_skipping)
+                array.ndim - num_named if skips else subscript is not None
+                for subscript, skips in zip(key, is_skipping)
             ]
         )
         - 1
     )
 
     def indexed(values: AnyArray, replacement: dict[int, Any]) -> AnyArray:
-        return np.asarray(values[tuple(replacement.get(k, part) for k, part in enumerate(key))])
+        return np.asarray(
+            values[tuple(replacement.get(k, subscript) for k, subscript in enumerate(key))]
+        )
 
     # NumPy lays out the result. With zeros for the traced indices it gives each entry's position
-    # but for their share. With their serial numbers it tells which of them each entry has used.
-    traced = {k: np.asarray(part, object) for k, part in enumerate(key) if is_traced_index(part)}
-    zeros = {k: np.zeros(part.shape, int) for k, part in traced.items()}
+    # but for their offsets. With their serial numbers it tells which of them each entry has used.
+    traced = {
+        k: np.asarray(subscript, object)
+        for k, subscript in enumerate(key)
+        if is_traced_index(subscript)
+    }
+    zeros = {k: np.zeros(subscript.shape, int) for k, subscript in traced.items()}
     positions = indexed(np.arange(array.size).reshape(array.shape), zeros).astype(object)
-    for k, part in traced.items():
+    for k, subscript in traced.items():
         axis = axes[k]
         stride = math.prod(array.shape[axis + 1 :])
-        shares = np.empty(part.size, object)
-        shares[:] = [_checked(index, array.shape[axis]) * stride for index in part.flat]
-        along_axis = shares.reshape(-1, *[1] * (array.ndim - axis - 1))
+        offsets = np.empty(subscript.size, object)
+        offsets[:] = [_checked(index, array.shape[axis]) * stride for index in subscript.flat]
+        along_axis = offsets.reshape(-1, *[1] * (array.ndim - axis - 1))
         spread = np.broadcast_to(
-            along_axis, (*array.shape[:axis], part.size, *array.shape[axis + 1 :])
+            along_axis, (*array.shape[:axis], subscript.size, *array.shape[axis + 1 :])
         )
         positions = positions + indexed(
-            spread, zeros | {k: np.arange(part.size).reshape(part.shape)}
+            spread, zeros | {k: np.arange(subscript.size).reshape(subscript.shape)}
         )
     return np.asarray(np.frompyfunc(_reader(array), 1, 1)(np.asarray(positions, object)), object)

@@ -203,7 +203,7 @@ def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) ->
         raise
     except (TypeError, ValueError) as error:
         if not is_constant:
-            raise blame(error, function, args, kwargs) from None
+            raise error_or_refusal(error, function, args, kwargs) from None
     return _on_numbers(function, args, kwargs)
 
 
@@ -217,7 +217,7 @@ def _at_point(value: Any) -> Any:
     )[()]
 
 
-def blame(error: Exception, function: Any, args: Any, kwargs: Any) -> Exception:
+def error_or_refusal(error: Exception, function: Any, args: Any, kwargs: Any) -> Exception:
     """`error` if `function` raises it on plain numbers too, and else a refusal.
 
     The traced code may catch the first, but must not get away with catching the second.
@@ -285,16 +285,19 @@ def _concrete(key: Any) -> Any:
 
 def _get_item(array: AnyArray, key: Any) -> Any:
     """`array[key]` for a key that may be traced."""
-    parts = key if type(key) is tuple else (key,)
-    if any(map(lookup.is_traced_index, parts)):
-        rest = [part if lookup.is_traced_index(part) else _concrete(part) for part in parts]
+    subscripts = key if type(key) is tuple else (key,)
+    if any(map(lookup.is_traced_index, subscripts)):
+        rest = [
+            subscript if lookup.is_traced_index(subscript) else _concrete(subscript)
+            for subscript in subscripts
+        ]
         return wrap(lookup.look_up(array, tuple(rest)))
     return np.ndarray.__getitem__(array, _concrete(key))
 
 
 def _note_clipping(array: AnyArray, key: Any) -> None:
-    for part in key if type(key) is tuple else (key,):
-        for end in (part.start, part.stop) if type(part) is slice else ():
+    for subscript in key if type(key) is tuple else (key,):
+        for end in (subscript.start, subscript.stop) if type(subscript) is slice else ():
             is_number = end is not None and type(end) is not Expr
             if is_number and abs(end) > max(array.shape) and (session := current_session()):
                 session.has_clipped_slice = True

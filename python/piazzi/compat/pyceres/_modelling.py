@@ -207,5 +207,5 @@ class EigenQuaternionManifold(Manifold):
 
 class ProductManifold(Manifold):
     def __init__(self, *manifolds: Manifold) -> None:
-        parts = (ours(manifold, Manifold, "manifold")._manifold for manifold in manifolds)
-        self._manifold = pz.ProductManifold(*parts)
+        factors = (ours(manifold, Manifold, "manifold")._manifold for manifold in manifolds)
+        self._manifold = pz.ProductManifold(*factors)

@@ -120,8 +120,8 @@ class SolverOptions(_Record):
 
 
 _LINE_SEARCH_TIMES = [
-    f"line_search_{part}_time_in_seconds"
-    for part in ("cost_evaluation", "gradient_evaluation", "polynomial_minimization", "total")
+    f"line_search_{phase}_time_in_seconds"
+    for phase in ("cost_evaluation", "gradient_evaluation", "polynomial_minimization", "total")
 ]
 
 

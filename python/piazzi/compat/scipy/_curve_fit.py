@@ -23,7 +23,7 @@ _FIT_TOLERANCES = {
     "xtol": ("parameter_tolerance", 1e-10),
     "gtol": ("gradient_tolerance", 1e-12),
 }
-_SHARED = {"maxfev", "max_nfev", *_FIT_TOLERANCES}
+_OF_ALL_METHODS = {"maxfev", "max_nfev", *_FIT_TOLERANCES}
 _OF_LEASTSQ = {"col_deriv", "epsfcn", "factor", "diag"}
 _OF_LEAST_SQUARES = set(inspect.signature(least_squares).parameters) - {"fun", "x0", "kwargs"}
 
@@ -59,7 +59,7 @@ class _CallableLoss(pz.LossFunction):
 
 def _fit_options(method: str, given: dict[str, Any], size: int) -> dict[str, Any]:
     """The keywords of `piazzi.fit` for SciPy's."""
-    known = _SHARED | _OF_LEAST_SQUARES | (_OF_LEASTSQ if method == "lm" else set())
+    known = _OF_ALL_METHODS | _OF_LEAST_SQUARES | (_OF_LEASTSQ if method == "lm" else set())
     for name in given.keys() - known:
         raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
     options: dict[str, Any] = {

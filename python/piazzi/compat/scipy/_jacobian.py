@@ -78,12 +78,12 @@ def numeric_jacobian(
             "`diff_step` must be one number: piazzi adapts it to each parameter itself."
         )
     default = {"2-point": 1e-7, "3-point": 1e-6, "cs": 1e-20}[scheme]
-    share = default if step is None else float(np.max(step))
+    relative_step = default if step is None else float(np.max(step))
     groups = None if pattern is None else _group_columns(pattern)
 
     def differences(place: Callable[[Vector], Vector], point: Vector, limits: Any) -> Any:
         """Those of `fun(place(point))`."""
-        steps = share * np.where(point == 0, 1, np.abs(point))
+        steps = relative_step * np.where(point == 0, 1, np.abs(point))
         if scheme == "cs":
             moved = [place(point + move) for move in np.diag(1j * steps)]
             return np.array(list((map_points or map)(fun, moved))).imag.T / steps
@@ -101,7 +101,9 @@ def numeric_jacobian(
         problem = pz.Problem()
         point = point.copy()
         method = "forward" if scheme == "2-point" else "central"
-        cost = pz.numeric_diff(function, method, num_residuals=size, relative_step_size=share)
+        cost = pz.numeric_diff(
+            function, method, num_residuals=size, relative_step_size=relative_step
+        )
         block = problem.add_residual_block(cost, None, [point])
         problem.set_bounds(point, *limits)
         try:
