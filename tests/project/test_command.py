@@ -5,8 +5,8 @@ import json
 
 import pytest
 from numpy.testing import assert_allclose
+from samples import BAL, PLANAR
 from support import command
-from test_formats import BAL, PLANAR
 
 import piazzi as pz
 from piazzi._cli import main

@@ -3,8 +3,8 @@ import problems
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from samples import SAMPLES
 from scipy import stats
-from test_formats import SAMPLES
 
 import piazzi as pz
 from piazzi import plot

@@ -15,7 +15,7 @@ import piazzi as pz
 from piazzi import _core
 from piazzi._minimizer import enums, keywords, options
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def expand(path):

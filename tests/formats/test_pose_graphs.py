@@ -7,8 +7,8 @@ import json
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from samples import IDENTITY, PLANAR, read, text_of
 from scipy.spatial.transform import Rotation
-from test_formats import IDENTITY, PLANAR, read, text_of
 
 import piazzi as pz
 from piazzi._cli import main
