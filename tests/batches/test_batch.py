@@ -105,6 +105,7 @@ def test_progress_bars_reach_the_end(capsys):
     assert "7/7" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @linux_only
 def test_memory_beyond_inputs_and_outputs_does_not_grow_with_the_batch():
     code = """

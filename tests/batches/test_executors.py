@@ -23,7 +23,9 @@ def client():
         yield client
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(
+    scope="module", params=["threads", "processes", pytest.param("dask", marks=pytest.mark.slow)]
+)
 def executor(request):
     if request.param == "dask":
         yield request.getfixturevalue("client").get_executor()
@@ -68,6 +70,7 @@ def test_problems_are_solved_elsewhere_and_written_back(executor):
             assert_allclose(*pair)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["traced", "numeric", "vectorized"])
 def test_parts_are_solved_elsewhere_and_written_back(executor, kind):
     def solved(executor):
@@ -90,6 +93,7 @@ def test_parts_are_solved_elsewhere_and_written_back(executor, kind):
         assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_nested", [False, True])
 def test_paths_that_are_traced_later_keep_the_state_of_their_block(executor, is_nested):
     @pz.autodiff
@@ -136,12 +140,14 @@ def test_a_dask_array_stays_lazy_and_each_chunk_is_read_once():
     assert_array_equal(computed.status, expected.status)
 
 
+@pytest.mark.slow
 def test_a_dask_array_is_fitted_on_the_cluster(client):
     ys = curves(40)
     fits = pz.fit_batch(lambda x, a, k: a * np.exp(-k * x), X, da.from_array(ys, chunks=(7, 11)))
     assert_array_equal(fits["k"].compute(scheduler=client), pz.fit_batch(decay, X, ys)["rate"])
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_loses_no_result(client, tmp_path):
     parent, marker = os.getpid(), str(tmp_path / "killed")
 
@@ -156,6 +162,7 @@ def test_a_worker_killed_mid_run_loses_no_result(client, tmp_path):
     assert_array_equal(fits.parameters, pz.fit_batch(fatal, X, curves(200)).parameters)
 
 
+@pytest.mark.slow
 def test_masked_and_unsized_dask_arrays():
     ys = da.ma.masked_greater(da.from_array(curves(4), chunks=(2, 30)), 1.2)
     assert pz.fit_batch(decay, X, ys).compute(scheduler="threads").success.all()

@@ -53,6 +53,7 @@ def locate(count, cost=None, loss=None, seed=0):
     return problem, positions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COSTS)
 def test_ragged_parts_with_a_loss_and_bounds_agree_with_scipy(kind):
     starts, index, places, ranges = beacons(30)
@@ -97,6 +98,7 @@ def mixed_part(problem, seed, length):
 ANCHOR = np.ones(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -144,6 +146,7 @@ def test_parts_are_numbered_by_their_first_block_and_constants_connect_nothing()
     assert len(pz.solve_parts(pz.Problem())) == 0
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_changes_no_bit():
     results = []
     for threads in (1, 2, 7):
@@ -231,6 +234,7 @@ def test_limits_progress_and_refusals(capsys):
         pz.solve_parts(pz.Problem(evaluation_callback=pz.EvaluationCallback()))
 
 
+@pytest.mark.slow
 @linux_only
 def test_ctrl_c_leaves_every_part_at_its_start_or_better():
     calls = []
@@ -276,6 +280,7 @@ def test_a_copy_made_by_indexing_a_table_is_noticed():
         pz.Problem().add_residual_blocks(lambda x: x - 1, None, listed)
 
 
+@pytest.mark.slow
 @linux_only
 def test_a_table_too_large_for_memory_raises_and_leaves_the_problem_empty():
     code = """

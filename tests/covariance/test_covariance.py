@@ -203,6 +203,7 @@ def test_it_is_a_snapshot_and_checks_its_arguments():
         pz.Covariance(problem, null_space_rank=1, algorithm_type="sparse_qr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["parking-garage.g2o", "M3500.g2o"])
 def test_real_pose_graphs_match_sparse_solves_by_scipy(data, name):
     from scipy.sparse.linalg import splu

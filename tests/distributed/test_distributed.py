@@ -90,6 +90,7 @@ def solve_spread(client, build, **options):
 CG = {"linear_solver_type": "iterative_schur", "preconditioner_type": "schur_jacobi"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "options"),
     [
@@ -122,6 +123,7 @@ def misaligned(array):
     return moved
 
 
+@pytest.mark.slow
 def test_messages_and_chunks_may_arrive_at_any_byte(client, monkeypatch):
     def gather(futures, original=client.gather, **options):
         answers = original(futures, **options)
@@ -230,6 +232,7 @@ def test_an_interrupt_leaves_an_accepted_iterate_and_a_clean_cluster(client):
             assert not thread.is_alive()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [None, pz.SoftLOneLoss(0.1)])
 def test_a_global_fit_of_a_dask_array_is_that_of_its_values(client, random, loss):
     def decay(t, amplitude, rate, offset):
@@ -246,6 +249,7 @@ def test_a_global_fit_of_a_dask_array_is_that_of_its_values(client, random, loss
         assert_allclose(getattr(found, field), getattr(expected, field), 1e-6, 1e-12, err_msg=field)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_and_one_that_joins_change_nothing():
     with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
 

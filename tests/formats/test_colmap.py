@@ -99,6 +99,7 @@ def test_what_is_not_changed_comes_back_bit_for_bit(tmp_path):
     assert contents(tmp_path / "out") == contents(tmp_path / "in")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lund_door", "vesta"])
 def test_the_command_adjusts_a_real_model(data, name, tmp_path, capsys):
     source, plot = data / "colmap" / name, tmp_path / "plot.png"
@@ -195,6 +196,7 @@ def test_text_saved_another_way_keeps_names_and_images_without_keypoints(encode,
     assert_array_equal(model.observations, [[3, 4]])
 
 
+@pytest.mark.slow
 @ENCODINGS
 @pytest.mark.filterwarnings("ignore::piazzi.PiazziWarning")
 def test_mutated_models_are_read_or_refused_and_never_crash(encoding, tmp_path, random):

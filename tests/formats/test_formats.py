@@ -116,6 +116,7 @@ def test_a_malformed_file_gets_its_line_and_cause(content, message):
         read(content)
 
 
+@pytest.mark.slow
 @linux_only
 def test_a_lying_header_or_a_compression_bomb_allocates_little():
     code = """
@@ -130,6 +131,7 @@ def test_a_lying_header_or_a_compression_bomb_allocates_little():
     assert run_python(code, megabytes=200).split()[:2] == ["FormatError"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_mutated_files_are_read_or_refused_and_never_crash(sample):
     random, words = np.random.default_rng(0), SAMPLES[sample].replace("\n", " \n ").split(" ")

@@ -106,6 +106,7 @@ def test_another_format_is_named(text, name):
         read(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lowest"),
     {

@@ -163,6 +163,7 @@ def test_units_do_not_change_the_solution(seed, kind, options):
     assert_allclose(x / units, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("solver", [kind for kind in LINEAR_SOLVERS if kind != "DENSE_QR"])
 def test_order_threads_and_solver_do_not_change_the_solution(solver, seed):

@@ -34,6 +34,7 @@ def test_the_lm_diagonal_is_clamped():
     assert_allclose(first_step(initial_trust_region_radius=1, **options), expected)
 
 
+@pytest.mark.slow
 def test_dogleg_steps_lie_on_powells_path_or_are_best_in_its_plane():
     scaled = A / NORMS
     descent, newton = scaled.T @ B, np.linalg.lstsq(scaled, B, rcond=None)[0]

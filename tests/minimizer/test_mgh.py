@@ -172,6 +172,7 @@ def by_ceres(function, start):
     return summary.final_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oracle", [by_scipy, by_ceres])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_minimum_is_as_low_as_the_oracles(name, oracle):
@@ -183,6 +184,7 @@ def test_the_minimum_is_as_low_as_the_oracles(name, oracle):
     assert summary.final_cost <= expected * (1 + 1e-8) + 1e-22
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("factor", [1, 10])
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -22,6 +22,7 @@ def line_problem(random, start, kind="autodiff", share=0.3):
     return problem, line, blocks, is_outlier, np.polyfit(x[~is_outlier], y[~is_outlier], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["autodiff", "central"])
 @pytest.mark.parametrize("start", [[3, 2], [0, 0], [-500, 1e4]])
 def test_the_result_is_least_squares_on_the_inliers_from_any_start(start, kind, random):
@@ -58,6 +59,7 @@ def test_trusted_blocks_stay_and_an_exception_leaves_the_problem_plain(random):
         pz.solve_robust(problem, threshold=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["intel", "CSAIL", "M3500"])
 def test_the_command_returns_the_clean_solution_despite_false_closures(

@@ -74,6 +74,7 @@ def reference_cost(build):
     return 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", list(configurations()), ids=label)
 @pytest.mark.parametrize("build", problems.PROBLEMS, ids=lambda build: build.__name__)
 def test_trust_region(build, options):
@@ -114,6 +115,7 @@ DIRECTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", list(pz.LineSearchInterpolationType))
 @pytest.mark.parametrize("options", DIRECTIONS, ids=label)
 @pytest.mark.parametrize("build", [problems.rosenbrock, problems.robust_curve, problems.pose_graph])

@@ -68,6 +68,7 @@ def test_broadcast_data_behave_as_their_copies_through_every_edit(wrap, random):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @linux_only
 def test_broadcast_data_are_stored_once():
     code = """
@@ -80,6 +81,7 @@ def test_broadcast_data_are_stored_once():
     assert run_python(code, megabytes=400).split() == ["True", "2.0"]
 
 
+@pytest.mark.slow
 def test_a_wide_normal_prior_is_solved_to_its_mean(random):
     matrix, mean = random.normal(size=(900, 900)) + 100 * np.eye(900), random.normal(size=900)
     problem, x = single(pz.NormalPrior(matrix, mean), np.zeros(900))

@@ -86,6 +86,7 @@ def test_an_array_resized_behind_our_back_is_an_error(when, view):
         pz.solve(problem, callbacks=[resize] * (when == "during"))
 
 
+@pytest.mark.slow
 @linux_only
 def test_solves_finish_in_a_fork_pool_after_a_threaded_solve():
     code = """
@@ -98,6 +99,7 @@ def test_solves_finish_in_a_fork_pool_after_a_threaded_solve():
     assert run_python(code) == "True\n"
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize(
     "call",
@@ -126,6 +128,7 @@ def test_ctrl_c_interrupts_and_a_second_solve_works(call):
     assert run_python(code, timeout=30) == "True\n"
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize(
     "call",
@@ -173,6 +176,7 @@ def test_repeated_solves_keep_memory_and_threads_steady():
     assert run_python(code) == "True True\n"
 
 
+@pytest.mark.slow
 @linux_only
 def test_building_and_dropping_problems_leaks_nothing():
     code = """
@@ -190,6 +194,7 @@ def test_building_and_dropping_problems_leaks_nothing():
     assert run_python(code) == "True\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["baseline", "avx2"])
 def test_every_instruction_set_gives_the_same_solutions(level):
     code = """

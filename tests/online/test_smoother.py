@@ -145,6 +145,7 @@ def test_the_smoother_is_usable_after_an_exception():
     assert_allclose(x, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["parking-garage", "intel"])
 def test_a_real_graph_replays_to_its_optimum(data, name):
     graph = pz.formats.read(data / f"g2o/{name}.g2o")

@@ -35,6 +35,7 @@ def solve(capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CERES)
 def test_the_costs_of_ceres_are_reached(data, name, solve):
     summary = solve(data / name)
@@ -42,6 +43,7 @@ def test_the_costs_of_ceres_are_reached(data, name, solve):
     assert_allclose([summary["initial_cost"], summary["final_cost"]], CERES[name], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -65,12 +67,14 @@ def test_all_schur_variants_reach_the_cost_of_ceres(data, name, options, solve):
     assert_allclose(solve(data / name, *options.split())["final_cost"], CERES[name][1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(CERES)[4:8])
 def test_the_default_radius_needs_few_more_iterations_than_a_tuned_one(data, name, solve):
     tuned = solve(data / name, "--initial-trust-region-radius", "1e12")
     assert len(solve(data / name)["iterations"]) <= len(tuned["iterations"]) + 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::piazzi.PiazziWarning")
 def test_every_public_file_is_solved_and_its_output_has_the_final_cost(data, tmp_path, solve):
     paths = sorted(data.glob("bal/*")) + sorted(data.glob("g2o/*"))
@@ -104,6 +108,7 @@ def test_the_demo_reaches_the_noise_of_its_scene():
     assert_allclose(summary["final_cost"], 0.5**2 * freedom / 2, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "content", "cause"),
     [
@@ -125,6 +130,7 @@ def test_a_failure_is_one_line_and_a_nonzero_exit(arguments, content, cause):
     assert cause in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bal/problem-49-7776-pre.txt", "g2o/smallGrid3D.g2o"])
 def test_exact_derivatives_pass_check_gradients_on_real_data(data, name):
     problem = pz.formats.read(data / name).to_problem()

@@ -22,6 +22,7 @@ def run(*arguments, cwd):
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
 def test_the_snippets_of_a_page_run_in_order(page, tmp_path):
     snippets = re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
@@ -29,6 +30,7 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path):
     run("-W", "error::RuntimeWarning", "page.py", cwd=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.stem
 )

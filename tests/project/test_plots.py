@@ -50,6 +50,7 @@ def test_an_ellipse_holds_its_share_of_a_gaussian():
     assert_allclose(stretch @ stretch.T, radius**2 * np.diag([4, 1]), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_the_command_draws_before_and_after(sample, tmp_path):
     (tmp_path / "input").write_text(SAMPLES[sample])

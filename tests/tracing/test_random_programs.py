@@ -106,6 +106,7 @@ def random_program(random):
     return program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(200))
 def test_random_programs(seed):
     random = np.random.default_rng(seed)

@@ -433,6 +433,7 @@ PROGRAMS |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_ordinary_code_holds_away_from_the_traced_point(name):
     if name in ("lambertw", "distributions") and np.lib.NumpyVersion(scipy.__version__) < "1.16.0":
@@ -528,6 +529,7 @@ def test_objects_that_read_one_table_form_one_group():
     assert problem.num_residual_groups == 1
 
 
+@pytest.mark.slow
 def test_a_loop_that_never_ends_is_a_point_that_cannot_be_evaluated():
     problem, x = single(wraps_with_while, [0.1])
     x[:] = 1e300
@@ -572,6 +574,7 @@ def pendulum(controls):
     return np.array([angle, rate])
 
 
+@pytest.mark.slow
 def test_a_long_rollout_with_an_effort_term_has_its_derivatives(random):
     controls = random.normal(size=1500)
     _, jacobian = linearize(lambda u: np.r_[pendulum(u), 0.01 * u], controls)

@@ -264,6 +264,7 @@ def test_state_that_the_function_does_not_read_causes_no_new_trace():
     assert len({id(problem._native.term(block._ids)["binding"]) for block in system.frames}) == 1
 
 
+@pytest.mark.slow
 def test_paths_that_are_traced_later_see_the_state_of_the_adding():
     config = {"period": 2.0}
 
@@ -351,6 +352,7 @@ def test_other_threads_see_numpy_and_the_builtins_as_they_are():
     assert globals() == originals[1]
 
 
+@pytest.mark.slow
 @linux_only
 def test_a_daemon_thread_may_be_adding_blocks_at_exit():
     script = """

@@ -288,6 +288,7 @@ def test_boolean_data_stay_booleans_and_huge_integers_are_refused():
         single(np.multiply, 1, data=[1_700_000_000_000_000_001])
 
 
+@pytest.mark.slow
 def test_the_size_of_a_trace_is_limited():
     def long(x):
         y = x[0]
