@@ -17,6 +17,7 @@ pub use dense::decompositions::{dense_cholesky, outer_square, singular_pairs, so
 pub use dense::dense_rows::DenseRows;
 pub use dense::gram::{Gram, SAFE_INFLATION};
 pub use dense::marginalization::{BlockRows, marginalize};
+pub use dense::solver::{DenseForms, DenseSolver};
 pub use dense::triangle::Triangle;
 pub use matrix::builder::StructureBuilder;
 pub use matrix::jacobian::{Jacobian, Source};
@@ -33,7 +34,7 @@ pub use schur::contributions::SharedCovariance;
 pub use schur::contributions::{ContributionShape, ReducedSystem, SchurContribution};
 pub use schur::elimination::Sweep;
 pub use schur::marginals::ReducedCovariance;
-pub use solvers::dense_qr::triangularize;
+pub use solvers::dense::triangularize;
 pub use solvers::selection::create_solver;
 pub use solvers::solver::{LinearSolver, Solved, System, check_dense_size};
 pub use solvers::sparse_qr::SparseQr;

@@ -9,7 +9,7 @@ use piazzi_base::simd::{Isa, load_partial, simd, specialize, strip_sum};
 use piazzi_base::vectors::{add_scaled, dot};
 
 /// A Cholesky pivot this many times smaller than its column's squared norm has lost about five digits.
-/// Up to it, the normal equations give variances and steps as good as those of QR for any purpose.
+/// Up to it, the normal equations give variances as good as those of QR for any purpose.
 pub const SAFE_INFLATION: f64 = 1e5;
 
 /// `[J r]ᵀ [J r]` for `n` unknowns: the lower triangle of `n + 1` rows.
@@ -115,26 +115,23 @@ impl Gram {
     }
 
     /// Sets `factor` to `JᵀJ + diag(damping) = L D Lᵀ`: the unit triangle `L` below the diagonal, `D⁻¹` on it,
-    /// and `D Lᵀ` above. `n` is the number of unknowns. Returns whether all pivots are positive, and none is
-    /// `max_inflation` times smaller than its column's squared norm.
+    /// and `D Lᵀ` above. `n` is the number of unknowns. Returns the *inflation*: the largest ratio of a
+    /// column's squared norm to its pivot. It is infinite unless all pivots are positive.
     #[inline(always)]
-    fn factorize(
-        &self,
-        n: usize,
-        damping: impl Fn(usize) -> f64,
-        max_inflation: f64,
-        factor: &mut [f64],
-    ) -> bool {
+    fn factorize(&self, n: usize, damping: impl Fn(usize) -> f64, factor: &mut [f64]) -> f64 {
         let gram = &self.values[..(n + 1) * (n + 1)];
         let factor = &mut factor[..n * n];
-        let mut is_sound = true;
+        let mut is_definite = true;
+        let mut inflation = 0.0;
         for j in 0..n {
             let mut pivot = gram[j * (n + 2)] + damping(j);
             for k in 0..j {
                 pivot -= factor[j * n + k] * factor[k * n + j];
             }
             let inverse = 1.0 / pivot;
-            is_sound &= (pivot > 0.0) & (gram[j * (n + 2)] * inverse < max_inflation);
+            let ratio = gram[j * (n + 2)] * inverse;
+            is_definite &= (pivot > 0.0) & (ratio < f64::INFINITY);
+            inflation = if ratio > inflation { ratio } else { inflation };
             factor[j * n + j] = inverse;
             for i in j + 1..n {
                 let mut entry = gram[i * (n + 1) + j];
@@ -145,13 +142,13 @@ impl Gram {
                 factor[i * n + j] = entry * inverse;
             }
         }
-        is_sound
+        if is_definite { inflation } else { f64::INFINITY }
     }
 
-    /// Sets `factor` to the inverse Cholesky factor of `JᵀJ`, and returns whether that is sound.
-    pub fn invert(&self, max_inflation: f64, factor: &mut [f64]) -> bool {
+    /// Sets `factor` to the inverse Cholesky factor of `JᵀJ`, and returns the inflation.
+    pub fn invert(&self, factor: &mut [f64]) -> f64 {
         let n = self.n;
-        let is_sound = self.factorize(n, |_| 0.0, max_inflation, factor);
+        let inflation = self.factorize(n, |_| 0.0, factor);
         // The Cholesky factor is L √D.
         for j in 0..n {
             let inverse_root = factor[j * n + j].sqrt();
@@ -159,26 +156,19 @@ impl Gram {
             (j + 1..n).for_each(|i| factor[i * n + j] = factor[j * n + i] * inverse_root);
         }
         invert_lower(Isa::BASELINE, n, factor);
-        is_sound
+        inflation
     }
 
-    /// Solves `(JᵀJ + diag(damping)) x = right`, and returns whether that is sound. `factor` is
+    /// Solves `(JᵀJ + diag(damping)) x = right`, and returns the inflation. `factor` is
     /// workspace of `n²` values.
-    pub fn solve(
-        &self,
-        damping: &[f64],
-        right: &[f64],
-        max_inflation: f64,
-        factor: &mut [f64],
-        x: &mut [f64],
-    ) -> bool {
+    pub fn solve(&self, damping: &[f64], right: &[f64], factor: &mut [f64], x: &mut [f64]) -> f64 {
         let n = self.n;
         specialize!(n in [1, 2, 3, 4, 5, 6, 7] => {
             let damping = &damping[..n];
             let right = &right[..n];
             let x = &mut x[..n];
             let factor = &mut factor[..n * n];
-            let is_sound = self.factorize(n, |i| damping[i], max_inflation, factor);
+            let inflation = self.factorize(n, |i| damping[i], factor);
             for i in 0..n {
                 let mut sum = right[i];
                 for k in 0..i {
@@ -193,7 +183,7 @@ impl Gram {
                 }
                 x[i] = sum;
             }
-            is_sound
+            inflation
         })
     }
 }

@@ -4,4 +4,5 @@ pub mod decompositions;
 pub mod dense_rows;
 pub mod gram;
 pub mod marginalization;
+pub mod solver;
 pub mod triangle;

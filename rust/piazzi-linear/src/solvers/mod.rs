@@ -2,10 +2,9 @@
 
 pub mod clustering;
 pub mod conjugate_gradients;
-pub mod dense_qr;
+pub mod dense;
 pub mod direct;
 pub mod iterative;
 pub mod selection;
 pub mod solver;
 pub mod sparse_qr;
-pub mod tall;

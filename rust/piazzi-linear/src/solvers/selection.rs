@@ -1,11 +1,10 @@
 //! The choice among the linear solvers.
 
-use super::dense_qr::DenseQr;
+use super::dense::Dense;
 use super::direct::{Direct, DynamicSparsity};
 use super::iterative::Iterative;
 use super::solver::LinearSolver;
 use super::sparse_qr::SparseQr;
-use super::tall::Tall;
 use crate::matrix::structure::Structure;
 use crate::options::{LinearOptions, LinearSolverType};
 use piazzi_base::error::Result;
@@ -31,12 +30,10 @@ pub fn create_solver(
             Box::new(DynamicSparsity::new(options))
         }
         Auto if qr_is_cheap && !wants_cholesky && structure.num_leading() == 0 => {
-            match structure.num_rows() >= Tall::MIN_ROWS {
-                true => Box::new(Tall::new(structure)?),
-                false => Box::new(self::DenseQr::new(structure)?),
-            }
+            let is_tall = structure.num_rows() >= Dense::MIN_NORMAL_ROWS;
+            Box::new(Dense::new(structure, if is_tall { Auto } else { DenseQr })?)
         }
-        DenseQr => Box::new(self::DenseQr::new(structure)?),
+        DenseQr => Box::new(Dense::new(structure, DenseQr)?),
         SparseQr => Box::new(self::SparseQr::new(structure, options)?),
         IterativeSchur | Cgnr => Box::new(Iterative::new(team, structure, options)?),
         _ => Box::new(Direct::new(team, structure, options)?),

@@ -47,6 +47,11 @@ pub trait LinearSolver: Send {
     /// Which solver this is.
     fn kind(&self) -> LinearSolverType;
 
+    /// Whether it is bound to the normal equations, and so resolves only half as many digits.
+    fn squares_the_jacobian(&self) -> bool {
+        !self.kind().is_qr()
+    }
+
     /// The fill-reducing ordering that it used, if any.
     fn ordering(&self) -> Option<LinearSolverOrderingType> {
         None

@@ -2,7 +2,7 @@
 
 use super::shard::{PartsJob, Shard};
 use crate::minimize::Stop;
-use crate::program::{Bounds, Evaluator, PartRows, Round, Slice};
+use crate::program::{Bounds, PartRows, ProgramEvaluator, Round, Slice};
 use piazzi_base::error::Error;
 use piazzi_linear::LinearOptions;
 use std::cell::{Cell, RefCell};
@@ -31,7 +31,7 @@ pub(super) struct Exchange {
 pub(super) struct Context<'a> {
     pub job: PartsJob<'a>,
     pub linear: LinearOptions,
-    pub evaluator: Evaluator<'a>,
+    pub evaluator: ProgramEvaluator<'a>,
     pub rows: PartRows,
     pub bounds: Option<Bounds>,
     /// Whether every evaluation includes the Jacobian, because that costs less than another round.

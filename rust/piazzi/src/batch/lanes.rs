@@ -5,16 +5,18 @@
 //! So each part takes exactly the steps that it would take alone, and the tape still runs full.
 
 use super::context::{Context, Exchange, LaneRequest};
-use super::part_objective::{PartMemory, PartObjective};
+use super::part_evaluator::{PartEvaluator, PartLinearization};
+use super::part_system::PartSystem;
 use super::results::PartSummary;
 use super::shard::{PartsJob, Shard, ends_all};
-use crate::minimize::{Stop, TrustRegion};
+use crate::minimize::{Composite, Linearizations, Stop, TrustRegion};
 use crate::problem::Problem;
 use crate::program::{Layout, PartRows, Program, StateSpace};
 use piazzi_base::error::Result;
 use piazzi_base::suspend::resume;
 use piazzi_base::threads::Team;
 use piazzi_expr::LANES;
+use piazzi_linear::DenseSolver;
 use std::cell::{Cell, RefCell};
 
 /// The row blocks to evaluate in a round. The tape's last batch is half empty on average, and this makes
@@ -26,7 +28,9 @@ const MAX_LANES: usize = 1 << 16;
 #[derive(Default)]
 struct Lane {
     minimizer: TrustRegion,
-    memory: PartMemory,
+    linearizations: Linearizations<PartLinearization>,
+    solver: DenseSolver,
+    scratch: Vec<f64>,
     /// The best iterate of the part that is being solved, and where that goes in the state.
     best: Vec<f64>,
     first_value: usize,
@@ -100,11 +104,14 @@ impl Lane {
         while let Some((part, space)) = context.take_part() {
             self.first_value = space.state.start;
             self.best.extend_from_slice(&context.exchange.borrow().state[space.state.clone()]);
-            let mut model =
-                PartObjective::new(context, number, part, space.clone(), &mut self.memory)?;
+            let mut evaluator =
+                PartEvaluator::new(context, number, part, space.clone(), &mut self.scratch);
+            let system = PartSystem::plan(&mut evaluator, &context.linear, &mut self.solver)?;
+            let mut objective = Composite::new(evaluator, system, &mut self.linearizations);
             let outcome =
-                self.minimizer.minimize(context.job.options, &mut model, &mut self.best).await;
-            let initial_cost = model.initial_cost;
+                self.minimizer.minimize(context.job.options, &mut objective, &mut self.best).await;
+            let initial_cost = objective.evaluator.initial_cost;
+            drop(objective);
 
             context.exchange.borrow_mut().state[space.state].copy_from_slice(&self.best);
             if initial_cost.is_nan() {

@@ -2,7 +2,7 @@
 
 mod context;
 mod lanes;
-mod part_objective;
+mod part_evaluator;
 mod part_system;
 mod parts;
 mod results;

@@ -6,7 +6,7 @@ use super::rank::{NORMAL_RESOLUTION, NullSpace, pin_local};
 use super::svd;
 use crate::modelling::to_tangent;
 use crate::problem::Problem;
-use crate::program::{Evaluator, Layout, Linearization, Program};
+use crate::program::{Layout, Linearization, Program, ProgramEvaluator};
 use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
 use piazzi_base::id::ParameterBlockId;
 use piazzi_base::memory::{split_lengths, zeroed_vec};
@@ -90,7 +90,7 @@ impl Covariance {
             layout.lead_with(&independent);
         }
         let program = Program::new(parameters, residuals, layout, &team)?;
-        let evaluator = Evaluator {
+        let evaluator = ProgramEvaluator {
             program: &program,
             parameters,
             residuals,

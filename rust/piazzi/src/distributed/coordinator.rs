@@ -1,13 +1,14 @@
-//! The coordinator as a model of the shared unknowns.
+//! The coordinator as an objective function of the shared unknowns.
 
 use super::part::COVARIANCE_DAMPING;
 use super::protocol::{
-    Channel, CoordinatorLink, Description, Interruption, SystemReply, Topic, out_of_step,
+    Channel, CoordinatorLink, Description, Interruption, SystemReply, Topic, out_of_step, ready,
 };
-use crate::minimize::{Combination, IterationSummary, Model, Objective, Stop, Subproblem};
+use crate::minimize::{
+    Combination, IterationSummary, ObjectiveFunction, Properties, Stop, Subproblem,
+};
 use crate::program::Bounds;
 use piazzi_base::error::{Error, Result};
-use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
 use piazzi_linear::{
@@ -15,6 +16,7 @@ use piazzi_linear::{
     SharedCovariance, Solved,
 };
 use std::ops::Range;
+use std::task::Poll;
 use std::time::Instant;
 
 /// `AUTO` gathers contributions of up to this many values in all, which is a gigabyte in each iteration.
@@ -95,7 +97,7 @@ pub(crate) struct Coordinator<'a, 'l, M> {
     system: Option<ReducedSystem>,
 }
 
-impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
+impl<'a, 'l, M: ObjectiveFunction> Coordinator<'a, 'l, M> {
     /// `blocks` are the roster's shared blocks in `shared`.
     pub fn new(
         shared: &'a mut M,
@@ -177,16 +179,16 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
     /// Tells the parts the shared values that the solve ends with, and which of their coordinates are flat.
     pub fn announce_solution(&self, x: &[f64], flat: &[usize]) -> Result<()> {
         self.send_vector(x, |block| &block.state)?;
-        let mut is_flat = vec![0.0; self.tangent_size()];
+        let mut is_flat = vec![0.0; self.properties().tangent_size];
         flat.iter().for_each(|&coordinate| is_flat[coordinate] = 1.0);
         self.send_vector(&is_flat, |block| &block.tangent)
     }
 
     /// The covariance at the solution `x`, if it exists.
     pub fn covariance(&mut self, x: &[f64]) -> Result<Option<SharedCovariance>> {
-        let mut gradient = vec![0.0; self.tangent_size()];
+        let mut gradient = vec![0.0; self.properties().tangent_size];
         let mut squares = gradient.clone();
-        complete(self.linearize(x, &mut gradient, &mut squares))?;
+        ready(self.linearize(x, &mut gradient, &mut squares))?;
         self.system = None;
         self.decide_to_gather(false)?;
         let mut system = self.gather_patterns()?;
@@ -252,28 +254,31 @@ impl<'a, 'l, M: Model> Coordinator<'a, 'l, M> {
     }
 }
 
-impl<M: Model> Objective for Coordinator<'_, '_, M> {
-    fn tangent_size(&self) -> usize {
-        self.shared.tangent_size()
+impl<M: ObjectiveFunction> ObjectiveFunction for Coordinator<'_, '_, M> {
+    fn properties(&self) -> Properties {
+        self.whole.properties(self.shared.properties().tangent_size)
     }
 
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
-        self.shared.cost(x).await?;
+    fn cost(&mut self, x: &[f64]) -> Result<Poll<f64>> {
+        ready(self.shared.cost(x))?;
         self.send_vector(x, |block| &block.state)?;
         let began = Instant::now();
-        self.collect([]).inspect(|_| self.times.residuals += began.elapsed().as_secs_f64())
+        self.collect([])
+            .map(Poll::Ready)
+            .inspect(|_| self.times.residuals += began.elapsed().as_secs_f64())
     }
 
-    async fn linearize(
+    fn linearize(
         &mut self,
         x: &[f64],
         gradient: &mut [f64],
         squares: &mut [f64],
-    ) -> Result<f64> {
-        self.shared.linearize(x, gradient, squares).await?;
+    ) -> Result<Poll<f64>> {
+        ready(self.shared.linearize(x, gradient, squares))?;
         self.send_vector(x, |block| &block.state)?;
         let began = Instant::now();
         self.collect([gradient, squares])
+            .map(Poll::Ready)
             .inspect(|_| self.times.jacobians += began.elapsed().as_secs_f64())
     }
 
@@ -281,12 +286,8 @@ impl<M: Model> Objective for Coordinator<'_, '_, M> {
         self.shared.plus(x, step, moved)
     }
 
-    fn magnitudes(&self, value: impl Fn(usize) -> f64, magnitudes: &mut [f64]) {
-        self.shared.magnitudes(value, magnitudes);
-    }
-
-    fn has_exact_derivatives(&self) -> bool {
-        self.whole.is_exact
+    fn magnitudes(&self, vector: &[f64], magnitudes: &mut [f64]) {
+        self.shared.magnitudes(vector, magnitudes);
     }
 
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {
@@ -309,10 +310,8 @@ impl<M: Model> Objective for Coordinator<'_, '_, M> {
         };
         self.roster.channel.deliver(combined(), values);
     }
-}
 
-impl<M: Model> Model for Coordinator<'_, '_, M> {
-    fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
+    fn solve(&mut self, subproblem: &Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
         let began = Instant::now();
         let mut system = self.system.take().ok_or_else(out_of_step)?;
         let mut reduced = vec![0.0; system.dimension()];
@@ -342,19 +341,11 @@ impl<M: Model> Model for Coordinator<'_, '_, M> {
         self.collect([product])
     }
 
-    fn squares_the_jacobian(&self) -> bool {
-        true
-    }
-
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
         if self.whole.is_bounded && !self.shared.step_limits(x, limits) {
-            *limits =
-                [f64::NEG_INFINITY, f64::INFINITY].map(|limit| vec![limit; self.tangent_size()]);
+            *limits = [f64::NEG_INFINITY, f64::INFINITY]
+                .map(|limit| vec![limit; self.properties().tangent_size]);
         }
         self.whole.is_bounded
-    }
-
-    fn looks_ahead(&self) -> bool {
-        self.whole.looks_ahead
     }
 }

@@ -12,6 +12,6 @@ mod part;
 mod protocol;
 
 pub(crate) use coordinator::{Coordinator, Roster, SharedBlock};
-pub(crate) use part::{LocalObjective, Part};
-pub(crate) use protocol::{Census, Description};
+pub(crate) use part::Part;
+pub(crate) use protocol::{Census, Description, ready};
 pub use protocol::{CoordinatorLink, PartLink};

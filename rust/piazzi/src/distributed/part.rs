@@ -1,32 +1,26 @@
-//! A part as a model of its private unknowns.
+//! A part as an objective function of its private unknowns.
 
 use super::protocol::{
-    Channel, Description, Interruption, PartLink, SystemReply, Topic, out_of_step,
+    Channel, Description, Interruption, PartLink, SystemReply, Topic, out_of_step, ready,
 };
 use crate::minimize::{
-    Combination, IterationSummary, Model, Objective, Outcome, SolverOptions, Stop, Subproblem,
-    TrustRegion,
+    BlockEvaluator, BlockJacobian, Combination, Composite, IterationSummary, ObjectiveFunction,
+    Outcome, Properties, SolverOptions, SparseSystem, Stop, Subproblem, TrustRegion,
 };
 use crate::program::Bounds;
 use piazzi_base::error::{Error, Result};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
-use piazzi_linear::{Jacobian, PreconditionerType, SchurContribution, Solved, Structure};
+use piazzi_linear::{PreconditionerType, SchurContribution, Solved};
+use std::task::Poll;
 
 /// The damping of the private blocks for a covariance, as a fraction of their squared columns. It lets a block that
 /// is not determined be eliminated.
 pub(super) const COVARIANCE_DAMPING: f64 = 1e-13;
 
-/// A part's own residuals, as a function of its private unknowns followed by the shared ones that it uses.
-pub(crate) trait LocalObjective: Model {
-    fn structure(&self) -> &Structure;
-
-    /// Lends out the Jacobian of the last linearization.
-    fn with_jacobian<R>(&self, visit: impl FnOnce(Jacobian) -> R) -> R;
-}
-
-pub(crate) struct Part<'a, M> {
-    pub local: &'a mut M,
+pub(crate) struct Part<'a, 'b, E: BlockEvaluator> {
+    /// The part's own residuals, as a function of its private unknowns followed by the shared ones that it uses.
+    pub local: &'a mut Composite<'b, E, SparseSystem>,
     team: &'a Team,
     channel: Channel<'a, dyn PartLink + 'a>,
     whole: Description,
@@ -34,32 +28,36 @@ pub(crate) struct Part<'a, M> {
     state_len: usize,
     tangent_size: usize,
     contribution: Option<SchurContribution>,
-    /// The local model's state at the last evaluation.
+    /// The local function's state at the last evaluation.
     x: Vec<f64>,
     /// Three of its tangent vectors.
     scratch: [Vec<f64>; 3],
 }
 
-impl<'a, M: LocalObjective> Part<'a, M> {
+impl<'a, 'b, E: BlockEvaluator> Part<'a, 'b, E> {
     /// Introduces the part to the coordinator. `start` is the local state, of which `state_len` are private.
     pub fn join(
-        local: &'a mut M,
+        local: &'a mut Composite<'b, E, SparseSystem>,
         team: &'a Team,
         link: &'a mut (dyn PartLink + 'a),
         mut description: Description,
         start: &[f64],
         state_len: usize,
     ) -> Result<Self> {
-        let structure = local.structure();
-        let num_private = structure.num_column_blocks() - description.shared.len();
-        description.remaining = (structure.num_leading()..num_private)
-            .map(|block| structure.column_range(block).len())
-            .collect();
-        description.is_exact = local.has_exact_derivatives();
-        description.looks_ahead = local.looks_ahead();
+        let properties = local.properties();
+        let tangent_size = local.with_jacobian(|blocks| {
+            let structure = blocks.jacobian.structure;
+            let num_private = structure.num_column_blocks() - description.shared.len();
+            let remaining = structure.num_leading()..num_private;
+            description.remaining =
+                remaining.map(|block| structure.column_range(block).len()).collect();
+            structure.column_start(num_private)
+        });
+        description.is_exact = properties.has_exact_derivatives;
+        description.looks_ahead = properties.looks_ahead;
         let mut part = Self {
-            tangent_size: structure.column_start(num_private),
-            scratch: [(); 3].map(|()| vec![0.0; structure.num_columns()]),
+            tangent_size,
+            scratch: [(); 3].map(|()| vec![0.0; properties.tangent_size]),
             local,
             team,
             channel: Channel::new(link),
@@ -97,7 +95,7 @@ impl<'a, M: LocalObjective> Part<'a, M> {
         let (private, shared) = x.split_at_mut(self.state_len);
         let outcome = complete(minimizer.minimize(options, self, private))?;
         self.receive_vector(shared)?;
-        let mut is_flat = vec![0.0; self.local.tangent_size() - self.tangent_size];
+        let mut is_flat = vec![0.0; self.local.properties().tangent_size - self.tangent_size];
         self.receive_vector(&mut is_flat)?;
         let mut flat = minimizer.flat_coordinates().to_vec();
         flat.extend(
@@ -108,10 +106,14 @@ impl<'a, M: LocalObjective> Part<'a, M> {
 
     /// Plans its contribution. Without a preconditioner the coordinator decides whether to gather all of it.
     fn plan(&mut self, mut preconditioner: Option<PreconditionerType>) -> Result<()> {
-        let structure = self.local.structure();
+        let plan = |preconditioner| {
+            self.local.with_jacobian(|blocks| {
+                SchurContribution::new(self.team, blocks.jacobian.structure, preconditioner)
+            })
+        };
         self.contribution = None;
         if preconditioner.is_none() {
-            let contribution = match SchurContribution::new(self.team, structure, None) {
+            let contribution = match plan(None) {
                 Err(Error::TooLarge(_)) => None,
                 contribution => Some(contribution?),
             };
@@ -122,10 +124,7 @@ impl<'a, M: LocalObjective> Part<'a, M> {
             preconditioner = is_iterative.then_some(PreconditionerType::SchurJacobi);
             self.contribution = contribution.filter(|_| !is_iterative);
         }
-        let contribution = self
-            .contribution
-            .take()
-            .map_or_else(|| SchurContribution::new(self.team, structure, preconditioner), Ok)?;
+        let contribution = self.contribution.take().map_or_else(|| plan(preconditioner), Ok)?;
         let blocks = self.contribution.insert(contribution).blocks();
         self.exchange(Topic::Pattern, blocks).map(drop)
     }
@@ -134,14 +133,14 @@ impl<'a, M: LocalObjective> Part<'a, M> {
     pub fn send_information(&mut self, x: &[f64]) -> Result<()> {
         let mut gradient = vec![0.0; self.tangent_size];
         let mut squares = gradient.clone();
-        complete(self.linearize(&x[..self.state_len], &mut gradient, &mut squares))?;
+        ready(self.linearize(&x[..self.state_len], &mut gradient, &mut squares))?;
         self.plan(None)?;
         squares.iter_mut().for_each(|square| {
             *square = if *square > 0.0 { COVARIANCE_DAMPING * *square } else { 1.0 }
         });
         let subproblem =
             Subproblem { gradient: &gradient, shift: None, damping: &squares, scale: &squares };
-        self.solve(subproblem, &mut gradient.clone()).map(drop)
+        self.solve(&subproblem, &mut gradient.clone()).map(drop)
     }
 
     /// Returns the `results` of all parts, one after another. It is a part's last message.
@@ -183,27 +182,27 @@ fn pad(private: &[f64], local: &mut [f64]) {
     shared.fill(0.0);
 }
 
-impl<M: LocalObjective> Objective for Part<'_, M> {
-    fn tangent_size(&self) -> usize {
-        self.tangent_size
+impl<E: BlockEvaluator> ObjectiveFunction for Part<'_, '_, E> {
+    fn properties(&self) -> Properties {
+        self.whole.properties(self.tangent_size)
     }
 
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    fn cost(&mut self, x: &[f64]) -> Result<Poll<f64>> {
         self.move_to(x)?;
-        let cost = self.local.cost(&self.x).await?;
-        self.report(cost, [])
+        let cost = ready(self.local.cost(&self.x))?;
+        self.report(cost, []).map(Poll::Ready)
     }
 
-    async fn linearize(
+    fn linearize(
         &mut self,
         x: &[f64],
         gradient: &mut [f64],
         squares: &mut [f64],
-    ) -> Result<f64> {
+    ) -> Result<Poll<f64>> {
         self.move_to(x)?;
         let [local_gradient, local_squares, _] = &mut self.scratch;
-        let cost = self.local.linearize(&self.x, local_gradient, local_squares).await?;
-        self.report(cost, [gradient, squares])
+        let cost = ready(self.local.linearize(&self.x, local_gradient, local_squares))?;
+        self.report(cost, [gradient, squares]).map(Poll::Ready)
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
@@ -215,14 +214,12 @@ impl<M: LocalObjective> Objective for Part<'_, M> {
         Ok(())
     }
 
-    fn magnitudes(&self, value: impl Fn(usize) -> f64, magnitudes: &mut [f64]) {
-        let mut all = vec![0.0; self.local.tangent_size()];
-        self.local.magnitudes(|i| if i < self.state_len { value(i) } else { 0.0 }, &mut all);
+    fn magnitudes(&self, vector: &[f64], magnitudes: &mut [f64]) {
+        let mut all = vec![0.0; self.local.properties().tangent_size];
+        let mut padded = vec![0.0; self.x.len()];
+        pad(vector, &mut padded);
+        self.local.magnitudes(&padded, &mut all);
         magnitudes.copy_from_slice(&all[..self.tangent_size]);
-    }
-
-    fn has_exact_derivatives(&self) -> bool {
-        self.whole.is_exact
     }
 
     fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
@@ -234,15 +231,13 @@ impl<M: LocalObjective> Objective for Part<'_, M> {
         let topic = if how == Combination::Sum { Topic::Sum } else { Topic::Max };
         self.channel.deliver(self.exchange(topic, values.to_vec()), values);
     }
-}
 
-impl<M: LocalObjective> Model for Part<'_, M> {
-    fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
+    fn solve(&mut self, subproblem: &Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
         let Some(mut contribution) = self.contribution.take() else { return Ok(None) };
         let [mut gradient, mut damping, mut solution] = std::mem::take(&mut self.scratch);
         pad(subproblem.gradient, &mut gradient);
         pad(subproblem.damping, &mut damping);
-        let solved = self.local.with_jacobian(|jacobian| {
+        let solved = self.local.with_jacobian(|BlockJacobian { jacobian, .. }| {
             // The last number says whether there is a contribution.
             let reduced = contribution.reduce(self.team, jacobian, &damping, &gradient)?;
             let is_reduced = reduced.is_some();
@@ -280,10 +275,6 @@ impl<M: LocalObjective> Model for Part<'_, M> {
         self.report(square, [product])
     }
 
-    fn squares_the_jacobian(&self) -> bool {
-        true
-    }
-
     fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
         if self.whole.is_bounded {
             limits.iter_mut().for_each(Vec::clear);
@@ -292,9 +283,5 @@ impl<M: LocalObjective> Model for Part<'_, M> {
             limits[1].resize(self.tangent_size, f64::INFINITY);
         }
         self.whole.is_bounded
-    }
-
-    fn looks_ahead(&self) -> bool {
-        self.whole.looks_ahead
     }
 }

@@ -1,68 +1,175 @@
-//! One curve as a model for the trust-region minimizer.
-//!
-//! Steps come from the normal equations and rough derivatives while those are well conditioned, and from QR
-//! and accurate ones after that.
+//! One curve as an objective function.
 
 use super::evaluation::{CurveEvaluator, CurvePoint, Derivatives};
 use super::loading::{Samples, Setup, Start};
 use super::reduction::Reduced;
 use super::uncertainty::{InverseFactor, Scale};
-use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
+use crate::minimize::{
+    Composite, DenseEvaluator, DenseSystem, Evaluator, IterationSummary, Linearizations, Outcome,
+    Properties, Stop, TrustRegion,
+};
 use crate::program::{Bounds, advance_within};
 use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
-use piazzi_base::vectors::all_finite;
-use piazzi_linear::{LinearSolverType, SAFE_INFLATION, Solved};
-
-/// A reduction, and the free parameters that it is at, or nothing if it lacks the Jacobian.
-struct CurveEvaluation {
-    x: Vec<f64>,
-    reduced: Reduced,
-}
+use piazzi_linear::{DenseSolver, Gram, LinearSolverType, SAFE_INFLATION, Triangle};
+use std::task::Poll;
 
 /// One thread's memory, which serves one fit after another.
 pub(super) struct Workspace {
     pub evaluator: CurveEvaluator,
     /// Its parameters are the point last evaluated.
     pub start: Start,
-    current: CurveEvaluation,
-    /// Where the Jacobian is cheap, each candidate is linearized right away, since most are accepted.
-    candidate: CurveEvaluation,
+    linearizations: Linearizations<Box<Reduced>>,
+    solver: DenseSolver,
     factor: InverseFactor,
 }
 
 impl Workspace {
     pub fn new(setup: &Setup, num_samples: usize, team: Team) -> Result<Self> {
-        let evaluation = || {
-            Reduced::new(setup.free.len()).map(|reduced| CurveEvaluation { x: Vec::new(), reduced })
-        };
+        let n = setup.free.len();
+        let mut solver = DenseSolver::default();
+        solver.reserve(setup.options.solver.linear_solver_type, n)?;
+        let reduced = || Reduced::new(n).map(Box::new);
         Ok(Self {
             evaluator: CurveEvaluator::new(setup, num_samples, team)?,
             start: Start::default(),
-            current: evaluation()?,
-            candidate: evaluation()?,
+            linearizations: Linearizations::new(reduced()?, Some(reduced()?)),
+            solver,
             factor: InverseFactor::new(setup)?,
         })
     }
 
     pub fn current_cost(&self) -> f64 {
-        self.current.reduced.cost
+        self.linearizations.current().cost
     }
 }
 
 pub(super) type Observer<'a> = dyn FnMut(&IterationSummary) -> Result<Option<Stop>> + 'a;
 
-pub(super) struct Fitter<'a, 'b> {
+/// A curve as a function of its free parameters.
+struct FitEvaluator<'a, 'b> {
     setup: &'a Setup<'a>,
-    workspace: &'a mut Workspace,
     samples: &'a Samples<'a>,
+    evaluator: &'a mut CurveEvaluator,
+    start: &'a mut Start,
+    factor: &'a mut InverseFactor,
     observer: &'a mut Observer<'b>,
     is_bounded: bool,
-    uses_qr: bool,
+    /// Rough ones serve until the fit turns out to be ill conditioned.
+    derivatives: Derivatives,
+    /// Whether each linearization includes its QR factorization. The Jacobian is not stored, so that would
+    /// otherwise take a second pass.
+    with_triangle: bool,
     /// Whether evaluations must give the information matrix, and not just a good model.
     wants_information: bool,
 }
+
+impl FitEvaluator<'_, '_> {
+    #[inline]
+    fn reduce(&mut self, x: &[f64], derivatives: Derivatives, target: &mut Reduced) -> Result<f64> {
+        self.setup
+            .free
+            .iter()
+            .zip(x)
+            .for_each(|(&index, &value)| self.start.parameters[index] = value);
+        target.has_triangle = self.with_triangle && derivatives != Derivatives::None;
+        target.is_information = self.wants_information;
+        let point = CurvePoint { setup: self.setup, samples: self.samples, start: self.start };
+        self.evaluator.reduce(point, derivatives, target).map(|()| target.cost)
+    }
+}
+
+impl Evaluator for FitEvaluator<'_, '_> {
+    type Linearization = Box<Reduced>;
+
+    fn properties(&self) -> Properties {
+        Properties {
+            tangent_size: self.setup.free.len(),
+            has_exact_derivatives: self.setup.model.cost.is_exact(),
+            looks_ahead: self.always_linearizes(),
+            ..Properties::default()
+        }
+    }
+
+    fn always_linearizes(&self) -> bool {
+        self.setup.kernel.is_some() || self.derivatives == Derivatives::Rough
+    }
+
+    fn cost(&mut self, x: &[f64], spare: Option<&mut Box<Reduced>>) -> Result<Poll<f64>> {
+        let cost = match spare {
+            Some(spare) => self.reduce(x, Derivatives::None, spare),
+            None => self.reduce(x, Derivatives::None, &mut Reduced::new(x.len())?),
+        };
+        cost.map(Poll::Ready)
+    }
+
+    #[inline]
+    fn linearize(&mut self, x: &[f64], target: &mut Box<Reduced>) -> Result<Poll<f64>> {
+        self.reduce(x, self.derivatives, target).map(Poll::Ready)
+    }
+
+    #[inline]
+    fn read_gradient(
+        &mut self,
+        at: &mut Box<Reduced>,
+        gradient: &mut [f64],
+        squares: &mut [f64],
+    ) -> Result<()> {
+        at.gram.read_gradient(gradient, squares);
+        if self.derivatives == Derivatives::Rough
+            && at.gram.invert(&mut self.factor.values) >= SAFE_INFLATION
+        {
+            self.derivatives = Derivatives::Accurate;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
+        let [lower, upper] = &self.start.bounds;
+        for (i, &index) in self.setup.free.iter().enumerate() {
+            moved[i] = advance_within(x[i], step[i], lower[index], upper[index]);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn step_limits(&self, _: &Box<Reduced>, x: &[f64], limits: &mut Bounds) -> bool {
+        for (limits, bounds) in
+            limits.iter_mut().zip(&self.start.bounds).filter(|_| self.is_bounded)
+        {
+            limits.clear();
+            limits.extend(self.setup.free.iter().zip(x).map(|(&index, x)| bounds[index] - x));
+        }
+        self.is_bounded
+    }
+
+    #[inline]
+    fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
+        (self.observer)(iteration)
+    }
+}
+
+impl DenseEvaluator for FitEvaluator<'_, '_> {
+    fn gram(at: &Box<Reduced>) -> &Gram {
+        &at.gram
+    }
+
+    fn triangle(at: &Box<Reduced>) -> Option<&Triangle> {
+        at.has_triangle.then_some(&at.triangle)
+    }
+
+    fn triangularize<'a>(&mut self, x: &[f64], at: &'a mut Box<Reduced>) -> Result<&'a Triangle> {
+        if !at.has_triangle {
+            self.with_triangle = true;
+            self.reduce(x, self.derivatives, at)?;
+        }
+        Ok(&at.triangle)
+    }
+}
+
+pub(super) struct Fitter<'a, 'b>(Composite<'a, FitEvaluator<'a, 'b>, DenseSystem<'a>>);
 
 impl<'a, 'b> Fitter<'a, 'b> {
     /// The workspace must hold the curve's start and bounds.
@@ -72,81 +179,43 @@ impl<'a, 'b> Fitter<'a, 'b> {
         samples: &'a Samples,
         observer: &'a mut Observer<'b>,
     ) -> Self {
-        let uses_qr = match setup.options.solver.linear_solver_type {
+        let Workspace { evaluator, start, linearizations, solver, factor } = workspace;
+        let kind = setup.options.solver.linear_solver_type;
+        solver.reset(kind, setup.free.len());
+        let may_be_rough = setup.model.rough.is_some() && kind == LinearSolverType::Auto;
+        let evaluator = FitEvaluator {
+            setup,
+            samples,
+            evaluator,
+            is_bounded: start.bounds.iter().flatten().any(|bound| bound.is_finite()),
+            start,
+            factor,
+            observer,
+            derivatives: if may_be_rough { Derivatives::Rough } else { Derivatives::Accurate },
             // Beside a call of the user's code, QR costs nothing.
-            LinearSolverType::Auto => setup.kernel.is_none() && setup.model.rough.is_none(),
-            solver => solver == LinearSolverType::DenseQr,
+            with_triangle: kind == LinearSolverType::DenseQr || setup.kernel.is_none(),
+            wants_information: false,
         };
-        workspace.current.x.clear();
-        workspace.candidate.x.clear();
-        let is_bounded = workspace.start.bounds.iter().flatten().any(|bound| bound.is_finite());
-        Self { setup, workspace, samples, observer, is_bounded, uses_qr, wants_information: false }
+        Self(Composite::new(evaluator, DenseSystem(solver), linearizations))
     }
 
     /// Minimizes from the free parameters `x`.
     pub fn minimize(&mut self, minimizer: &mut TrustRegion, x: &mut [f64]) -> Result<Outcome> {
+        let Self(objective) = self;
         if !x.is_empty() {
-            return complete(minimizer.minimize(&self.setup.options.solver, self, x));
+            return complete(minimizer.minimize(
+                &objective.evaluator.setup.options.solver,
+                objective,
+                x,
+            ));
         }
-        let cost = complete(self.cost(x))?;
+        let cost = objective.evaluator.reduce(
+            x,
+            Derivatives::None,
+            objective.linearizations.current_mut(),
+        )?;
         let stop = if cost.is_finite() { Stop::NothingToOptimize } else { Stop::BadStart };
         Ok(Outcome { stop, cost, iterations: 0 })
-    }
-
-    /// Evaluates at `x` into the candidate.
-    fn evaluate(&mut self, x: &[f64], with_jacobian: bool) -> Result<()> {
-        let derivatives = match (with_jacobian, self.is_rough()) {
-            (false, _) => Derivatives::None,
-            (true, true) => Derivatives::Rough,
-            (true, false) => Derivatives::Accurate,
-        };
-        let Workspace { evaluator, start, candidate, .. } = &mut *self.workspace;
-        self.setup.free.iter().zip(x).for_each(|(&index, &value)| start.parameters[index] = value);
-        candidate.x.clear();
-        candidate.reduced.has_triangle = self.uses_qr && with_jacobian;
-        candidate.reduced.is_information = self.wants_information;
-        evaluator.reduce(
-            CurvePoint { setup: self.setup, samples: self.samples, start },
-            derivatives,
-            &mut candidate.reduced,
-        )?;
-        if with_jacobian {
-            candidate.x.extend_from_slice(x);
-        }
-        Ok(())
-    }
-
-    fn is_rough(&self) -> bool {
-        self.setup.model.rough.is_some() && !self.uses_qr && !self.squares_the_jacobian()
-    }
-
-    /// Makes `x` the current point, unless it is already.
-    fn move_to(&mut self, x: &[f64]) -> Result<()> {
-        let is_at = |CurveEvaluation { x: point, reduced }: &CurveEvaluation| {
-            point == x
-                && reduced.has_triangle == self.uses_qr
-                && (reduced.is_information || !self.wants_information)
-        };
-        if !is_at(&self.workspace.current) {
-            if !is_at(&self.workspace.candidate) {
-                self.evaluate(x, true)?;
-            }
-            std::mem::swap(&mut self.workspace.current, &mut self.workspace.candidate);
-        }
-        Ok(())
-    }
-
-    fn switch_to_qr(&mut self) -> Result<()> {
-        self.uses_qr = true;
-        let x = std::mem::take(&mut self.workspace.current.x);
-        self.move_to(&x)?;
-        self.workspace.candidate.x = x;
-        self.workspace.candidate.x.clear();
-        Ok(())
-    }
-
-    fn max_inflation(&self) -> f64 {
-        if self.squares_the_jacobian() { f64::INFINITY } else { SAFE_INFLATION }
     }
 
     /// Sets the rows and columns of the free parameters in `covariance` to those at `x`, with infinity for
@@ -157,121 +226,39 @@ impl<'a, 'b> Fitter<'a, 'b> {
         flat: &[usize],
         covariance: &mut [f64],
     ) -> Result<(bool, Scale)> {
-        self.wants_information = true;
-        self.move_to(x)?;
-        let max_inflation = self.max_inflation();
-        let Workspace { current, factor, .. } = &mut *self.workspace;
-        if !self.uses_qr && !current.reduced.gram.invert(max_inflation, &mut factor.values) {
-            self.switch_to_qr()?;
+        let Self(Composite { evaluator, linearizations, .. }) = self;
+        let setup = evaluator.setup;
+        evaluator.wants_information = true;
+        _ = linearizations.move_to(evaluator, x)?;
+        let reduced = linearizations.current_mut();
+        if !reduced.is_information {
+            evaluator.reduce(x, evaluator.derivatives, reduced)?;
         }
-        self.wants_information = false;
-        let Workspace { current: CurveEvaluation { reduced, .. }, factor, .. } =
-            &mut *self.workspace;
+        let inflation = reduced.gram.invert(&mut evaluator.factor.values);
+        let needs_qr = match setup.options.solver.linear_solver_type {
+            LinearSolverType::Auto => inflation >= SAFE_INFLATION,
+            kind => kind == LinearSolverType::DenseQr || inflation.is_infinite(),
+        };
+        if needs_qr {
+            // Rough derivatives do not serve an ill-conditioned fit, and nor does a triangle of those.
+            evaluator.derivatives = Derivatives::Accurate;
+            reduced.has_triangle &= setup.model.rough.is_none();
+            evaluator.triangularize(x, reduced)?;
+            evaluator.factor.set(&reduced.triangle, x.len(), |i| reduced.gram.square(i));
+        }
+        evaluator.wants_information = false;
+        let num_samples = evaluator.samples.curve.num_samples;
+        let scale = Scale::new(setup, reduced.cost, reduced.influence, num_samples, x.len());
         let square = |i: usize| reduced.gram.square(i);
-        if self.uses_qr {
-            factor.set(&reduced.triangle, x.len(), square);
-        }
-        let scale = Scale::new(
-            self.setup,
-            reduced.cost,
-            reduced.influence,
-            self.samples.curve.num_samples,
-            x.len(),
-        );
         Ok((
-            factor.write_covariance(&self.setup.free, square, flat, scale.covariance, covariance),
+            evaluator.factor.write_covariance(
+                &setup.free,
+                square,
+                flat,
+                scale.covariance,
+                covariance,
+            ),
             scale,
         ))
-    }
-}
-
-impl Objective for Fitter<'_, '_> {
-    fn tangent_size(&self) -> usize {
-        self.setup.free.len()
-    }
-
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
-        self.evaluate(x, self.setup.kernel.is_some() || self.is_rough())?;
-        Ok(self.workspace.candidate.reduced.cost)
-    }
-
-    #[inline]
-    async fn linearize(
-        &mut self,
-        x: &[f64],
-        gradient: &mut [f64],
-        squares: &mut [f64],
-    ) -> Result<f64> {
-        self.move_to(x)?;
-        let reduced = &self.workspace.current.reduced;
-        reduced.gram.read_gradient(gradient, squares);
-        let is_finite = reduced.cost.is_finite() && all_finite(gradient) && all_finite(squares);
-        Ok(if is_finite { reduced.cost } else { f64::NAN })
-    }
-
-    #[inline]
-    fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
-        let [lower, upper] = &self.workspace.start.bounds;
-        for (i, &index) in self.setup.free.iter().enumerate() {
-            moved[i] = advance_within(x[i], step[i], lower[index], upper[index]);
-        }
-        Ok(())
-    }
-
-    fn has_exact_derivatives(&self) -> bool {
-        self.setup.model.cost.is_exact()
-    }
-
-    #[inline]
-    fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
-        (self.observer)(iteration)
-    }
-}
-
-impl Model for Fitter<'_, '_> {
-    fn solve(
-        &mut self,
-        Subproblem { gradient, shift, damping, .. }: Subproblem,
-        x: &mut [f64],
-    ) -> Result<Option<Solved>> {
-        if !self.uses_qr {
-            let max_inflation = self.max_inflation();
-            let Workspace { current, factor, .. } = &mut *self.workspace;
-            let is_sound =
-                current.reduced.gram.solve(damping, gradient, max_inflation, &mut factor.values, x);
-            if is_sound || self.squares_the_jacobian() {
-                return Ok(is_sound.then_some(Solved::EXACTLY));
-            }
-            self.switch_to_qr()?;
-        }
-        let Workspace { factor: InverseFactor { damped, scratch, .. }, current, .. } =
-            &mut *self.workspace;
-        Ok(damped
-            .solve_damped(&current.reduced.triangle, damping, shift, x, scratch)
-            .then_some(Solved::EXACTLY))
-    }
-
-    fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
-        let reduced = &self.workspace.current.reduced;
-        Ok(match reduced.has_triangle {
-            true => reduced.triangle.normal_product(x, product),
-            false => reduced.gram.normal_product(x, product),
-        })
-    }
-
-    /// By default, `solve` goes over to QR where the normal equations would lose too much.
-    fn squares_the_jacobian(&self) -> bool {
-        self.setup.options.solver.linear_solver_type == LinearSolverType::DenseNormalCholesky
-    }
-
-    #[inline]
-    fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
-        for (limits, bounds) in
-            limits.iter_mut().zip(&self.workspace.start.bounds).filter(|_| self.is_bounded)
-        {
-            limits.clear();
-            limits.extend(self.setup.free.iter().zip(x).map(|(&index, x)| bounds[index] - x));
-        }
-        self.is_bounded
     }
 }

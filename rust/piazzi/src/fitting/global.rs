@@ -21,19 +21,21 @@ use super::results::{FirstError, Slot};
 use super::threads::{batch_observer, team_for};
 use super::totals::{SampleSums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
-use crate::minimize::{IterationSummary, Model, Objective, Outcome, Stop, Subproblem, TrustRegion};
+use crate::minimize::{
+    BlockEvaluator, BlockJacobian, Composite, Evaluator, IterationSummary, Linearizations, Outcome,
+    Properties, SparseSystem, Stop, TrustRegion,
+};
 use crate::program::{Bounds, advance_within};
 use piazzi_base::dispatch::Dispatcher;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::memory::{split_lengths, zeroed_vec};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::{Team, even_ranges};
-use piazzi_base::vectors::all_finite;
 use piazzi_linear::{
-    Jacobian, LinearOptions, LinearSolver, LinearSolverType, Solved, Structure, StructureBuilder,
-    System, Triangle, create_solver,
+    Jacobian, LinearOptions, LinearSolverType, Structure, StructureBuilder, Triangle, create_solver,
 };
 use std::ops::Range;
+use std::task::Poll;
 
 /// One thread's memory.
 struct Member {
@@ -78,8 +80,7 @@ impl Member {
 }
 
 /// All curves at one point.
-struct GlobalLinearization {
-    x: Vec<f64>,
+pub(super) struct GlobalLinearization {
     /// For each curve: the own and then the shared columns of its `R`, each as a row-major cell.
     values: Vec<f64>,
     residuals: Vec<f64>,
@@ -90,7 +91,6 @@ impl GlobalLinearization {
     fn new(count: usize, n: usize) -> Result<Self> {
         const PURPOSE: &str = "a fit with shared parameters";
         Ok(Self {
-            x: Vec::new(),
             values: zeroed_vec(count * n * n, PURPOSE)?,
             residuals: zeroed_vec(count * n, PURPOSE)?,
             sums: vec![SampleSums::default(); count],
@@ -139,12 +139,11 @@ pub(super) struct GlobalFit<'a, 'b> {
     team: Team,
     members: Vec<Member>,
     pub bounds: Bounds,
-    pub structure: Structure,
-    solver: Box<dyn LinearSolver>,
-    current: GlobalLinearization,
-    candidate: GlobalLinearization,
+    structure: Structure,
     observer: &'a mut Observer<'b>,
 }
+
+pub(super) type GlobalObjective<'a, 'b, 'c> = Composite<'c, GlobalFit<'a, 'b>, SparseSystem>;
 
 /// What the minimization of a global fit finds besides the parameters.
 pub(super) struct Solution {
@@ -155,15 +154,19 @@ pub(super) struct Solution {
 }
 
 /// Minimizes a global fit from the unknowns that it is given: here alone, or together with other processes.
-pub(super) type Minimize<'a> = dyn FnMut(&mut GlobalFit, &mut [f64]) -> Result<Solution> + 'a;
+pub(super) type Minimize<'a> = dyn FnMut(&mut GlobalObjective, &mut [f64]) -> Result<Solution> + 'a;
 
-pub(super) fn minimize_alone(fit: &mut GlobalFit, x: &mut [f64]) -> Result<Solution> {
+pub(super) fn minimize_alone(fit: &mut GlobalObjective, x: &mut [f64]) -> Result<Solution> {
     let mut minimizer = TrustRegion::default();
-    let outcome = match fit.curves {
+    let outcome = match fit.evaluator.curves {
         [] => Outcome { stop: Stop::NothingToOptimize, cost: 0.0, iterations: 0 },
-        _ => complete(minimizer.minimize(&fit.setup.options.solver, fit, x))?,
+        _ => complete(minimizer.minimize(&fit.evaluator.setup.options.solver, fit, x))?,
     };
-    Ok(Solution { outcome, flat: minimizer.flat_coordinates().to_vec(), totals: fit.totals_at(x)? })
+    Ok(Solution {
+        outcome,
+        flat: minimizer.flat_coordinates().to_vec(),
+        totals: totals_at(fit, x)?,
+    })
 }
 
 /// Fits all curves together, and fills their `slots`.
@@ -225,7 +228,10 @@ pub(super) fn fit_together<'a>(
         },
         ..Default::default()
     };
-    let mut fit = GlobalFit {
+    let system = SparseSystem::new(Some(create_solver(&Team::SOLO, &structure, &linear)?));
+    let linearization = || GlobalLinearization::new(curves.len(), setup.free.len());
+    let mut linearizations = Linearizations::new(linearization()?, Some(linearization()?));
+    let evaluator = GlobalFit {
         setup,
         curves: &curves,
         members: (0..team.portions())
@@ -233,14 +239,19 @@ pub(super) fn fit_together<'a>(
             .collect::<Result<_>>()?,
         team,
         bounds,
-        solver: create_solver(&Team::SOLO, &structure, &linear)?,
         structure,
-        current: GlobalLinearization::new(curves.len(), setup.free.len())?,
-        candidate: GlobalLinearization::new(curves.len(), setup.free.len())?,
         observer: &mut batch_observer(setup, usize::MAX, dispatcher),
     };
+    let mut fit = Composite::new(evaluator, system, &mut linearizations);
     let Solution { outcome, flat, totals } = minimize(&mut fit, &mut x)?;
-    fit.report(&x, &flat, outcome.stop, totals, &mut kept_slots)?;
+    fit.evaluator.report(
+        fit.linearizations.current(),
+        &x,
+        &flat,
+        outcome.stop,
+        totals,
+        &mut kept_slots,
+    )?;
     kept_slots.iter_mut().for_each(|slot| *slot.num_iterations = outcome.iterations);
     Ok(())
 }
@@ -284,19 +295,18 @@ fn arrow_structure(count: usize, num_own: usize, num_shared: usize) -> Result<St
 }
 
 impl GlobalFit<'_, '_> {
-    /// The Jacobian at the current point.
-    pub fn jacobian(&self) -> Jacobian<'_> {
-        Jacobian::stored(&self.structure, &self.current.values)
-    }
-
-    /// Evaluates at `x` into the candidate.
-    fn evaluate(&mut self, x: &[f64], is_information: bool) -> Result<()> {
+    /// Sets `target`, and returns the cost.
+    fn evaluate(
+        &mut self,
+        x: &[f64],
+        is_information: bool,
+        target: &mut GlobalLinearization,
+    ) -> Result<f64> {
         let setup = self.setup;
         let curves = self.curves;
         let n = setup.free.len();
         let num_own = setup.num_own();
-        let GlobalLinearization { x: point, values, residuals, sums } = &mut self.candidate;
-        point.clear();
+        let GlobalLinearization { values, residuals, sums } = target;
         let ranges = even_ranges(curves.len(), self.members.len());
         let lengths =
             |each: usize| ranges.clone().map(move |range: Range<usize>| range.len() * each);
@@ -319,39 +329,16 @@ impl GlobalFit<'_, '_> {
                 Ok::<_, Error>(())
             },
         )?;
-        point.extend_from_slice(x);
-        Ok(())
+        Ok(target.cost())
     }
 
-    /// Evaluates at the solution `x`, and adds up what the covariances need of all curves.
-    ///
-    /// If a curve's own columns are dependent, `A` has a pivot of rounding errors. Its row of `B` then
-    /// holds information on the shared parameters that belongs in `C`, and a ridge moves it there.
-    pub fn totals_at(&mut self, x: &[f64]) -> Result<Totals> {
-        self.evaluate(x, true)?;
-        let n = self.setup.free.len();
-        let num_own = self.setup.num_own();
-        let mut totals = Totals::new(self.setup)?;
-        let mut triangle = Triangle::new(n)?;
-        let mut shared_rows = Triangle::new(n)?;
-        let mut factor = InverseFactor::new(self.setup)?;
-        for (values, &sums) in self.candidate.values.chunks_mut(n * n).zip(&self.candidate.sums) {
-            let squares: Vec<f64> = (0..n).map(|j| column_square(self.setup, values, j)).collect();
-            copy_rows(self.setup, 0..n, values, &mut triangle);
-            factor.add_ridge(&triangle, num_own, |j| squares[j]);
-            store_rows(self.setup, &factor.damped, values);
-            copy_rows(self.setup, num_own..n, values, &mut shared_rows);
-            totals.add(&shared_rows, &squares[num_own..], sums, 1);
-        }
-        Ok(totals)
-    }
-
-    /// Fills the slots from the candidate, which is at the solution `x`.
+    /// Fills the slots from the linearization `at` the solution `x`.
     ///
     /// Eliminating a curve's own parameters leaves its `C`. All of them together determine the shared
     /// parameters, so with their joint triangle in place of `C`, a curve's `R` has its marginal covariance.
     fn report(
         &mut self,
+        at: &GlobalLinearization,
         x: &[f64],
         flat: &[usize],
         stop: Stop,
@@ -362,7 +349,7 @@ impl GlobalFit<'_, '_> {
         let n = setup.free.len();
         let num_own = setup.num_own();
         let first_shared = slots.len() * num_own;
-        let GlobalLinearization { values, sums, .. } = &self.candidate;
+        let GlobalLinearization { values, sums, .. } = at;
         let Totals { mut joint, squares, sums: all, num_curves, .. } = totals;
         let num_unknowns = num_curves * num_own + n - num_own;
         let scale = Scale::new(setup, all.cost, all.influence, all.num_samples, num_unknowns);
@@ -409,35 +396,66 @@ impl GlobalFit<'_, '_> {
     }
 }
 
-impl Objective for GlobalFit<'_, '_> {
-    fn tangent_size(&self) -> usize {
-        self.structure.num_columns()
+/// Evaluates at the solution `x`, and adds up what the covariances need of all curves.
+///
+/// If a curve's own columns are dependent, `A` has a pivot of rounding errors. Its row of `B` then
+/// holds information on the shared parameters that belongs in `C`, and a ridge moves it there.
+pub(super) fn totals_at(fit: &mut GlobalObjective, x: &[f64]) -> Result<Totals> {
+    let setup = fit.evaluator.setup;
+    fit.linearizations.forget();
+    let at = fit.linearizations.current_mut();
+    fit.evaluator.evaluate(x, true, at)?;
+    let n = setup.free.len();
+    let num_own = setup.num_own();
+    let mut totals = Totals::new(setup)?;
+    let mut triangle = Triangle::new(n)?;
+    let mut shared_rows = Triangle::new(n)?;
+    let mut factor = InverseFactor::new(setup)?;
+    for (values, &sums) in at.values.chunks_mut(n * n).zip(&at.sums) {
+        let squares: Vec<f64> = (0..n).map(|j| column_square(setup, values, j)).collect();
+        copy_rows(setup, 0..n, values, &mut triangle);
+        factor.add_ridge(&triangle, num_own, |j| squares[j]);
+        store_rows(setup, &factor.damped, values);
+        copy_rows(setup, num_own..n, values, &mut shared_rows);
+        totals.add(&shared_rows, &squares[num_own..], sums, 1);
+    }
+    Ok(totals)
+}
+
+impl Evaluator for GlobalFit<'_, '_> {
+    type Linearization = GlobalLinearization;
+
+    fn properties(&self) -> Properties {
+        Properties {
+            tangent_size: self.structure.num_columns(),
+            has_exact_derivatives: self.setup.model.cost.is_exact(),
+            ..Properties::default()
+        }
     }
 
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
-        self.evaluate(x, false)?;
-        Ok(self.candidate.cost())
+    fn always_linearizes(&self) -> bool {
+        true
     }
 
-    async fn linearize(
+    fn cost(&mut self, x: &[f64], _: Option<&mut GlobalLinearization>) -> Result<Poll<f64>> {
+        self.linearize(x, &mut GlobalLinearization::new(self.curves.len(), self.setup.free.len())?)
+    }
+
+    fn linearize(&mut self, x: &[f64], target: &mut GlobalLinearization) -> Result<Poll<f64>> {
+        self.evaluate(x, false, target).map(Poll::Ready)
+    }
+
+    fn read_gradient(
         &mut self,
-        x: &[f64],
+        at: &mut GlobalLinearization,
         gradient: &mut [f64],
         squares: &mut [f64],
-    ) -> Result<f64> {
-        if self.current.x != x {
-            if self.candidate.x != x {
-                self.evaluate(x, false)?;
-            }
-            std::mem::swap(&mut self.current, &mut self.candidate);
-        }
-        self.jacobian().gradient_and_squares(&self.current.residuals, gradient, squares)?;
-        let cost = self.current.cost();
-        Ok(if cost.is_finite() && all_finite(gradient) && all_finite(squares) {
-            cost
-        } else {
-            f64::NAN
-        })
+    ) -> Result<()> {
+        Jacobian::stored(&self.structure, &at.values).gradient_and_squares(
+            &at.residuals,
+            gradient,
+            squares,
+        )
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
@@ -446,8 +464,12 @@ impl Objective for GlobalFit<'_, '_> {
         Ok(())
     }
 
-    fn has_exact_derivatives(&self) -> bool {
-        self.setup.model.cost.is_exact()
+    fn step_limits(&self, _: &GlobalLinearization, x: &[f64], limits: &mut Bounds) -> bool {
+        for (limits, bounds) in limits.iter_mut().zip(&self.bounds) {
+            limits.clear();
+            limits.extend(bounds.iter().zip(x).map(|(bound, x)| bound - x));
+        }
+        limits.iter().flatten().any(|limit| limit.is_finite())
     }
 
     fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
@@ -455,38 +477,13 @@ impl Objective for GlobalFit<'_, '_> {
     }
 }
 
-impl Model for GlobalFit<'_, '_> {
-    fn solve(
-        &mut self,
-        Subproblem { gradient, shift, damping, scale }: Subproblem,
-        x: &mut [f64],
-    ) -> Result<Option<Solved>> {
-        let jacobian = Jacobian::stored(&self.structure, &self.current.values);
-        let system = System {
-            jacobian,
-            residuals: &self.current.residuals,
-            shift,
-            gradient,
-            damping,
-            scale,
-            is_new: true,
-        };
-        self.solver.solve(&Team::SOLO, &system, x)
-    }
-
-    fn normal_product(&mut self, x: &[f64], product: &mut [f64]) -> Result<f64> {
-        self.jacobian().normal_product(&Team::SOLO, x, product)
-    }
-
-    fn squares_the_jacobian(&self) -> bool {
-        true
-    }
-
-    fn step_limits(&self, x: &[f64], limits: &mut Bounds) -> bool {
-        for (limits, bounds) in limits.iter_mut().zip(&self.bounds) {
-            limits.clear();
-            limits.extend(bounds.iter().zip(x).map(|(bound, x)| bound - x));
-        }
-        limits.iter().flatten().any(|limit| limit.is_finite())
+impl BlockEvaluator for GlobalFit<'_, '_> {
+    fn with_jacobian<R>(
+        &self,
+        at: &GlobalLinearization,
+        visit: impl FnOnce(BlockJacobian) -> R,
+    ) -> R {
+        let jacobian = Jacobian::stored(&self.structure, &at.values);
+        visit(BlockJacobian { team: &Team::SOLO, jacobian, residuals: &at.residuals })
     }
 }

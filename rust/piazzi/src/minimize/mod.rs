@@ -2,7 +2,7 @@
 
 mod fields;
 pub(crate) mod line_search;
-mod model;
+mod objective;
 mod options;
 pub(crate) mod reporting;
 pub(crate) mod stopping;
@@ -13,7 +13,11 @@ mod validate;
 
 pub use fields::OptionField;
 pub use line_search::gradient_problem::{minimize, minimize_with_callback};
-pub(crate) use model::{Combination, Model, Objective, Subproblem};
+pub(crate) use objective::{
+    BlockEvaluator, BlockJacobian, Combination, Composite, DenseEvaluator, DenseSystem, Evaluator,
+    LinearSystem, Linearizations, Linearized, ObjectiveFunction, Properties, SparseSystem,
+    Subproblem,
+};
 pub use options::{
     DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType,
     LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType, SolverOptions,

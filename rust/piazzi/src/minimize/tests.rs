@@ -1,12 +1,13 @@
-//! The trust-region loop on a small dense model, which can be scripted to misbehave.
+//! The trust-region loop on a small dense problem, which can be scripted to misbehave.
 
-use super::model::{Model, Objective, Subproblem};
+use super::objective::{ObjectiveFunction, Properties, Subproblem};
 use super::{IterationSummary, SolverOptions, Stop, StopReason, TerminationType, TrustRegion};
 use crate::program::Bounds;
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_linear::Solved;
+use std::task::Poll;
 
 /// The residuals, and their Jacobian by rows.
 type Function = fn(&[f64]) -> (Vec<f64>, Vec<f64>);
@@ -20,28 +21,37 @@ struct Scripted {
     iterations: Vec<IterationSummary>,
 }
 
-impl Objective for Scripted {
-    fn tangent_size(&self) -> usize {
-        self.size
+impl ObjectiveFunction for Scripted {
+    fn properties(&self) -> Properties {
+        Properties {
+            tangent_size: self.size,
+            has_exact_derivatives: true,
+            squares_the_jacobian: true,
+            ..Properties::default()
+        }
     }
 
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
-        Ok(DVector::from_vec((self.function)(x).0).norm_squared() / 2.0)
+    fn cost(&mut self, x: &[f64]) -> Result<Poll<f64>> {
+        Ok(Poll::Ready(DVector::from_vec((self.function)(x).0).norm_squared() / 2.0))
     }
 
-    async fn linearize(
+    fn linearize(
         &mut self,
         x: &[f64],
         gradient: &mut [f64],
         squares: &mut [f64],
-    ) -> Result<f64> {
+    ) -> Result<Poll<f64>> {
         let (residuals, entries) = (self.function)(x);
         self.jacobian = DMatrix::from_row_slice(residuals.len(), self.size, &entries);
         let residuals = DVector::from_vec(residuals);
         gradient.copy_from_slice(self.jacobian.tr_mul(&residuals).as_slice());
         squares.copy_from_slice(self.jacobian.tr_mul(&self.jacobian).diagonal().as_slice());
         let cost = residuals.norm_squared() / 2.0;
-        Ok(if (cost + self.jacobian.norm_squared()).is_finite() { cost } else { f64::NAN })
+        Ok(Poll::Ready(if (cost + self.jacobian.norm_squared()).is_finite() {
+            cost
+        } else {
+            f64::NAN
+        }))
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
@@ -49,18 +59,12 @@ impl Objective for Scripted {
         Ok(())
     }
 
-    fn has_exact_derivatives(&self) -> bool {
-        true
-    }
-
     fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
         self.iterations.push(*iteration);
         Ok(None)
     }
-}
 
-impl Model for Scripted {
-    fn solve(&mut self, subproblem: Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
+    fn solve(&mut self, subproblem: &Subproblem, x: &mut [f64]) -> Result<Option<Solved>> {
         if self.failures > 0 {
             self.failures -= 1;
             return Ok(None);
@@ -81,8 +85,8 @@ impl Model for Scripted {
         Ok(image.norm_squared())
     }
 
-    fn squares_the_jacobian(&self) -> bool {
-        true
+    fn magnitudes(&self, vector: &[f64], magnitudes: &mut [f64]) {
+        (0..vector.len()).for_each(|i| magnitudes[i] = vector[i].abs());
     }
 
     fn step_limits(&self, _: &[f64], _: &mut Bounds) -> bool {
@@ -91,7 +95,7 @@ impl Model for Scripted {
 }
 
 fn run(function: Function, x: &mut [f64], failures: usize) -> (Stop, Vec<IterationSummary>) {
-    let mut model = Scripted {
+    let mut scripted = Scripted {
         function,
         size: x.len(),
         jacobian: DMatrix::zeros(0, 0),
@@ -99,9 +103,9 @@ fn run(function: Function, x: &mut [f64], failures: usize) -> (Stop, Vec<Iterati
         iterations: Vec::new(),
     };
     let outcome =
-        complete(TrustRegion::default().minimize(&SolverOptions::default(), &mut model, x))
+        complete(TrustRegion::default().minimize(&SolverOptions::default(), &mut scripted, x))
             .unwrap();
-    (outcome.stop, model.iterations)
+    (outcome.stop, scripted.iterations)
 }
 
 const LINE: Function = |x| (vec![x[0] - 3.0, x[0] - 5.0], vec![1.0, 1.0]);

@@ -2,8 +2,8 @@
 
 use super::linearization::LinearizedProblem;
 use crate::covariance::Space;
-use crate::modelling::LossFunctionWrapper;
 use crate::minimize::{CallbackReturnType, LoggingType, SolverOptions};
+use crate::modelling::LossFunctionWrapper;
 use crate::problem::{Journal, Problem, solve_with_callback};
 use nalgebra::DMatrix;
 use piazzi_base::error::{Error, RankDeficiency, Result, invalid, require};

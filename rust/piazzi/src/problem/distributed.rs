@@ -1,34 +1,23 @@
 //! A problem as a part of a [distributed](crate::distributed) solve, or as its coordinator.
 
 use super::edit::Problem;
-use super::objective::{Callback, ProblemObjective};
+use super::evaluator::Callback;
 use super::plan::{Plan, PlanKey};
 use super::solve::run;
+use crate::distributed::ready;
 use crate::distributed::{
-    Census, Coordinator, CoordinatorLink, Description, LocalObjective, Part, PartLink, Roster,
-    SharedBlock,
+    Census, Coordinator, CoordinatorLink, Description, Part, PartLink, Roster, SharedBlock,
 };
 use crate::minimize::{
-    CallbackReturnType, LoggingType, Objective, Outcome, Progress, SolverOptions, Stop, Summary,
-    TrustRegion,
+    CallbackReturnType, LoggingType, ObjectiveFunction, Outcome, Progress, SolverOptions, Stop,
+    Summary, TrustRegion,
 };
 use crate::program::Layout;
 use piazzi_base::error::Result;
 use piazzi_base::id::ParameterBlockId;
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::Team;
-use piazzi_linear::{Jacobian, PreconditionerType, SharedCovariance, Structure};
-
-impl LocalObjective for ProblemObjective<'_> {
-    fn structure(&self) -> &Structure {
-        &self.plan.program.structure
-    }
-
-    fn with_jacobian<R>(&self, visit: impl FnOnce(Jacobian) -> R) -> R {
-        self.linearization
-            .with_jacobian(self.problem.evaluator(&self.plan.program, self.team), visit)
-    }
-}
+use piazzi_linear::{PreconditionerType, SharedCovariance};
 
 fn census_of(summary: &mut Summary) -> [&mut usize; 10] {
     [
@@ -98,22 +87,23 @@ pub fn solve_as_part(
     let callback = &mut |_: &_, _: &_| Ok(CallbackReturnType::SolverContinue);
     let mut obstacle = None;
     let summary =
-        run(problem, &mut plan, &team, options, Progress::new(options), callback, |model, x| {
-            obstacle = model.measure_fixed_cost(x)?;
-            let mut census: Census = census_of(&mut model.progress.summary).map(|count| *count);
+        run(problem, &mut plan, &team, options, Progress::new(options), callback, |local, x| {
+            obstacle = local.evaluator.measure_fixed_cost(x)?;
+            let mut census: Census =
+                census_of(&mut local.evaluator.progress.summary).map(|count| *count);
             census
                 .iter_mut()
                 .zip([all_shared, used_shared].concat())
                 .for_each(|(count, shared)| *count -= shared);
             let description = Description {
-                is_bounded: model.bounds.is_some(),
-                fixed_cost: model.progress.summary.fixed_cost,
+                is_bounded: local.evaluator.bounds.is_some(),
+                fixed_cost: local.evaluator.progress.summary.fixed_cost,
                 census,
                 shared: used,
                 ..Description::default()
             };
             let mut part =
-                Part::join(model, &team, link, description, x, x.len() - used_shared[1])?;
+                Part::join(local, &team, link, description, x, x.len() - used_shared[1])?;
             let (outcome, flat) =
                 if part.can_start() { part.minimize(options, x)? } else { (BAD_START, Vec::new()) };
             if with_covariance && outcome.stop.is_usable() {
@@ -121,13 +111,13 @@ pub fn solve_as_part(
             }
             part.finish(Vec::new())?;
             if outcome.stop != Stop::BadStart {
-                return Ok((outcome, model.explain(outcome.stop, x, &flat)?));
+                return Ok((outcome, local.evaluator.explain(outcome.stop, x, &flat)?));
             }
-            let mut gradient = vec![0.0; model.tangent_size()];
+            let mut gradient = vec![0.0; local.properties().tangent_size];
             if obstacle.is_none()
-                && complete(model.linearize(x, &mut gradient.clone(), &mut gradient))?.is_nan()
+                && ready(local.linearize(x, &mut gradient.clone(), &mut gradient))?.is_nan()
             {
-                obstacle = Some(model.explain(outcome.stop, x, &flat)?);
+                obstacle = Some(local.evaluator.explain(outcome.stop, x, &flat)?);
             }
             Ok((outcome, String::new()))
         })?;
@@ -170,17 +160,17 @@ pub fn coordinate(
     )?;
     let mut covariance = None;
     let callback = &mut |iteration: &_, parameters: &_| callback(iteration, parameters);
-    let summary = run(problem, &mut plan, &team, options, progress, callback, |model, x| {
-        let program = &model.plan.program;
+    let summary = run(problem, &mut plan, &team, options, progress, callback, |local, x| {
+        let program = &local.evaluator.plan.program;
         let block = |column| SharedBlock {
             state: program.state_range(column),
             tangent: program.structure.column_range(column),
         };
         let blocks = (0..variables.len()).map(block).collect();
-        let is_bounded = model.bounds.is_some();
-        let mut coordinator = Coordinator::new(model, &team, roster, blocks, is_bounded)?;
+        let is_bounded = local.evaluator.bounds.is_some();
+        let mut coordinator = Coordinator::new(local, &team, roster, blocks, is_bounded)?;
         let whole = &coordinator.whole;
-        let summary = &mut coordinator.shared.progress.summary;
+        let summary = &mut coordinator.shared.evaluator.progress.summary;
         census_of(summary)
             .into_iter()
             .zip(whole.census)
@@ -192,7 +182,7 @@ pub fn coordinate(
         }
 
         let (solver, ordering) = coordinator.plan(&options.linear_options())?;
-        let summary = &mut coordinator.shared.progress.summary;
+        let summary = &mut coordinator.shared.evaluator.progress.summary;
         summary.linear_solver_type_used = Some(solver);
         summary.linear_solver_ordering_type = ordering;
         let is_chosen = solver == options.linear_solver_type;
@@ -209,7 +199,7 @@ pub fn coordinate(
         }
         let times = coordinator.times;
         coordinator.finish()?;
-        let summary = &mut model.progress.summary;
+        let summary = &mut local.evaluator.progress.summary;
         summary.residual_evaluation_time_in_seconds += times.residuals;
         summary.jacobian_evaluation_time_in_seconds += times.jacobians;
         summary.linear_solver_time_in_seconds += times.linear_solver;
@@ -217,7 +207,11 @@ pub fn coordinate(
         let has_started = outcome.stop != Stop::BadStart;
         Ok((
             outcome,
-            if has_started { model.explain(outcome.stop, x, flat)? } else { String::new() },
+            if has_started {
+                local.evaluator.explain(outcome.stop, x, flat)?
+            } else {
+                String::new()
+            },
         ))
     })?;
     Ok(Coordinated { summary, variables, covariance })

@@ -1,7 +1,7 @@
 //! Evaluating a problem, or one residual block, for the user.
 
 use super::edit::Problem;
-use crate::program::{Evaluator, Layout, Linearization, Partition, Program};
+use crate::program::{Layout, Linearization, Partition, Program, ProgramEvaluator};
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use piazzi_base::memory::reserve;
@@ -98,8 +98,12 @@ impl Problem {
         )
     }
 
-    pub(crate) fn evaluator<'a>(&'a self, program: &'a Program, team: &'a Team) -> Evaluator<'a> {
-        Evaluator {
+    pub(crate) fn evaluator<'a>(
+        &'a self,
+        program: &'a Program,
+        team: &'a Team,
+    ) -> ProgramEvaluator<'a> {
+        ProgramEvaluator {
             program,
             parameters: &self.parameters,
             residuals: &self.residuals,
@@ -154,7 +158,7 @@ impl Problem {
         let layout =
             Layout { rows: rows.into_iter().collect(), columns, num_leading: 0, is_subset: true };
         let program = Program::new(&self.parameters, &self.residuals, layout, &team)?;
-        let evaluator = Evaluator {
+        let evaluator = ProgramEvaluator {
             apply_loss: options.apply_loss_function,
             ..self.evaluator(&program, &team)
         };

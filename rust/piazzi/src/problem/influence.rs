@@ -8,7 +8,7 @@
 //!
 //! In both cases the least sum of squares with the block exceeds the one without it by `rᵀe`.
 
-use crate::program::{Evaluator, Linearization};
+use crate::program::{Linearization, ProgramEvaluator};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::error::Result;
 use piazzi_linear::{Assembler, Factor, Jacobian, Keep, Symbolic};
@@ -21,11 +21,11 @@ const LEAST_REDUNDANCY: f64 = 1e-6;
 /// How much each row block adds to the least sum of squares, at a minimum over those `in_use`. It is zero
 /// for the rows that are not `wanted`, and `None` if the minimum has no covariance.
 pub(super) fn influences(
-    evaluator: Evaluator,
+    evaluator: ProgramEvaluator,
     in_use: &[bool],
     wanted: &[bool],
 ) -> Result<Option<Vec<f64>>> {
-    let Evaluator { program, team, .. } = evaluator;
+    let ProgramEvaluator { program, team, .. } = evaluator;
     let structure = &program.structure;
     let mut linearization = Linearization::new(program, true)?;
     let mut gradient = vec![0.0; structure.num_columns()];

@@ -3,7 +3,7 @@
 //! them take their Levenberg-Marquardt steps in lockstep, so that evaluation stays vectorized and
 //! threaded, and each has its own damping and accepts its own steps.
 
-use crate::program::{Bounds, Evaluator, Linearization, Program};
+use crate::program::{Bounds, Linearization, Program, ProgramEvaluator};
 use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_base::vectors::all_finite;
@@ -30,7 +30,7 @@ impl InnerIterations {
     /// Lowers the cost of `x`, and returns it.
     pub fn run(
         &mut self,
-        evaluator: Evaluator,
+        evaluator: ProgramEvaluator,
         bounds: Option<&Bounds>,
         x: &mut [f64],
     ) -> Result<f64> {
@@ -97,7 +97,7 @@ impl InnerIterations {
     /// Each block's damped Gauss-Newton step, and about how much they promise together.
     fn step(
         &mut self,
-        evaluator: Evaluator,
+        evaluator: ProgramEvaluator,
         bounds: Option<&Bounds>,
         x: &[f64],
         factors: &[f64],

@@ -11,8 +11,8 @@
 //! Each path ends with least squares on its inliers, and a test of each block's influence.
 
 use super::edit::Problem;
+use super::evaluator::Callback;
 use super::influence::influences;
-use super::objective::Callback;
 use super::solve::plan_and_solve;
 use crate::minimize::{
     CallbackReturnType, IterationSummary, SolverOptions, Summary, TerminationType,

@@ -1,7 +1,7 @@
 //! Evaluates a few residual blocks, in time proportional to their number.
 
 use super::edit::Problem;
-use crate::program::{Evaluator, Layout, Linearization, Program};
+use crate::program::{Layout, Linearization, Program, ProgramEvaluator};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
 use piazzi_base::threads::Team;
@@ -83,7 +83,7 @@ impl Problem {
         let team = Team::SOLO;
         let program = Program::new(&part.parameters, &part.residuals, renumbered, &team)?;
         let evaluator =
-            Evaluator { apply_loss: request.apply_loss, ..part.evaluator(&program, &team) };
+            ProgramEvaluator { apply_loss: request.apply_loss, ..part.evaluator(&program, &team) };
         let structure = &program.structure;
         let mut linearization = Linearization::new(&program, true)?;
         let mut gradient = vec![0.0; structure.num_columns()];

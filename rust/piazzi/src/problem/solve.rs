@@ -1,12 +1,13 @@
 //! Solving a problem: plan, minimize, write back.
 
 use super::edit::Problem;
-use super::objective::{Callback, ProblemObjective};
+use super::evaluator::{Callback, ProblemEvaluator, ProblemLinearization, ProblemObjective};
 use super::plan::{Plan, PlanKey};
 use crate::ParameterBlockId;
 use crate::minimize::{
-    CallbackReturnType, IterationSummary, MinimizerType, Objective, Outcome, Progress,
-    SolverOptions, Stationarity, Stop, Summary, TrustRegion, line_search::descent,
+    CallbackReturnType, Composite, Evaluator, IterationSummary, Linearizations, MinimizerType,
+    Outcome, Progress, SolverOptions, SparseSystem, Stationarity, Stop, Summary, TrustRegion,
+    line_search::descent,
 };
 use crate::modelling::Parameters;
 use crate::program::Linearization;
@@ -71,8 +72,7 @@ pub(super) fn plan_and_solve(
         Some(plan) => plan,
         None => Box::new(Plan::new(problem.contents(), key, &team)?),
     };
-    let result =
-        run(problem, &mut plan, &team, options, progress, callback, ProblemObjective::minimize);
+    let result = run(problem, &mut plan, &team, options, progress, callback, minimize);
     *lock(&problem.plan) = Some(plan);
     result
 }
@@ -90,7 +90,7 @@ fn stores_jacobian(problem: &Problem, plan: &Plan, team: &Team) -> bool {
             || !problem.evaluator(program, team).is_parallel())
 }
 
-/// Calls `minimize` on the model and its feasible start, and leaves the result in the problem.
+/// Calls `minimize` on the objective and its feasible start, and leaves the result in the problem.
 pub(super) fn run<'a>(
     problem: &'a mut Problem,
     plan: &'a mut Plan,
@@ -98,7 +98,7 @@ pub(super) fn run<'a>(
     options: &'a SolverOptions,
     mut progress: Progress<'a>,
     callback: &'a mut Callback<'a>,
-    minimize: impl FnOnce(&mut ProblemObjective<'a>, &mut [f64]) -> Result<(Outcome, String)>,
+    minimize: impl FnOnce(&mut ProblemObjective<'a, '_>, &mut [f64]) -> Result<(Outcome, String)>,
 ) -> Result<Summary> {
     let summary = &mut progress.summary;
     summary.num_threads_used = team.concurrency();
@@ -121,28 +121,34 @@ pub(super) fn run<'a>(
     // A Schur solver works from the gradient alone.
     let needs_residuals = !plan.solver.as_ref().is_some_and(|solver| solver.kind().is_schur())
         || !options.trust_region_minimizer_iterations_to_dump.is_empty();
-    let linearization = match stores_jacobian(problem, plan, team) {
+    let rows = match stores_jacobian(problem, plan, team) {
         false if !needs_residuals => Linearization::bare(&plan.program),
         is_stored => Linearization::new(&plan.program, is_stored)?,
     };
     progress.start_minimizing();
 
-    let mut model = ProblemObjective {
+    let zeros = || vec![0.0; plan.program.structure.num_columns()];
+    let mut linearizations = Linearizations::new(
+        ProblemLinearization { rows, gradient: zeros(), squares: zeros() },
+        None,
+    );
+    let system = SparseSystem::new(plan.solver.take());
+    let evaluator = ProblemEvaluator {
         options,
         problem,
         plan,
         team,
         callback,
         progress,
-        linearization,
         bounds,
-        is_new: true,
         refines: true,
         announced: None,
         mismatch: None,
     };
-    let result = minimize(&mut model, &mut x);
-    let ProblemObjective { problem, plan, mut progress, bounds, .. } = model;
+    let mut objective = Composite::new(evaluator, system, &mut linearizations);
+    let result = minimize(&mut objective, &mut x);
+    let ProblemEvaluator { problem, plan, mut progress, bounds, .. } = objective.evaluator;
+    plan.solver = objective.system.solver;
     progress.stop_minimizing();
     let goes_back =
         result.as_ref().is_ok_and(|(outcome, _)| progress.discards_progress(outcome.stop));
@@ -162,6 +168,37 @@ pub(super) fn run<'a>(
     Ok(progress.finish(outcome, &detail))
 }
 
+/// Returns the outcome, and what the message should add to its reason.
+fn minimize(objective: &mut ProblemObjective, x: &mut [f64]) -> Result<(Outcome, String)> {
+    if let Some(detail) = objective.evaluator.measure_fixed_cost(x)? {
+        return Ok((Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 }, detail));
+    }
+    let options = objective.evaluator.options;
+    let mut flat = Vec::new();
+    let outcome = match options.minimizer_type {
+        _ if x.is_empty() => {
+            let stop = objective
+                .evaluator
+                .observe(&IterationSummary::default(), x)?
+                .filter(|stop| !matches!(stop, Stop::Time(_)));
+            Outcome { stop: stop.unwrap_or(Stop::NothingToOptimize), cost: 0.0, iterations: 0 }
+        }
+        MinimizerType::TrustRegion => {
+            let mut trust_region = TrustRegion::default();
+            let outcome = complete(trust_region.minimize(options, objective, x))?;
+            flat.extend(trust_region.flat_coordinates());
+            outcome
+        }
+        MinimizerType::LineSearch => {
+            let mut stationarity = Stationarity::default();
+            let outcome = descent::minimize(options, objective, true, &mut stationarity, x)?;
+            flat = stationarity.flat;
+            outcome
+        }
+    };
+    Ok((outcome, objective.evaluator.explain(outcome.stop, x, &flat)?))
+}
+
 fn describe_flat(blocks: &[(ParameterBlockId, Vec<usize>)]) -> String {
     let others = match blocks.len() - 1 {
         0 => String::new(),
@@ -173,7 +210,7 @@ fn describe_flat(blocks: &[(ParameterBlockId, Vec<usize>)]) -> String {
     )
 }
 
-impl ProblemObjective<'_> {
+impl ProblemEvaluator<'_> {
     /// Groups ascending tangent `coordinates` by their parameter block.
     fn blocks_of(&self, mut coordinates: &[usize]) -> Vec<(ParameterBlockId, Vec<usize>)> {
         let program = &self.plan.program;
@@ -205,35 +242,6 @@ impl ProblemObjective<'_> {
             return Ok(None);
         }
         Ok(Some(format!("In {}.", fixed.explain_failure(&[], false)?)))
-    }
-
-    /// Returns the outcome, and what the message should add to its reason.
-    fn minimize(&mut self, x: &mut [f64]) -> Result<(Outcome, String)> {
-        if let Some(detail) = self.measure_fixed_cost(x)? {
-            return Ok((Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 }, detail));
-        }
-        let mut flat = Vec::new();
-        let outcome = match self.options.minimizer_type {
-            _ if x.is_empty() => {
-                let stop = self
-                    .observe(&IterationSummary::default(), x)?
-                    .filter(|stop| !matches!(stop, Stop::Time(_)));
-                Outcome { stop: stop.unwrap_or(Stop::NothingToOptimize), cost: 0.0, iterations: 0 }
-            }
-            MinimizerType::TrustRegion => {
-                let mut trust_region = TrustRegion::default();
-                let outcome = complete(trust_region.minimize(self.options, self, x))?;
-                flat.extend(trust_region.flat_coordinates());
-                outcome
-            }
-            MinimizerType::LineSearch => {
-                let mut stationarity = Stationarity::default();
-                let outcome = descent::minimize(self.options, self, true, &mut stationarity, x)?;
-                flat = stationarity.flat;
-                outcome
-            }
-        };
-        Ok((outcome, self.explain(outcome.stop, x, &flat)?))
     }
 
     /// Notes the blocks of the `flat` coordinates, and returns what the message should add to its reason.

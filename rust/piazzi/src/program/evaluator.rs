@@ -19,7 +19,7 @@ use std::ops::Range;
 
 /// A program together with the problem that it was planned for.
 #[derive(Clone, Copy)]
-pub(crate) struct Evaluator<'a> {
+pub(crate) struct ProgramEvaluator<'a> {
     pub program: &'a Program,
     pub parameters: &'a Parameters,
     pub residuals: &'a Residuals,
@@ -29,7 +29,7 @@ pub(crate) struct Evaluator<'a> {
 
 /// What an evaluation at one state shares among its chunks.
 pub(super) struct EvaluationPoint<'a> {
-    pub evaluator: Evaluator<'a>,
+    pub evaluator: ProgramEvaluator<'a>,
     pub state: &'a [f64],
     pub plus_jacobians: &'a [f64],
     /// The results of each stage that has been called.
@@ -78,7 +78,11 @@ impl Linearization {
     }
 
     /// Lends out the Jacobian. One that is not stored needs a program that [is exact](Program::is_exact).
-    pub fn with_jacobian<R>(&self, evaluator: Evaluator, visit: impl FnOnce(Jacobian) -> R) -> R {
+    pub fn with_jacobian<R>(
+        &self,
+        evaluator: ProgramEvaluator,
+        visit: impl FnOnce(Jacobian) -> R,
+    ) -> R {
         let structure = &evaluator.program.structure;
         match &self.values {
             Some(values) => visit(Jacobian::stored(structure, values)),
@@ -154,7 +158,7 @@ impl EvaluationPoint<'_> {
         machine: &mut Machine,
         output: &mut Output,
     ) -> Result<()> {
-        let Evaluator { program, parameters, residuals, .. } = self.evaluator;
+        let ProgramEvaluator { program, parameters, residuals, .. } = self.evaluator;
         let segment = &program.segments[index];
         if let Kernel::Traced(kernel) = &program.kernels[index] {
             let inputs = Inputs {
@@ -201,7 +205,7 @@ impl EvaluationPoint<'_> {
         output: &mut Output,
         mut row_costs: Option<&mut [f64]>,
     ) -> Result<f64> {
-        let Evaluator { program, residuals, .. } = self.evaluator;
+        let ProgramEvaluator { program, residuals, .. } = self.evaluator;
         let pieces = program.pieces[chunk]
             .iter()
             .map(|(segment, positions)| (&program.segments[*segment as usize], positions.clone()));
@@ -298,7 +302,7 @@ pub(super) fn robustify(
     Ok(correction.value / 2.0)
 }
 
-impl<'a> Evaluator<'a> {
+impl<'a> ProgramEvaluator<'a> {
     /// Whether no user's code that runs within the chunks asks for the calling thread.
     pub fn is_parallel(&self) -> bool {
         self.program.segments.iter().zip(&self.program.kernels).all(|(segment, kernel)| {
@@ -464,11 +468,8 @@ impl<'a> Evaluator<'a> {
         let mut scratch = Scratch::default();
         let mut first = None::<(usize, String)>;
         for apply_loss in [false, true] {
-            let point = Evaluator { apply_loss: apply_loss && self.apply_loss, ..*self }.point(
-                state,
-                &plus_jacobians,
-                with_jacobian,
-            )?;
+            let point = ProgramEvaluator { apply_loss: apply_loss && self.apply_loss, ..*self }
+                .point(state, &plus_jacobians, with_jacobian)?;
             for (index, chunk) in structure.chunks.iter().enumerate() {
                 let mut costs = vec![0.0; chunk.rows.len()];
                 point.evaluate_to_scratch(index, with_jacobian, &mut scratch, Some(&mut costs))?;

@@ -15,7 +15,7 @@ mod state;
 mod tests;
 mod traced;
 
-pub(crate) use evaluator::{Evaluator, Linearization};
+pub(crate) use evaluator::{Linearization, ProgramEvaluator};
 pub(crate) use layout::Layout;
 pub use partition::Partition;
 pub(crate) use plan::{OtherPlanning, Program};

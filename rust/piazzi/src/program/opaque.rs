@@ -1,6 +1,6 @@
 //! Calls the costs that were not traced, and moves their results into the Jacobian.
 
-use super::evaluator::{EvaluationPoint, Evaluator};
+use super::evaluator::{EvaluationPoint, ProgramEvaluator};
 use super::inputs::Output;
 use super::segment::{Placement, Role, Segment};
 use crate::modelling::{
@@ -50,7 +50,7 @@ impl Segment {
     }
 }
 
-impl Evaluator<'_> {
+impl ProgramEvaluator<'_> {
     /// Calls `visit` for each stretch of `members` with one cost, and the arguments at `state`.
     fn for_batches(
         &self,

@@ -3,7 +3,7 @@
 //! A part of a few rows would leave most lanes of the tape idle. So parts only ask for an evaluation,
 //! and a round then serves all requests in one pass over each segment.
 
-use super::evaluator::{Evaluator, robustify};
+use super::evaluator::{ProgramEvaluator, robustify};
 use super::inputs::Output;
 use super::plan::Program;
 use super::segment::{Placement, Segment};
@@ -76,7 +76,7 @@ impl PartRows {
     /// The cost of a part. If its Jacobian `values` are given, corrects them and the residuals for the losses.
     pub fn robustify(
         &self,
-        evaluator: Evaluator,
+        evaluator: ProgramEvaluator,
         part: usize,
         mut residuals: &mut [f64],
         mut values: Option<&mut [f64]>,
@@ -156,7 +156,7 @@ impl Round {
     /// Evaluates each of the `requests`, a part and its room, at the program's `state`.
     pub fn evaluate<'a>(
         &mut self,
-        evaluator: Evaluator,
+        evaluator: ProgramEvaluator,
         rows: &PartRows,
         requests: impl Iterator<Item = (usize, &'a Slice)>,
         state: &[f64],

@@ -267,25 +267,24 @@ impl StateSpace<'_> {
         }
     }
 
-    /// Expresses the size of the ambient vector `value(i)` in each tangent coordinate.
+    /// Expresses the size of an ambient vector in each tangent coordinate.
     pub fn tangent_magnitudes(
         &self,
         plus_jacobians: &[f64],
-        value: impl Fn(usize) -> f64,
+        vector: &[f64],
         magnitudes: &mut [f64],
     ) {
         self.for_flat(|ambient, tangent| {
             magnitudes[tangent]
                 .iter_mut()
-                .zip(ambient)
-                .for_each(|(magnitude, i)| *magnitude = value(i).abs())
+                .zip(&vector[ambient])
+                .for_each(|(magnitude, value)| *magnitude = value.abs())
         });
         for block in self.curved {
-            let first = self.state_of(block).start;
             let jacobian = &plus_jacobians[self.jacobian_of(block)];
             project_magnitudes(
                 jacobian,
-                &|row| value(first + row),
+                &vector[self.state_of(block)],
                 &mut magnitudes[self.tangent_of(block)],
             );
         }
@@ -293,13 +292,12 @@ impl StateSpace<'_> {
 }
 
 /// For each column `c` of a row-major plus Jacobian, `Σ |c value| / Σ c²`.
-fn project_magnitudes(jacobian: &[f64], value: &dyn Fn(usize) -> f64, magnitudes: &mut [f64]) {
+fn project_magnitudes(jacobian: &[f64], vector: &[f64], magnitudes: &mut [f64]) {
     let width = magnitudes.len();
     for_strips!(width, |start, N| {
         let mut along = [0.0; N];
         let mut squares = [0.0; N];
-        for row in (0..).take_while(|row| row * width < jacobian.len()) {
-            let size = value(row);
+        for (row, size) in vector.iter().enumerate() {
             let rates = array::<N>(jacobian, row * width + start);
             for k in 0..N {
                 along[k] += (rates[k] * size).abs();

@@ -2,7 +2,7 @@
 
 use super::direction::Directions;
 use super::step_size::{LinePoint, StepSizeSearch};
-use crate::minimize::model::{Objective, Point};
+use crate::minimize::objective::{Objective, ObjectiveFunction, Point};
 use crate::minimize::options::{LineSearchDirectionType, LineSearchType, SolverOptions};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::{MAX_CONJUGATE_STEPS, NewtonStep};
@@ -12,9 +12,9 @@ use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::vectors::{all_finite, dot, max_norm, norm};
 
-struct LineSearch<'a, O> {
+struct LineSearch<'a> {
     options: &'a SolverOptions,
-    objective: &'a mut O,
+    objective: Objective<'a>,
     is_least_squares: bool,
     at: Point,
     trial: Point,
@@ -30,16 +30,17 @@ struct LineSearch<'a, O> {
 /// Minimizes from `best`, which always holds the best iterate so far, also after an error.
 pub(crate) fn minimize(
     options: &SolverOptions,
-    objective: &mut impl Objective,
+    function: &mut dyn ObjectiveFunction,
     is_least_squares: bool,
     stationarity: &mut Stationarity,
     best: &mut [f64],
 ) -> Result<Outcome> {
-    let n = objective.tangent_size();
+    let mut objective = Objective::new(function);
+    let n = objective.properties.tangent_size;
     let mut directions = Directions::new(options, n)?;
     let mut at = Point::default();
     at.reset(best, n);
-    if complete(at.linearize(objective))?.is_nan() {
+    if !all_finite(best) || !complete(objective.linearize(&mut at))? {
         return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
     }
     stationarity.reset(options, &at);
@@ -66,7 +67,7 @@ pub(crate) fn minimize(
         report.cost = search.at.cost;
         report.gradient_max_norm = max_norm(&search.at.gradient);
         report.gradient_norm = norm(&search.at.gradient);
-        let interruption = search.objective.observe(&report, best)?;
+        let interruption = search.objective.function.observe(&report, best)?;
         let conclusion = match interruption {
             None | Some(Stop::Time(_)) => search.conclude(&report, dead_end)?,
             Some(_) => None,
@@ -97,7 +98,7 @@ pub(crate) fn minimize(
     }
 }
 
-impl<O: Objective> LineSearch<'_, O> {
+impl LineSearch<'_> {
     /// Searches along `direction`, which is in scaled units, and moves if that succeeds.
     fn advance(
         &mut self,
@@ -120,22 +121,18 @@ impl<O: Objective> LineSearch<'_, O> {
         let mut gradients = 0;
         let mut evaluations = 0;
         let mut evaluate = |size: f64, with_slope: bool| {
-            let Point { x, cost, gradient, squares } = &mut self.trial;
             if linearized_at != size {
-                self.objective.plus(
-                    &self.at.x,
-                    &direction.iter().map(|d| d * size).collect::<Vec<_>>(),
-                    x,
-                )?;
-                *cost = match with_slope {
-                    _ if !all_finite(x) => f64::NAN,
-                    true => complete(self.objective.linearize(x, gradient, squares))?,
-                    false => complete(self.objective.cost(x))?,
-                };
+                let step: Vec<f64> = direction.iter().map(|d| d * size).collect();
+                match with_slope {
+                    _ if !self.objective.place(&self.at.x, &step, &mut self.trial)? => {}
+                    true => _ = complete(self.objective.linearize(&mut self.trial))?,
+                    false => _ = complete(self.objective.evaluate(&mut self.trial))?,
+                }
                 linearized_at = if with_slope { size } else { f64::NAN };
                 evaluations += 1;
                 gradients += usize::from(with_slope);
             }
+            let Point { cost, gradient, .. } = &self.trial;
             Ok(LinePoint {
                 size,
                 value: if cost.is_finite() { *cost } else { f64::NAN },
@@ -197,7 +194,7 @@ impl<O: Objective> LineSearch<'_, O> {
     ) -> Result<Option<Stop>> {
         let moved = IterationSummary { step_is_valid: report.step_is_successful, ..*report };
         let tolerance =
-            tolerance_met(self.options, self.objective, &self.at, &moved, report.cost_change);
+            tolerance_met(self.options, &self.objective, &self.at, &moved, report.cost_change);
         let is_due = report.iteration >= self.next_test.min(self.options.max_num_iterations);
         let reason = match dead_end {
             Some(_) => tolerance.unwrap_or(Stop::Precision),
@@ -212,20 +209,22 @@ impl<O: Objective> LineSearch<'_, O> {
             return Ok(Some(reason));
         }
         self.next_test = report.iteration + self.scale.len().min(MAX_CONJUGATE_STEPS);
-        self.newton.estimate(self.objective, &self.at, &mut self.trial)?;
+        self.newton.estimate(&mut self.objective, &self.at, &mut self.trial)?;
         let has_stalled = dead_end.is_some();
         // A line search can crawl, so its small gains show nothing.
         self.stationarity.steps_gain_little = has_stalled;
         Ok(
             match complete(self.stationarity.examine(
-                self.objective,
+                &mut self.objective,
                 &self.at,
                 &self.newton,
                 has_stalled,
-                &mut async |objective: &mut O, x: &[f64]| objective.cost(x).await,
+                None,
             ))? {
                 Finding::Minimum => {
-                    complete(self.stationarity.find_lost_coordinates(self.objective, &self.at))?;
+                    complete(
+                        self.stationarity.find_lost_coordinates(&mut self.objective, &self.at),
+                    )?;
                     Some(reason)
                 }
                 Finding::Plateau => Some(Stop::Plateau),

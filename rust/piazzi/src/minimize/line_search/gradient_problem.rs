@@ -1,15 +1,16 @@
 //! Minimizing a general smooth function: Ceres's `GradientProblem`.
 
 use super::descent;
-use crate::minimize::model::Objective;
+use crate::minimize::objective::{Composite, Evaluator, Linearizations, NoSystem, Properties};
 use crate::minimize::options::{MinimizerType, SolverOptions};
 use crate::minimize::reporting::progress::{CallbackReturnType, Progress};
 use crate::minimize::reporting::summary::{IterationSummary, Summary};
 use crate::minimize::stopping::stop::Stop;
 use crate::modelling::{Cost, CostShape, GradientChecker, Manifold};
 use piazzi_base::error::{Result, require};
-use piazzi_base::vectors::all_finite;
+use piazzi_base::vectors::max_norm;
 use std::sync::Arc;
+use std::task::Poll;
 
 /// Minimizes a scalar function of `x` by line search, and leaves the result in `x`.
 ///
@@ -69,7 +70,7 @@ pub fn minimize_with_callback(
     summary.num_parameters_reduced = n;
     summary.num_effective_parameters_reduced = tangent;
     progress.start_minimizing();
-    let mut objective = General {
+    let general = General {
         function,
         manifold,
         options,
@@ -77,14 +78,17 @@ pub fn minimize_with_callback(
         callback: &mut callback,
         detail: String::new(),
     };
-    objective.manifold.iter().for_each(|manifold| manifold.project_start(x));
+    general.manifold.iter().for_each(|manifold| manifold.project_start(x));
     let start = x.to_vec();
+    let mut gradient = Linearizations::new(vec![0.0; tangent], None);
+    let mut objective = Composite::new(general, NoSystem, &mut gradient);
     let outcome = descent::minimize(options, &mut objective, false, &mut Default::default(), x)?;
-    objective.progress.stop_minimizing();
-    if objective.progress.discards_progress(outcome.stop) {
+    let General { mut progress, detail, .. } = objective.evaluator;
+    progress.stop_minimizing();
+    if progress.discards_progress(outcome.stop) {
         x.copy_from_slice(&start);
     }
-    Ok(objective.progress.finish(outcome, &objective.detail))
+    Ok(progress.finish(outcome, &detail))
 }
 
 type StateCallback<'a> = dyn FnMut(&IterationSummary, &[f64]) -> Result<CallbackReturnType> + 'a;
@@ -98,30 +102,47 @@ struct General<'a> {
     detail: String,
 }
 
-impl Objective for General<'_> {
-    fn tangent_size(&self) -> usize {
-        self.progress.summary.num_effective_parameters
+impl Evaluator for General<'_> {
+    /// The gradient.
+    type Linearization = Vec<f64>;
+
+    fn properties(&self) -> Properties {
+        Properties {
+            tangent_size: self.progress.summary.num_effective_parameters,
+            has_exact_derivatives: self.function.function().is_some(),
+            ..Properties::default()
+        }
     }
 
-    async fn cost(&mut self, x: &[f64]) -> Result<f64> {
+    fn cost(&mut self, x: &[f64], _: Option<&mut Vec<f64>>) -> Result<Poll<f64>> {
         let began = self.progress.elapsed();
         let value = self.function.residuals(&[x], &[])?;
         self.progress.count_evaluation(began, false);
-        Ok(value.map_or(f64::NAN, |value| value[0]))
+        Ok(Poll::Ready(value.map_or(f64::NAN, |value| value[0])))
     }
 
-    async fn linearize(&mut self, x: &[f64], gradient: &mut [f64], _: &mut [f64]) -> Result<f64> {
+    fn linearize(&mut self, x: &[f64], gradient: &mut Vec<f64>) -> Result<Poll<f64>> {
         let began = self.progress.elapsed();
         let value = self.function.evaluate(&[x], &[])?;
         self.progress.count_evaluation(began, true);
-        let Some(value) = value else { return Ok(f64::NAN) };
+        let Some(value) = value else { return Ok(Poll::Ready(f64::NAN)) };
         match &self.manifold {
             Some(manifold) => {
                 manifold.right_multiply_by_plus_jacobian(x, &value.jacobians[0], gradient)?
             }
             None => gradient.copy_from_slice(&value.jacobians[0]),
         }
-        Ok(if all_finite(gradient) { value.residuals[0] } else { f64::NAN })
+        Ok(Poll::Ready(value.residuals[0]))
+    }
+
+    fn read_gradient(
+        &mut self,
+        at: &mut Vec<f64>,
+        gradient: &mut [f64],
+        _: &mut [f64],
+    ) -> Result<()> {
+        gradient.copy_from_slice(at);
+        Ok(())
     }
 
     fn plus(&mut self, x: &[f64], step: &[f64], moved: &mut [f64]) -> Result<()> {
@@ -129,16 +150,11 @@ impl Objective for General<'_> {
         self.manifold.as_deref().unwrap_or(&flat).plus(x, step, moved)
     }
 
-    fn magnitudes(&self, value: impl Fn(usize) -> f64, magnitudes: &mut [f64]) {
-        let largest = (0..self.progress.summary.num_parameters)
-            .fold(0.0, |largest, i| value(i).abs().max(largest));
-        magnitudes.iter_mut().enumerate().for_each(|(i, magnitude)| {
-            *magnitude = if self.manifold.is_some() { largest } else { value(i).abs() }
-        });
-    }
-
-    fn has_exact_derivatives(&self) -> bool {
-        self.function.function().is_some()
+    fn magnitudes(&self, _: &Vec<f64>, vector: &[f64], magnitudes: &mut [f64]) {
+        match self.manifold {
+            Some(_) => magnitudes.fill(max_norm(vector)),
+            None => magnitudes.iter_mut().zip(vector).for_each(|(size, value)| *size = value.abs()),
+        }
     }
 
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {

@@ -1,9 +1,10 @@
 //! The Newton steps by which [`super::stationarity`] judges a point.
 
-use crate::minimize::model::{Model, Objective, Point, Slope, Strategy};
+use crate::minimize::objective::{Objective, Point};
 use crate::minimize::trust_region::active_set::ActiveSet;
 use crate::minimize::trust_region::iterate::Iterate;
 use crate::minimize::trust_region::levenberg_marquardt::LevenbergMarquardt;
+use crate::minimize::trust_region::strategy::{Slope, Strategy};
 use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
 use piazzi_base::vectors::{add_scaled, dot, sum_over};
@@ -43,7 +44,7 @@ impl NewtonStep {
     ///
     /// Along an eigenvector of eigenvalue μ, that step is δ = -g / (μ + λ), and the Newton step with
     /// damping ν promises at most g² / (μ + ν). This is at most -g δ + (λ δ)² / ν.
-    pub fn bound(objective: &impl Objective, at: &Iterate, step: &[f64], factor: f64) -> f64 {
+    pub fn bound(objective: &Objective, at: &Iterate, step: &[f64], factor: f64) -> f64 {
         let slope = at.slope();
         let hidden = sum_over([step, slope.metric, &at.point.squares], |[step, metric, square]| {
             if step == 0.0 { 0.0 } else { (factor * metric * step).powi(2) / square }
@@ -62,7 +63,7 @@ impl NewtonStep {
     /// take. Returns whether there is one.
     pub fn solve(
         &mut self,
-        model: &mut impl Model,
+        objective: &mut Objective,
         at: &Iterate,
         active_set: &mut ActiveSet,
     ) -> Result<bool> {
@@ -72,14 +73,19 @@ impl NewtonStep {
             self.room.extend(at.point.gradient.iter().enumerate().map(room));
         }
         let slope = Slope { metric: &self.curvatures, scale: &self.curvatures, ..at.slope() };
-        let mut damping = if model.squares_the_jacobian() { NORMAL_DAMPING } else { QR_DAMPING };
+        let mut damping =
+            if objective.properties.squares_the_jacobian { NORMAL_DAMPING } else { QR_DAMPING };
         while damping < 1.0 {
             self.solver.set_damping(damping);
             let proposal = match at.distances() {
-                Some(limits) => {
-                    active_set.propose(&mut self.solver, model, slope, limits, &mut self.step)?
-                }
-                None => self.solver.propose(model, slope, true, &mut self.step)?,
+                Some(limits) => active_set.propose(
+                    &mut self.solver,
+                    objective,
+                    slope,
+                    limits,
+                    &mut self.step,
+                )?,
+                None => self.solver.propose(objective, slope, &mut self.step)?,
             };
             if let Some(proposal) = proposal.filter(|proposal| proposal.decrease.is_finite()) {
                 self.promise = proposal.decrease.abs();
@@ -94,13 +100,13 @@ impl NewtonStep {
     /// and Wright, algorithm 7.1). `probe` is scratch space.
     pub fn estimate(
         &mut self,
-        objective: &mut impl Objective,
+        objective: &mut Objective,
         at: &Point,
         probe: &mut Point,
     ) -> Result<()> {
         let n = at.gradient.len();
         let mut sizes = vec![0.0; n];
-        objective.magnitudes(|i| at.x[i], &mut sizes);
+        objective.function.magnitudes(&at.x, &mut sizes);
         sizes.iter_mut().for_each(|size| *size = size.max(1.0));
         self.measure_columns(at);
         let has_columns = at.squares.iter().any(|&square| square > 0.0);
@@ -128,12 +134,9 @@ impl NewtonStep {
                 break;
             }
             let h = DIFFERENCE_STEP * reach;
-            objective.plus(
-                &at.x,
-                &direction.iter().map(|d| h * d).collect::<Vec<_>>(),
-                &mut probe.x,
-            )?;
-            let is_defined = !complete(probe.linearize(objective))?.is_nan();
+            let nudge: Vec<f64> = direction.iter().map(|d| h * d).collect();
+            let is_defined =
+                objective.place(&at.x, &nudge, probe)? && complete(objective.linearize(probe))?;
             let product: Vec<f64> =
                 probe.gradient.iter().zip(&at.gradient).map(|(new, old)| (new - old) / h).collect();
             let curvature = if is_defined { dot(&direction, &product).max(0.0) } else { 0.0 };

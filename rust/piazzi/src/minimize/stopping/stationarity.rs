@@ -8,11 +8,12 @@
 
 use super::newton::NewtonStep;
 use super::stop::Stop;
-use crate::minimize::model::{Objective, Point};
+use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
+use crate::minimize::trust_region::correction::Corrector;
 use piazzi_base::error::Result;
-use piazzi_base::vectors::{all_finite, sum_over};
+use piazzi_base::vectors::sum_over;
 
 /// A change below this fraction of the cost is lost in the rounding of a sum of squares.
 pub(crate) const COST_ROUNDING: f64 = 1e-14;
@@ -71,7 +72,7 @@ pub(crate) fn gains_little(
 #[inline]
 pub(crate) fn tolerance_met(
     options: &SolverOptions,
-    objective: &impl Objective,
+    objective: &Objective,
     at: &Point,
     report: &IterationSummary,
     promise: f64,
@@ -112,7 +113,7 @@ pub(crate) struct Stationarity {
     magnitudes: Vec<f64>,
     travelled: Vec<f64>,
     step: Vec<f64>,
-    probe: Vec<f64>,
+    probe: Point,
 }
 
 impl Stationarity {
@@ -126,16 +127,27 @@ impl Stationarity {
         self.flat.clear();
         self.magnitudes.resize(at.gradient.len(), 0.0);
         // Most solves never use these, and memory that is only reserved costs nothing.
-        for vector in [&mut self.travelled, &mut self.step, &mut self.probe] {
+        for vector in [
+            &mut self.travelled,
+            &mut self.step,
+            &mut self.probe.x,
+            &mut self.probe.gradient,
+            &mut self.probe.squares,
+        ] {
             vector.clear();
             vector.reserve(at.x.len());
         }
     }
 
-    /// Sets the probe to `at` moved by the step.
-    fn place_probe(&mut self, objective: &mut impl Objective, at: &Point) -> Result<()> {
-        self.probe.resize(at.x.len(), 0.0);
-        objective.plus(&at.x, &self.step, &mut self.probe)
+    /// Sets the probe to `at` moved by the step. Returns whether that is a point.
+    fn place_probe(&mut self, objective: &mut Objective, at: &Point) -> Result<bool> {
+        self.probe.reset(&at.x, at.gradient.len());
+        objective.place(&at.x, &self.step, &mut self.probe)
+    }
+
+    /// The same, and whether it is another than `at`.
+    fn place_new_probe(&mut self, objective: &mut Objective, at: &Point) -> Result<bool> {
+        Ok(self.place_probe(objective, at)? && objective.any(self.probe.x != at.x))
     }
 
     /// Hears of a move to `at` that lowered the cost by `decrease`.
@@ -162,8 +174,8 @@ impl Stationarity {
     pub(crate) fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
         // Steps that each remove nearly all never move the reference; they end short of underflow.
         const UNDERFLOWING: f64 = 1e-100;
-        let share = (1e-4 * options.gradient_tolerance).powi(2);
-        at.cost.abs() <= share * self.reference_cost.abs()
+        let fraction = (1e-4 * options.gradient_tolerance).powi(2);
+        at.cost.abs() <= fraction * self.reference_cost.abs()
             || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs()
     }
 
@@ -181,11 +193,11 @@ impl Stationarity {
     #[inline]
     pub(crate) fn is_negligible(
         &mut self,
-        objective: &impl Objective,
+        objective: &Objective,
         at: &Point,
         newton: &NewtonStep,
     ) -> bool {
-        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        objective.function.magnitudes(&at.x, &mut self.magnitudes);
         let squared_length = |vector: &[f64]| -> f64 {
             objective.sum(sum_over([vector, &newton.curvatures], |[entry, weight]| {
                 weight * entry * entry
@@ -212,7 +224,9 @@ impl Stationarity {
         // With residuals near zero the promise is all of the cost. Then each coordinate must have
         // settled: against both its value and the way it has come, or in its effect on the residuals.
         self.travelled.resize(at.gradient.len(), 0.0);
-        objective.magnitudes(|i| at.x[i] - self.start[i], &mut self.travelled);
+        self.step.clear();
+        self.step.extend(at.x.iter().zip(&self.start).map(|(x, start)| x - start));
+        objective.function.magnitudes(&self.step, &mut self.travelled);
         let tolerance = self.parameter_tolerance;
         let scale = at.cost.abs().min(self.initial_cost - at.cost);
         objective.all(newton.step.iter().enumerate().all(|(i, step)| {
@@ -234,9 +248,9 @@ impl Stationarity {
         })
     }
 
-    /// Whether the promise is no more than what moving each parameter by a `share` of itself could change.
-    fn is_noise(&self, objective: &impl Objective, newton: &NewtonStep, share: f64) -> bool {
-        let rounding = |(size, curvature): (&f64, &f64)| curvature * (share * size).powi(2);
+    /// Whether the promise is no more than what moving each parameter by a `fraction` of itself could change.
+    fn is_noise(&self, objective: &Objective, newton: &NewtonStep, fraction: f64) -> bool {
+        let rounding = |(size, curvature): (&f64, &f64)| curvature * (fraction * size).powi(2);
         newton.promise
             <= objective.sum(self.magnitudes.iter().zip(&newton.curvatures).map(rounding).sum())
     }
@@ -250,51 +264,46 @@ impl Stationarity {
         })
     }
 
-    /// Whether the probe is a point, and another than `at`.
-    fn has_new_probe(&self, objective: &impl Objective, at: &Point) -> bool {
-        objective.all(all_finite(&self.probe)) && objective.any(self.probe != at.x)
-    }
-
     /// Whether a small promise cannot be kept because the cost is noisy, as in single precision.
     ///
-    /// A share s of the step changes a smooth cost by about 2 s times the promise. A noisy cost jumps by
+    /// A fraction s of the step changes a smooth cost by about 2 s times the promise. A noisy cost jumps by
     /// more than all of the promise, or is a staircase and does not change at all.
     async fn is_hidden_by_noise(
         &mut self,
-        objective: &mut impl Objective,
+        objective: &mut Objective<'_>,
         at: &Point,
         newton: &NewtonStep,
     ) -> Result<bool> {
-        if objective.has_exact_derivatives() || newton.promise > NOISY_GAIN * at.cost.abs() {
+        if objective.properties.has_exact_derivatives || newton.promise > NOISY_GAIN * at.cost.abs()
+        {
             return Ok(false);
         }
-        let mut share = 0.1;
-        while share * newton.promise > MIN_TOLERANCE * at.cost.abs() {
+        let mut fraction = 0.1;
+        while fraction * newton.promise > MIN_TOLERANCE * at.cost.abs() {
             self.step.clear();
-            self.step.extend(newton.step.iter().map(|full| share * full));
-            self.place_probe(objective, at)?;
+            self.step.extend(newton.step.iter().map(|full| fraction * full));
             let is_short =
                 (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
-            if objective.all(is_short) && self.has_new_probe(objective, at) {
-                let change = (objective.cost(&self.probe).await? - at.cost).abs();
+            if objective.all(is_short) && self.place_new_probe(objective, at)? {
+                let change = (objective.evaluate(&mut self.probe).await? - at.cost).abs();
                 if change > newton.promise || change == 0.0 {
                     return Ok(true);
                 }
             }
-            share /= 10.0;
+            fraction /= 10.0;
         }
         Ok(false)
     }
 
     /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
-    /// `descend(objective, x)` is the cost at `x`, or a lower one nearby, across the valley.
-    pub(crate) async fn examine<O: Objective>(
+    /// With a `corrector`, each probe descends the valley's wall before it is judged.
+    pub(crate) async fn examine(
         &mut self,
-        objective: &mut O,
+        objective: &mut Objective<'_>,
         at: &Point,
         newton: &NewtonStep,
         has_stalled: bool,
-        descend: &mut impl AsyncFnMut(&mut O, &[f64]) -> Result<f64>,
+        mut corrector: Option<&mut Corrector>,
     ) -> Result<Finding> {
         if self.is_negligible(objective, at, newton)
             || (self.is_noise(objective, newton, 4.0 * f64::EPSILON)
@@ -318,31 +327,31 @@ impl Stationarity {
         let relative_length =
             (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max);
         let relative_length = objective.max(relative_length);
-        let probe_share = PROBE_LENGTH / relative_length;
-        let mut share = 1.0;
+        let probe_fraction = PROBE_LENGTH / relative_length;
+        let mut fraction = 1.0;
         let mut is_flat = false;
-        while share >= probe_share || share * newton.promise > least_gain {
+        while fraction >= probe_fraction || fraction * newton.promise > least_gain {
             self.step.clear();
-            self.step.extend(newton.step.iter().map(|full| share * full));
-            self.place_probe(objective, at)?;
-            let cost = if objective.all(all_finite(&self.probe)) {
-                descend(objective, &self.probe).await?
-            } else {
-                f64::NAN
+            self.step.extend(newton.step.iter().map(|full| fraction * full));
+            let cost = match &mut corrector {
+                _ if !self.place_probe(objective, at)? => f64::NAN,
+                Some(corrector) => corrector.descend(objective, &mut self.probe).await?,
+                None => objective.evaluate(&mut self.probe).await?,
             };
-            if at.cost - cost > least_gain.max(newton.promise * share / 4.0 * f64::from(!is_level))
+            if at.cost - cost
+                > least_gain.max(newton.promise * fraction / 4.0 * f64::from(!is_level))
             {
                 return Ok(Finding::Descent);
             }
-            is_flat |= share == probe_share && cost - at.cost <= least_gain;
-            share = if share > probe_share { probe_share } else { share / 10.0 };
+            is_flat |= fraction == probe_fraction && cost - at.cost <= least_gain;
+            fraction = if fraction > probe_fraction { probe_fraction } else { fraction / 10.0 };
         }
         if self.has_vanished(at) {
             return Ok(Finding::Minimum);
         }
         let weighted =
             newton.step.iter().zip(&newton.curvatures).map(|(step, weight)| weight * step * step);
-        let is_real = objective.has_exact_derivatives()
+        let is_real = objective.properties.has_exact_derivatives
             || newton.promise > NUMERIC_CURVATURE * objective.sum(weighted.sum());
         if is_flat && is_measurable && is_real {
             let takes_part =
@@ -359,7 +368,7 @@ impl Stationarity {
     #[inline]
     pub(crate) async fn find_lost_coordinates(
         &mut self,
-        objective: &mut impl Objective,
+        objective: &mut Objective<'_>,
         at: &Point,
     ) -> Result<()> {
         if objective.any(!self.flat.is_empty()) {
@@ -375,7 +384,7 @@ impl Stationarity {
         if objective.all(suspects.peek().is_none()) {
             return Ok(());
         }
-        objective.magnitudes(|i| at.x[i], &mut self.magnitudes);
+        objective.function.magnitudes(&at.x, &mut self.magnitudes);
         let least_gain = self.function_tolerance * at.cost.abs();
         let (mut lost, unseen): (Vec<usize>, Vec<usize>) = suspects
             .filter(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain)
@@ -404,14 +413,14 @@ impl Stationarity {
         Ok(())
     }
 
-    /// The rise of the cost when `coordinates` move up and down by a `share` of their size. It is NaN
+    /// The rise of the cost when `coordinates` move up and down by a `fraction` of their size. It is NaN
     /// where they cannot.
     async fn probe_both_ways(
         &mut self,
-        objective: &mut impl Objective,
+        objective: &mut Objective<'_>,
         at: &Point,
         coordinates: &[usize],
-        share: f64,
+        fraction: f64,
     ) -> Result<[f64; 2]> {
         let mut rises = [f64::NAN; 2];
         if objective.all(coordinates.is_empty()) {
@@ -421,11 +430,10 @@ impl Stationarity {
             self.step.clear();
             self.step.resize(at.gradient.len(), 0.0);
             for &i in coordinates {
-                self.step[i] = sign * share * self.size(i);
+                self.step[i] = sign * fraction * self.size(i);
             }
-            self.place_probe(objective, at)?;
-            if self.has_new_probe(objective, at) {
-                *rise = objective.cost(&self.probe).await? - at.cost;
+            if self.place_new_probe(objective, at)? {
+                *rise = objective.evaluate(&mut self.probe).await? - at.cost;
             }
         }
         Ok(rises)
@@ -439,7 +447,8 @@ mod tests {
     #[test]
     fn a_step_across_a_valley_does_not_meet_the_function_tolerance() {
         let options = SolverOptions::default();
-        let at = Point { cost: 100.0, ..Point::default() };
+        let mut at = Point::default();
+        at.cost = 100.0;
         let level =
             IterationSummary { step_is_valid: true, cost_change: 1e-5, ..Default::default() };
         assert!(gains_little(&options, &at, &level, 1e-5));

@@ -6,7 +6,8 @@
 //! again, until the held ones are exactly those that press outward. The model never rises, so this
 //! cannot cycle (Moré and Toraldo, 1991).
 
-use crate::minimize::model::{Model, Objective, Proposal, Slope, Strategy};
+use super::strategy::{Proposal, Slope, Strategy};
+use crate::minimize::objective::Objective;
 use crate::program::Bounds;
 use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;
@@ -25,7 +26,7 @@ pub(crate) struct ActiveSet {
     product: Vec<f64>,
 }
 
-fn is_within(objective: &impl Objective, step: &[f64], [low, high]: &Bounds) -> bool {
+fn is_within(objective: &Objective, step: &[f64], [low, high]: &Bounds) -> bool {
     let limits = low.iter().zip(high);
     let is_inside = |all, (step, (low, high))| all & (low <= step) & (step <= high);
     objective.all(step.iter().zip(limits).fold(true, is_inside))
@@ -35,8 +36,8 @@ impl ActiveSet {
     /// Sets `step` to the strategy's step within `low <= step <= high`.
     pub fn propose(
         &mut self,
-        strategy: &mut impl Strategy,
-        model: &mut impl Model,
+        strategy: &mut dyn Strategy,
+        objective: &mut Objective,
         slope: Slope,
         limits @ [low, high]: &Bounds,
         step: &mut [f64],
@@ -44,7 +45,7 @@ impl ActiveSet {
         let n = step.len();
         let g = slope.gradient;
         // Each round is a factorization. The next iteration carries on where these leave off.
-        let size = model.sum(n as f64) as usize;
+        let size = objective.sum(n as f64) as usize;
         let max_rounds = if size <= 300 { 20 + 3 * size } else { 20 };
         self.held.clear();
         self.held.extend(g.iter().zip(low.iter().zip(high)).map(|(&g, (&low, &high))| {
@@ -62,21 +63,22 @@ impl ActiveSet {
         let mut value = 0.0;
         let mut linear_iterations = 0;
         for round in 0..max_rounds {
-            let Some(proposal) = self.solve_for_the_free(strategy, model, slope)? else {
+            let Some(proposal) = self.solve_for_the_free(strategy, objective, slope)? else {
                 return Ok(None);
             };
             linear_iterations += proposal.linear_iterations;
             if round == 0 {
-                let is_free = model.all(self.held.iter().all(Option::is_none));
-                if is_free && proposal.decrease > 0.0 && is_within(model, &self.trial, limits) {
+                let is_free = objective.all(self.held.iter().all(Option::is_none));
+                if is_free && proposal.decrease > 0.0 && is_within(objective, &self.trial, limits) {
                     step.copy_from_slice(&self.trial);
                     return Ok(Some(proposal));
                 }
                 self.current.fill(0.0);
             }
 
-            let (decrease, is_blocked) = self.advance(model, slope, damping, limits, &mut value)?;
-            let is_final = !is_blocked && !model.any(self.release(slope, damping, limits));
+            let (decrease, is_blocked) =
+                self.advance(objective, slope, damping, limits, &mut value)?;
+            let is_final = !is_blocked && !objective.any(self.release(slope, damping, limits));
             if decrease > best || (is_final && decrease > 0.0) {
                 best = decrease;
                 step.copy_from_slice(&self.current);
@@ -95,8 +97,8 @@ impl ActiveSet {
                     (-g[i] / (slope.metric[i] * damping)).clamp(low[i], high[i])
                 }
             });
-            let descent = -model.dot(g, step);
-            let curvature = model.normal_product(step, &mut self.product)?;
+            let descent = -objective.dot(g, step);
+            let curvature = objective.function.normal_product(step, &mut self.product)?;
             let length = (descent / curvature).min(1.0);
             step.iter_mut().for_each(|step| *step *= length);
             best = length * (descent - length * curvature / 2.0);
@@ -106,23 +108,23 @@ impl ActiveSet {
 
     /// Moves `current` toward `trial`, and holds the coordinates that it takes to a bound. `value` is
     /// the damped model there. Returns the undamped decrease, and whether a bound was in the way.
-    fn advance<M: Model>(
+    fn advance(
         &mut self,
-        model: &mut M,
+        objective: &mut Objective,
         slope: Slope,
         damping: f64,
         limits @ [low, high]: &Bounds,
         value: &mut f64,
     ) -> Result<(f64, bool)> {
         let Self { current, trial, between, product, held, .. } = self;
-        let mut decrease_at = |model: &mut M, step: &[f64]| -> Result<(f64, f64)> {
-            let decrease =
-                -model.dot(slope.gradient, step) - model.normal_product(step, product)? / 2.0;
-            Ok((decrease, damping * slope.inner(model, step, step) / 2.0 - decrease))
+        let mut decrease_at = |objective: &mut Objective, step: &[f64]| -> Result<(f64, f64)> {
+            let decrease = -objective.dot(slope.gradient, step)
+                - objective.function.normal_product(step, product)? / 2.0;
+            Ok((decrease, damping * slope.inner(objective, step, step) / 2.0 - decrease))
         };
-        if is_within(model, trial, limits) {
+        if is_within(objective, trial, limits) {
             let decrease;
-            (decrease, *value) = decrease_at(model, trial)?;
+            (decrease, *value) = decrease_at(objective, trial)?;
             std::mem::swap(current, trial);
             return Ok((decrease, false));
         }
@@ -132,7 +134,7 @@ impl ActiveSet {
             false => (bound(i) - current[i]) / (trial[i] - current[i]),
         };
         // Up to the first bound the model is sure to fall.
-        let first = -model.max(-(0..trial.len()).map(reach).fold(f64::INFINITY, f64::min));
+        let first = -objective.max(-(0..trial.len()).map(reach).fold(f64::INFINITY, f64::min));
         let mut length = 1.0;
         loop {
             for (i, between) in between.iter_mut().enumerate() {
@@ -143,7 +145,7 @@ impl ActiveSet {
                     free.clamp(low[i], high[i])
                 };
             }
-            let (decrease, damped) = decrease_at(model, between)?;
+            let (decrease, damped) = decrease_at(objective, between)?;
             if damped < *value || length <= first {
                 (0..held.len())
                     .filter(|&i| length >= reach(i))
@@ -176,21 +178,22 @@ impl ActiveSet {
     /// Sets `trial` to the held steps, and the strategy's step for the other coordinates.
     fn solve_for_the_free(
         &mut self,
-        strategy: &mut impl Strategy,
-        model: &mut impl Model,
+        strategy: &mut dyn Strategy,
+        objective: &mut Objective,
         slope: Slope,
     ) -> Result<Option<Proposal>> {
-        if model.all(self.held.iter().all(Option::is_none)) {
-            return strategy.propose(model, slope, true, &mut self.trial);
+        strategy.forget_slope();
+        if objective.all(self.held.iter().all(Option::is_none)) {
+            return strategy.propose(objective, slope, &mut self.trial);
         }
         self.shift
             .iter_mut()
             .zip(&self.held)
             .for_each(|(shift, held)| *shift = held.unwrap_or(0.0));
         self.gradient.copy_from_slice(slope.gradient);
-        let is_shifted = model.any(self.shift.iter().any(|&shift| shift != 0.0));
+        let is_shifted = objective.any(self.shift.iter().any(|&shift| shift != 0.0));
         if is_shifted {
-            model.normal_product(&self.shift, &mut self.product)?;
+            objective.function.normal_product(&self.shift, &mut self.product)?;
             add_scaled(&mut self.gradient, 1.0, &self.product);
         }
         for (i, held) in self.held.iter().enumerate() {
@@ -203,7 +206,7 @@ impl ActiveSet {
             scale: &self.scale,
             ..slope
         };
-        let proposal = strategy.propose(model, reduced, true, &mut self.trial)?;
+        let proposal = strategy.propose(objective, reduced, &mut self.trial)?;
         if is_shifted {
             add_scaled(&mut self.trial, 1.0, &self.shift);
         }

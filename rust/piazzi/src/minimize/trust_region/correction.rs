@@ -14,8 +14,9 @@
 //! descend, so that the first may lead uphill: the watchdog technique, in the same section.
 
 use super::iterate::Iterate;
-
-use crate::minimize::model::{Model, Point, Slope, StepKind};
+use super::strategy::{Slope, StepKind};
+use super::trial::Step;
+use crate::minimize::objective::{Objective, Point};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;
 
@@ -38,16 +39,15 @@ pub(crate) struct Corrector {
 
 impl Corrector {
     /// Moves `candidate`, the end of `step` from `at`, down the valley's wall until its cost is at most
-    /// `goal`, or that stops paying. The model is linearized at `candidate` before; returns whether it is after.
-    pub async fn correct(
+    /// `goal`, or that stops paying. The objective must refer to `candidate`.
+    pub(super) async fn correct(
         &mut self,
-        model: &mut impl Model,
+        objective: &mut Objective<'_>,
         at: &Iterate,
-        (kind, damping_factor): (StepKind, f64),
-        step: &[f64],
+        Step { delta: step, kind, damping: damping_factor, .. }: Step<'_>,
         goal: f64,
         candidate: &mut Point,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         let slope = at.slope();
         let is_held = |i: usize| {
             at.limits().is_some_and(|limits| limits.iter().any(|side| side[i] == step[i]))
@@ -59,9 +59,9 @@ impl Corrector {
         self.shift.extend((0..step.len()).map(|i| if is_held(i) { 0.0 } else { -step[i] }));
         self.scale.clear();
         self.scale.extend((0..step.len()).map(|i| if is_held(i) { 0.0 } else { slope.scale[i] }));
-        let mut last_length = slope.inner(model, step, step).sqrt();
+        let mut last_length = slope.inner(objective, step, step).sqrt();
         for _ in 0..MAX_ROUNDS {
-            model.normal_product(&self.shift, &mut self.gradient)?;
+            objective.function.normal_product(&self.shift, &mut self.gradient)?;
             add_scaled(&mut self.gradient, 1.0, &candidate.gradient);
             (0..step.len()).filter(|&i| is_held(i)).for_each(|i| self.gradient[i] = 0.0);
             let moved = Slope {
@@ -71,7 +71,7 @@ impl Corrector {
                 ..slope
             };
             if moved
-                .solve(model, damping_factor, &mut self.damping, &mut self.correction)?
+                .solve(objective, damping_factor, &mut self.damping, &mut self.correction)?
                 .is_none()
             {
                 break;
@@ -81,16 +81,16 @@ impl Corrector {
                     .for_each(|i| self.correction[i] = self.correction[i].clamp(low[i], high[i]));
             }
             add_scaled(&mut self.correction, 1.0, &self.shift);
-            let length = slope.inner(model, &self.correction, &self.correction).sqrt();
+            let length = slope.inner(objective, &self.correction, &self.correction).sqrt();
             if kind == StepKind::Damped && length > CONTRACTION * last_length {
                 break;
             }
             last_length = length;
-            model.plus(&candidate.x, &self.correction, &mut self.trial.x)?;
-            if self.trial.linearize(model).await?.partial_cmp(&candidate.cost)
-                != Some(std::cmp::Ordering::Less)
-            {
-                return Ok(false);
+            let is_lower = objective.place(&candidate.x, &self.correction, &mut self.trial)?
+                && objective.linearize(&mut self.trial).await?
+                && self.trial.cost < candidate.cost;
+            if !is_lower {
+                break;
             }
             std::mem::swap(candidate, &mut self.trial);
             add_scaled(&mut self.shift, -1.0, &self.correction);
@@ -98,19 +98,23 @@ impl Corrector {
                 break;
             }
         }
-        Ok(true)
+        Ok(())
     }
 
     /// The cost at `point`, or after one well damped step from it if that is lower.
-    pub async fn descend(&mut self, model: &mut impl Model, point: &mut Point) -> Result<f64> {
+    pub async fn descend(
+        &mut self,
+        objective: &mut Objective<'_>,
+        point: &mut Point,
+    ) -> Result<f64> {
         /// This lets the step go down a valley's wall, and not along its floor.
         const DAMPING: f64 = 1e-4;
-        if point.linearize(model).await?.is_nan() {
+        if !objective.linearize(point).await? {
             return Ok(f64::NAN);
         }
         self.trial.reset(&point.x, point.gradient.len());
         self.correction.resize(point.gradient.len(), 0.0);
-        let largest = model.max(point.squares.iter().fold(f64::MIN_POSITIVE, |a, &b| a.max(b)));
+        let largest = objective.max(point.squares.iter().fold(f64::MIN_POSITIVE, |a, &b| a.max(b)));
         self.scale.clear();
         self.scale.extend(
             point.squares.iter().map(|&square| if square > 0.0 { square } else { largest }),
@@ -121,11 +125,12 @@ impl Corrector {
             metric: &self.scale,
             scale: &self.scale,
         };
-        if slope.solve(model, DAMPING, &mut self.damping, &mut self.correction)?.is_none() {
+        if slope.solve(objective, DAMPING, &mut self.damping, &mut self.correction)?.is_none() {
             return Ok(point.cost);
         }
-        model.plus(&point.x, &self.correction, &mut self.trial.x)?;
-        let is_finite = model.all(self.trial.x.iter().all(|value| value.is_finite()));
-        Ok(if is_finite { point.cost.min(model.cost(&self.trial.x).await?) } else { point.cost })
+        if !objective.place(&point.x, &self.correction, &mut self.trial)? {
+            return Ok(point.cost);
+        }
+        Ok(point.cost.min(objective.evaluate(&mut self.trial).await?))
     }
 }

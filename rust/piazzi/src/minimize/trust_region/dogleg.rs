@@ -2,9 +2,9 @@
 //!
 //! Lengths and angles are those of the metric `M`, in which the steepest descent is `-M⁻¹ g`.
 
-use crate::minimize::model::{
-    GOOD_QUALITY, Model, POOR_QUALITY, Proposal, Slope, StepKind, Strategy, Verdict,
-};
+use super::strategy::{Proposal, Slope, StepKind, Strategy};
+use super::verdict::{GOOD_QUALITY, POOR_QUALITY, Verdict};
+use crate::minimize::objective::Objective;
 use crate::minimize::options::{DoglegType, SolverOptions};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::{add_scaled, dot};
@@ -23,7 +23,7 @@ struct Plane {
     hessian: [f64; 3],
     newton: [f64; 2],
     /// The fraction of the Gauss-Newton step's shortness that its slight damping causes.
-    damping_share: f64,
+    damping_fraction: f64,
     /// Whether that step meets its equations along itself, which an iterative solver's need not.
     is_balanced: bool,
 }
@@ -43,26 +43,17 @@ pub(crate) struct Dogleg {
 }
 
 impl Dogleg {
-    pub fn reset(&mut self, options: &SolverOptions) {
-        self.variant = options.dogleg_type;
-        self.plane = None;
-        self.radius = options.initial_trust_region_radius;
-        self.max_radius = options.max_trust_region_radius;
-        self.regularization = FIRST_REGULARIZATION;
-        self.min_regularization = 0.0;
-    }
-
     /// Returns the plane and the iterations of the linear solver.
     fn span(
         &mut self,
-        model: &mut impl Model,
+        objective: &mut Objective,
         slope: Slope,
         newton: &mut [f64],
     ) -> Result<Option<(Plane, usize)>> {
         let mut attempts = 1;
         let solved = loop {
             if let Some(solved) =
-                slope.solve(model, self.regularization, &mut self.scratch, newton)?
+                slope.solve(objective, self.regularization, &mut self.scratch, newton)?
             {
                 break solved;
             }
@@ -76,7 +67,7 @@ impl Dogleg {
             }
         };
         let normalize = |vector: &mut [f64]| {
-            let length = slope.inner(model, vector, vector).sqrt();
+            let length = slope.inner(objective, vector, vector).sqrt();
             vector
                 .iter_mut()
                 .for_each(|entry| *entry = if length > 0.0 { *entry / length } else { 0.0 });
@@ -96,28 +87,28 @@ impl Dogleg {
         let mut along = 0.0;
         // Twice, so that what is left of nearly parallel vectors is still perpendicular.
         for _ in 0..2 {
-            let overlap = slope.inner(model, across, down);
+            let overlap = slope.inner(objective, across, down);
             add_scaled(across, -overlap, down);
             along += overlap;
         }
-        if slope.inner(model, across, across) <= 1e-28 * along * along {
+        if slope.inner(objective, across, across) <= 1e-28 * along * along {
             across.fill(0.0);
         }
         let aside = normalize(across);
-        let first = model.normal_product(down, &mut self.scratch)?;
+        let first = objective.function.normal_product(down, &mut self.scratch)?;
         let hessian = [
             first,
-            model.dot(&self.scratch, across),
-            model.normal_product(across, &mut self.scratch)?,
+            objective.dot(&self.scratch, across),
+            objective.function.normal_product(across, &mut self.scratch)?,
         ];
-        let damping_share =
+        let damping_fraction =
             self.regularization * (along * along + aside * aside) / (steepness * along);
         Ok(Some((
             Plane {
                 slope: steepness,
                 hessian,
                 newton: [along, aside],
-                damping_share,
+                damping_fraction,
                 is_balanced: solved.is_balanced,
             },
             attempts - 1 + solved.iterations,
@@ -167,22 +158,31 @@ impl Plane {
 }
 
 impl Strategy for Dogleg {
+    fn reset(&mut self, options: &SolverOptions) {
+        self.variant = options.dogleg_type;
+        self.plane = None;
+        self.radius = options.initial_trust_region_radius;
+        self.max_radius = options.max_trust_region_radius;
+        self.regularization = FIRST_REGULARIZATION;
+        self.min_regularization = 0.0;
+    }
+
     fn propose(
         &mut self,
-        model: &mut impl Model,
+        objective: &mut Objective,
         slope: Slope,
-        is_new: bool,
         step: &mut [f64],
     ) -> Result<Option<Proposal>> {
-        let known = self.plane.take().filter(|_| !is_new).map(|plane| (plane, 0));
+        let known = self.plane.take().map(|plane| (plane, 0));
         let Some((plane, linear_iterations)) =
-            (if known.is_some() { known } else { self.span(model, slope, step)? })
+            (if known.is_some() { known } else { self.span(objective, slope, step)? })
         else {
             return Ok(None);
         };
         // The coordinates that are held on their bounds have used up a part of the radius.
-        let used =
-            slope.shift.map_or(0.0, |shift| slope.inner(model, shift, shift).sqrt() / self.radius);
+        let used = slope
+            .shift
+            .map_or(0.0, |shift| slope.inner(objective, shift, shift).sqrt() / self.radius);
         let radius = self.radius * (1.0 - used * used).max(f64::EPSILON).sqrt();
         self.last_was_newton = plane.newton[0].hypot(plane.newton[1]) <= radius;
         let [a, b] = match self.variant {
@@ -196,10 +196,14 @@ impl Strategy for Dogleg {
         self.plane = Some(plane);
         // The damped normal equations give the Gauss-Newton step's decrease without cancellation.
         let decrease = match self.last_was_newton && plane.is_balanced {
-            true => plane.slope * a * (1.0 + plane.damping_share) / 2.0,
+            true => plane.slope * a * (1.0 + plane.damping_fraction) / 2.0,
             false => plane.decrease([a, b]),
         };
         Ok(Some(Proposal { decrease, linear_iterations, size: None }))
+    }
+
+    fn forget_slope(&mut self) {
+        self.plane = None;
     }
 
     fn update(&mut self, verdict: Verdict) {
@@ -242,7 +246,8 @@ impl Strategy for Dogleg {
         };
         self.radius = radius.min(self.max_radius);
         let regularization = regularization.max(self.min_regularization).max(f64::EPSILON.powi(2));
-        self.plane = self.plane.filter(|_| regularization == self.regularization);
+        let is_rejected = matches!(verdict, Verdict::Rejected { .. });
+        self.plane = self.plane.filter(|_| is_rejected && regularization == self.regularization);
         self.regularization = regularization;
     }
 
@@ -264,7 +269,7 @@ mod tests {
         slope: 1.0,
         hessian: [2.0, 1.0, 1.0],
         newton: [1.0, -1.0],
-        damping_share: 0.0,
+        damping_fraction: 0.0,
         is_balanced: true,
     };
 

@@ -1,6 +1,7 @@
 //! The current point of a trust-region solve, with the shape of the region around it.
 
-use crate::minimize::model::{Model, Objective, Point, Slope};
+use super::strategy::Slope;
+use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::program::Bounds;
 use piazzi_base::vectors::{max_norm, sum_over};
@@ -18,10 +19,10 @@ const END_MEMORY: f64 = 0.9;
 const MAX_METRIC_GROWTH: f64 = 100.0;
 /// A step is long if it changes the parameters by this fraction of their size, in the root mean square.
 const LONG_STEP: f64 = 0.3;
-/// A parameter evaporates if a step longer than its size leaves this fraction of its column's square.
-const VANISHED_COLUMN: f64 = 1e-4;
-/// So small a fraction of the parameters may evaporate, as a few far points of a bundle adjustment do.
-const MAY_EVAPORATE: f64 = 0.1;
+/// A parameter has lost its effect if a step longer than its size leaves this fraction of its column's square.
+const LOST_COLUMN: f64 = 1e-4;
+/// So small a fraction of the parameters may lose their effect, as a few far points of a bundle adjustment do.
+const MAY_BE_LOST: f64 = 0.1;
 
 #[derive(Default)]
 pub(crate) struct Iterate {
@@ -58,7 +59,7 @@ fn smaller(a: f64, b: f64) -> f64 {
 
 /// The mean over all coordinates, of which this process has `count` with this `sum`.
 #[inline(always)]
-fn mean(objective: &impl Objective, sum: f64, count: usize) -> f64 {
+fn mean(objective: &Objective, sum: f64, count: usize) -> f64 {
     let [sum, count] = objective.sums([sum, count as f64]);
     sum / count
 }
@@ -79,13 +80,13 @@ impl Iterate {
     }
 
     /// Whether a step is long enough to need [`Self::has_changed_columns`].
-    pub fn is_first_long_step(&self, objective: &impl Objective, step: &[f64]) -> bool {
+    pub fn is_first_long_step(&self, objective: &Objective, step: &[f64]) -> bool {
         let squares = || sum_over([step, &self.sizes], |[step, size]| (step / size).powi(2));
         self.floor_weight == 0.0 && mean(objective, squares(), step.len()) > LONG_STEP * LONG_STEP
     }
 
     /// Whether the columns' squared norms at `end` differ by more than a factor of e, in the geometric mean.
-    pub fn has_changed_columns(&self, objective: &impl Objective, end: &Point) -> bool {
+    pub fn has_changed_columns(&self, objective: &Objective, end: &Point) -> bool {
         let pairs =
             self.point.squares.iter().zip(&end.squares).filter(|(before, _)| **before > 0.0);
         let changes = pairs.map(|(before, after)| (after / before).ln().abs());
@@ -93,14 +94,14 @@ impl Iterate {
     }
 
     /// Whether the `step` to `end` throws parameters to where they have lost their effect.
-    pub fn evaporates(&self, objective: &impl Objective, step: &[f64], end: &Point) -> bool {
+    pub fn loses_parameters(&self, objective: &Objective, step: &[f64], end: &Point) -> bool {
         let lost = sum_over(
             [step, &self.sizes, &self.point.squares, &end.squares],
             |[step, size, before, after]| {
-                if (step.abs() > size) & (after < VANISHED_COLUMN * before) { 1.0 } else { 0.0 }
+                if (step.abs() > size) & (after < LOST_COLUMN * before) { 1.0 } else { 0.0 }
             },
         );
-        mean(objective, lost, step.len()) > MAY_EVAPORATE
+        mean(objective, lost, step.len()) > MAY_BE_LOST
     }
 
     /// Raises the metric's floor until steps that are damped by `factor` keep to the parameters' sizes.
@@ -152,7 +153,7 @@ impl Iterate {
         for (limits, distances) in
             self.limits.iter_mut().zip(&self.distances).filter(|_| self.is_bounded)
         {
-            let share = |&times: &u8| {
+            let fraction = |&times: &u8| {
                 if times >= STEPS_BEFORE_LANDING { 1.0 } else { FRACTION_TO_BOUNDARY }
             };
             limits.clear();
@@ -160,18 +161,18 @@ impl Iterate {
                 distances
                     .iter()
                     .zip(&self.times_stopped)
-                    .map(|(distance, times)| distance * share(times)),
+                    .map(|(distance, times)| distance * fraction(times)),
             );
         }
     }
 
-    /// Brings all else up to date with the point, at which `model` is linearized.
+    /// Brings all else up to date with the point, at which `objective` is linearized.
     #[inline]
-    pub fn update(&mut self, options: &SolverOptions, model: &impl Model) {
+    pub fn update(&mut self, options: &SolverOptions, objective: &Objective) {
         self.end_squares.iter_mut().for_each(|square| *square *= END_MEMORY);
-        self.is_bounded = model.step_limits(&self.point.x, &mut self.distances);
+        self.is_bounded = objective.function.step_limits(&self.point.x, &mut self.distances);
         self.update_limits();
-        model.magnitudes(|i| self.point.x[i], &mut self.sizes);
+        objective.function.magnitudes(&self.point.x, &mut self.sizes);
         self.sizes.iter_mut().for_each(|size| *size = larger(1.0, *size));
         let gradient = &self.point.gradient;
         let mut largest = 0.0;
@@ -186,8 +187,8 @@ impl Iterate {
             largest = max_norm(gradient);
             sum = sum_over([gradient], |[slope]| slope * slope);
         }
-        self.gradient_max_norm = model.max(largest);
-        self.gradient_norm = model.sum(sum).sqrt();
+        self.gradient_max_norm = objective.max(largest);
+        self.gradient_norm = objective.sum(sum).sqrt();
         self.update_metric(options, UNIT_MEMORY);
     }
 
@@ -210,7 +211,7 @@ impl Iterate {
     /// distance. So it gets a floor (Transtrum and Sethna, 2012). With a damping of |g| / size, a
     /// coordinate's own step g / (curvature + damping) is shorter than its size, however flat the cost.
     ///
-    /// The units keep the share `memory` of their former values.
+    /// The units keep the fraction `memory` of their former values.
     #[inline]
     fn update_metric(&mut self, options: &SolverOptions, memory: f64) {
         // Slices of one length, and no access to `self` in the loop, let it run on vectors.

@@ -1,8 +1,8 @@
 //! The Levenberg-Marquardt step: Gauss-Newton, damped by the metric over the radius.
 
-use crate::minimize::model::{
-    GOOD_QUALITY, Model, Proposal, Slope, StepKind, StepSize, Strategy, Verdict,
-};
+use super::strategy::{Proposal, Slope, StepKind, StepSize, Strategy};
+use super::verdict::{GOOD_QUALITY, Verdict};
+use crate::minimize::objective::Objective;
 use crate::minimize::options::SolverOptions;
 use piazzi_base::error::Result;
 
@@ -41,19 +41,6 @@ pub(crate) struct LevenbergMarquardt {
 }
 
 impl LevenbergMarquardt {
-    pub fn reset(&mut self, options: &SolverOptions) {
-        let radius = options.initial_trust_region_radius;
-        *self = Self {
-            radius,
-            max_radius: options.max_trust_region_radius.min(f64::MAX),
-            max_growth: FIRST_GROWTH,
-            min_shrink: FIRST_SHRINK,
-            wait: if radius < CAUTIOUS_RADIUS { usize::MAX } else { 0 },
-            damping: std::mem::take(&mut self.damping),
-            ..Self::default()
-        };
-    }
-
     pub fn set_damping(&mut self, factor: f64) {
         self.radius = 1.0 / factor;
     }
@@ -99,23 +86,35 @@ impl LevenbergMarquardt {
 }
 
 impl Strategy for LevenbergMarquardt {
+    fn reset(&mut self, options: &SolverOptions) {
+        let radius = options.initial_trust_region_radius;
+        *self = Self {
+            radius,
+            max_radius: options.max_trust_region_radius.min(f64::MAX),
+            max_growth: FIRST_GROWTH,
+            min_shrink: FIRST_SHRINK,
+            wait: if radius < CAUTIOUS_RADIUS { usize::MAX } else { 0 },
+            damping: std::mem::take(&mut self.damping),
+            ..Self::default()
+        };
+    }
+
     #[inline]
     fn propose(
         &mut self,
-        model: &mut impl Model,
+        objective: &mut Objective,
         slope: Slope,
-        _: bool,
         step: &mut [f64],
     ) -> Result<Option<Proposal>> {
         let factor = 1.0 / self.radius;
-        let Some(solved) = slope.solve(model, factor, &mut self.damping, step)? else {
+        let Some(solved) = slope.solve(objective, factor, &mut self.damping, step)? else {
             return Ok(None);
         };
-        let size = slope.size_of(model, step);
+        let size = slope.size_of(objective, step);
         // From (JᵀJ + D) δ = -g follows δᵀJᵀJδ = -gᵀδ - δᵀDδ, with no pass over the Jacobian.
         let curvature = match solved.is_balanced {
             true => size.descent - factor * size.squared_length,
-            false => model.normal_product(step, &mut self.damping)?,
+            false => objective.function.normal_product(step, &mut self.damping)?,
         };
         Ok(Some(Proposal {
             decrease: size.descent - curvature / 2.0,

@@ -7,3 +7,6 @@ pub(crate) mod iterate;
 pub(crate) mod levenberg_marquardt;
 pub(crate) mod nonmonotonic;
 pub(crate) mod search;
+pub(crate) mod strategy;
+mod trial;
+pub(crate) mod verdict;

@@ -1,4 +1,4 @@
-//! The trust-region loop.
+//! The trust-region loop (Nocedal and Wright, algorithm 4.1).
 
 use super::active_set::ActiveSet;
 use super::correction::Corrector;
@@ -6,13 +6,14 @@ use super::dogleg::Dogleg;
 use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
-use crate::minimize::model::{Model, POOR_QUALITY, Point, Proposal, StepKind, Strategy, Verdict};
+use super::strategy::{Proposal, StepKind, Strategy};
+use super::trial::{Rejections, Step, Trial};
+use super::verdict::{Gain, Verdict, judge};
+use crate::minimize::objective::{Objective, ObjectiveFunction, Point};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::NewtonStep;
-use crate::minimize::stopping::stationarity::{
-    COST_ROUNDING, Finding, Stationarity, gains_little, tolerance_met,
-};
+use crate::minimize::stopping::stationarity::{Finding, Stationarity, gains_little, tolerance_met};
 use crate::minimize::stopping::stop::{Outcome, Stop};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::{all_finite, sum_over};
@@ -22,28 +23,33 @@ use piazzi_base::vectors::{all_finite, sum_over};
 pub(crate) struct TrustRegion {
     levenberg_marquardt: LevenbergMarquardt,
     dogleg: Dogleg,
-    search: Search,
+    memory: SearchMemory,
 }
 
 #[derive(Default)]
-struct Search {
+struct SearchMemory {
     at: Iterate,
     step: Vec<f64>,
     candidate: Point,
     active_set: ActiveSet,
     corrector: Corrector,
     stationarity: Stationarity,
-    history: History,
     newton: NewtonStep,
-    /// The steps since the last accepted one, and those in a row that the linear solver failed on.
-    rejections: usize,
+}
+
+/// A solve in progress.
+struct Search<'a> {
+    options: &'a SolverOptions,
+    objective: Objective<'a>,
+    strategy: &'a mut dyn Strategy,
+    memory: &'a mut SearchMemory,
+    history: History,
+    rejections: Rejections,
+    /// The steps in a row that the linear solver has failed on.
     failures: usize,
-    /// Whether the cost has contradicted the derivatives at this iterate.
-    is_refuted: bool,
-    /// Whether the model was last linearized somewhere else than at the iterate.
-    is_elsewhere: bool,
-    /// Whether the strategy has yet to see the current linearization.
-    is_new: bool,
+    /// The last iteration, for the user and for the stop test.
+    report: IterationSummary,
+    evidence: Evidence,
 }
 
 /// What the last step says about convergence.
@@ -61,372 +67,295 @@ impl TrustRegion {
     pub async fn minimize(
         &mut self,
         options: &SolverOptions,
-        model: &mut impl Model,
+        function: &mut dyn ObjectiveFunction,
         best: &mut [f64],
     ) -> Result<Outcome> {
-        match options.trust_region_strategy_type {
-            TrustRegionStrategyType::LevenbergMarquardt => {
-                self.levenberg_marquardt.reset(options);
-                self.search.run(options, &mut self.levenberg_marquardt, model, best).await
-            }
-            TrustRegionStrategyType::Dogleg => {
-                self.dogleg.reset(options);
-                self.search.run(options, &mut self.dogleg, model, best).await
-            }
-        }
+        let strategy: &mut dyn Strategy = match options.trust_region_strategy_type {
+            TrustRegionStrategyType::LevenbergMarquardt => &mut self.levenberg_marquardt,
+            TrustRegionStrategyType::Dogleg => &mut self.dogleg,
+        };
+        let mut search = Search {
+            options,
+            objective: Objective::new(function),
+            strategy,
+            memory: &mut self.memory,
+            history: History::default(),
+            rejections: Rejections::default(),
+            failures: 0,
+            report: IterationSummary::default(),
+            evidence: Evidence::default(),
+        };
+        search.run(best).await
     }
 
     /// The tangent coordinates on which the cost did not depend where the last solve ended.
     pub fn flat_coordinates(&self) -> &[usize] {
-        &self.search.stationarity.flat
+        &self.memory.stationarity.flat
     }
 }
 
-impl Search {
-    async fn run<S: Strategy>(
-        &mut self,
-        options: &SolverOptions,
-        strategy: &mut S,
-        model: &mut impl Model,
-        best: &mut [f64],
-    ) -> Result<Outcome> {
-        if !self.start(options, model, best).await? {
+impl Search<'_> {
+    async fn run(&mut self, best: &mut [f64]) -> Result<Outcome> {
+        if !self.start(best).await? {
             return Ok(Outcome { stop: Stop::BadStart, cost: f64::NAN, iterations: 0 });
         }
-        let mut report = IterationSummary::default();
-        let mut evidence = Evidence::default();
-        let stop = loop {
-            report.cost = self.at.point.cost;
-            report.gradient_max_norm = self.at.gradient_max_norm;
-            report.gradient_norm = self.at.gradient_norm;
-            report.trust_region_radius = strategy.radius();
-            let interruption = model.observe(&report, best)?;
-            let conclusion = match interruption {
-                None | Some(Stop::Time(_)) => {
-                    self.conclude(options, strategy, model, &report, evidence).await?
-                }
-                Some(_) => None,
+        loop {
+            let iteration = self.report.iteration;
+            let interruption = self.report_iteration(best)?;
+            let conclusion = match self.reason_to_test(interruption) {
+                Some(reason) => self.test_for_minimum(reason).await?,
+                None => None,
             };
-            if let Some(stop) = Stop::first(options, report.iteration, interruption, conclusion) {
-                break stop;
+            if let Some(stop) = Stop::first(self.options, iteration, interruption, conclusion) {
+                return Ok(Outcome { stop, cost: self.history.lowest, iterations: iteration });
             }
 
-            report = IterationSummary { iteration: report.iteration + 1, ..Default::default() };
-            let verdict;
-            (verdict, evidence) = match self.propose(strategy, model).await? {
-                Some(proposal) => {
-                    self.try_step(options, strategy, model, proposal, &mut report).await?
-                }
-                None => {
-                    self.failures += 1;
-                    let has_stalled = self.failures > options.max_num_consecutive_invalid_steps;
-                    (Verdict::Failed, Evidence { has_stalled, ..Evidence::default() })
-                }
+            self.report = IterationSummary { iteration: iteration + 1, ..Default::default() };
+            let verdict = match self.propose_step().await? {
+                Some(proposal) => self.try_step(proposal).await?,
+                None => self.note_failure(),
             };
-            strategy.update(verdict);
-            if let Verdict::OutsideModel { .. } = verdict {
-                let (kind, factor) = strategy.next_step();
-                self.at.raise_floor(options, if kind == StepKind::Dogleg { 1.0 } else { factor });
-                self.is_new = true;
+            self.resize_region(verdict);
+            let point = &self.memory.at.point;
+            if self.report.step_is_successful && point.cost <= self.history.lowest {
+                best.copy_from_slice(&point.x);
             }
-            evidence.has_stalled |= strategy.radius() < options.min_trust_region_radius;
-            if report.step_is_successful && self.at.point.cost <= self.history.lowest {
-                best.copy_from_slice(&self.at.point.x);
-            }
-        };
-        Ok(Outcome { stop, cost: self.history.lowest, iterations: report.iteration })
-    }
-
-    async fn start(
-        &mut self,
-        options: &SolverOptions,
-        model: &mut impl Model,
-        x: &[f64],
-    ) -> Result<bool> {
-        let size = model.tangent_size();
-        self.at.reset(x, size);
-        self.candidate.reset(x, size);
-        self.step.resize(size, 0.0);
-        let cost = self.at.point.linearize(model).await?;
-        self.stationarity.reset(options, &self.at.point);
-        if cost.is_nan() {
-            return Ok(false);
         }
-        self.at.update(options, model);
-        self.history = History::new(cost);
-        self.rejections = 0;
-        self.is_refuted = false;
-        self.failures = 0;
-        self.is_elsewhere = false;
-        self.is_new = true;
-        Ok(true)
     }
 
-    /// Makes the model refer to the iterate again.
+    /// Returns whether the cost and its derivatives are finite at `x`.
+    async fn start(&mut self, x: &[f64]) -> Result<bool> {
+        let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
+        let size = self.objective.properties.tangent_size;
+        self.strategy.reset(self.options);
+        at.reset(x, size);
+        candidate.reset(x, size);
+        step.resize(size, 0.0);
+        let is_finite =
+            self.objective.all(all_finite(x)) && self.objective.linearize(&mut at.point).await?;
+        stationarity.reset(self.options, &at.point);
+        if is_finite {
+            at.update(self.options, &self.objective);
+            self.history = History::new(at.point.cost);
+        }
+        Ok(is_finite)
+    }
+
+    /// Shows the iteration to whoever observes the solve, who may interrupt it.
     #[inline]
-    async fn come_back(&mut self, model: &mut impl Model) -> Result<()> {
-        if std::mem::take(&mut self.is_elsewhere) {
-            self.candidate.x.copy_from_slice(&self.at.point.x);
-            self.candidate.linearize(model).await?;
-        }
-        Ok(())
+    fn report_iteration(&mut self, best: &[f64]) -> Result<Option<Stop>> {
+        let at = &self.memory.at;
+        self.report.cost = at.point.cost;
+        self.report.gradient_max_norm = at.gradient_max_norm;
+        self.report.gradient_norm = at.gradient_norm;
+        self.report.trust_region_radius = self.strategy.radius();
+        self.objective.function.observe(&self.report, best)
     }
 
     /// A step that lowers the model, if the linear solver finds one.
     #[inline]
-    async fn propose(
-        &mut self,
-        strategy: &mut impl Strategy,
-        model: &mut impl Model,
-    ) -> Result<Option<Proposal>> {
-        self.come_back(model).await?;
-        let slope = self.at.slope();
-        let step = &mut self.step;
-        let proposal = match self.at.limits() {
-            Some(limits) => self.active_set.propose(strategy, model, slope, limits, step)?,
-            None => strategy.propose(model, slope, std::mem::take(&mut self.is_new), step)?,
+    async fn propose_step(&mut self) -> Result<Option<Proposal>> {
+        let SearchMemory { at, step, active_set, .. } = &mut *self.memory;
+        self.objective.linearize(&mut at.point).await?;
+        let proposal = match at.limits() {
+            Some(limits) => {
+                active_set.propose(self.strategy, &mut self.objective, at.slope(), limits, step)?
+            }
+            None => self.strategy.propose(&mut self.objective, at.slope(), step)?,
         };
         Ok(proposal.filter(|proposal| proposal.decrease > 0.0 && proposal.decrease.is_finite()))
     }
 
-    /// Evaluates the step's end, and corrects it if it is poor. Returns whether the model is linearized there.
-    #[inline]
-    async fn evaluate(
-        &mut self,
-        options: &SolverOptions,
-        model: &mut impl Model,
-        next_step: (StepKind, f64),
-        predicted: f64,
-    ) -> Result<bool> {
-        let before = self.at.point.cost;
-        let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
-        model.plus(&self.at.point.x, &self.step, &mut self.candidate.x)?;
-        let is_linearized = is_below_rounding || (self.rejections == 0 && model.looks_ahead());
-        self.candidate.cost = match is_linearized {
-            true => self.candidate.linearize(model).await?,
-            false if model.all(all_finite(&self.candidate.x)) => {
-                model.cost(&self.candidate.x).await?
-            }
-            false => f64::NAN,
-        };
-        self.is_elsewhere = is_linearized;
-        let goal = before - POOR_QUALITY * predicted;
-        let is_poor = self.candidate.cost.is_finite() && self.candidate.cost > goal;
-        let may_rise = options.use_nonmonotonic_steps
-            && self.history.quality(self.candidate.cost, predicted) > POOR_QUALITY;
-        if !is_poor || may_rise || is_below_rounding || next_step.0 == StepKind::Dogleg {
-            return Ok(is_linearized);
-        }
-        self.is_elsewhere = true;
-        if !is_linearized && self.candidate.linearize(model).await?.is_nan() {
-            return Ok(false);
-        }
-        self.corrector
-            .correct(model, &self.at, next_step, &self.step, goal, &mut self.candidate)
-            .await
+    fn note_failure(&mut self) -> Verdict {
+        self.failures += 1;
+        self.evidence =
+            Evidence { has_stalled: self.has_failed_too_often(), ..Evidence::default() };
+        Verdict::Failed
     }
 
-    /// Whether the step leaves the land that the Jacobian describes. Such a step may lower the cost a lot,
-    /// and yet take a parameter to a plateau from which nothing brings it back.
-    #[inline]
-    async fn is_outside_model(
-        &mut self,
-        model: &mut impl Model,
-        is_linearized: bool,
-        is_accepted: bool,
-    ) -> Result<bool> {
-        if !self.at.is_first_long_step(model, &self.step) {
-            return Ok(is_accepted && self.at.evaporates(model, &self.step, &self.candidate));
-        }
-        if !is_linearized && self.candidate.cost.is_finite() {
-            self.is_elsewhere = true;
-            self.candidate.linearize(model).await?;
-        }
-        Ok(!self.candidate.cost.is_finite() || self.at.has_changed_columns(model, &self.candidate))
+    fn has_failed_too_often(&self) -> bool {
+        self.failures > self.options.max_num_consecutive_invalid_steps
     }
 
     /// Evaluates the step, and moves if it is good enough.
     #[inline]
-    async fn try_step(
-        &mut self,
-        options: &SolverOptions,
-        strategy: &impl Strategy,
-        model: &mut impl Model,
-        proposal: Proposal,
-        report: &mut IterationSummary,
-    ) -> Result<(Verdict, Evidence)> {
-        let size = proposal.size.unwrap_or_else(|| self.at.slope().size_of(model, &self.step));
-        let before = self.at.point.cost;
-        let mut predicted = proposal.decrease;
-        let is_below_rounding = predicted <= COST_ROUNDING * before.abs();
-        let mut is_linearized =
-            self.evaluate(options, model, strategy.next_step(), predicted).await?;
-        let mut cost = self.candidate.cost;
-        let has_end_columns =
-            self.is_elsewhere && !is_below_rounding && strategy.next_step().0 == StepKind::Damped;
-        let plain_cost = cost;
-        cost =
-            if cost.is_finite() { model.improve(&mut self.candidate.x, cost)? } else { f64::NAN };
-        is_linearized &= cost == plain_cost;
-        predicted += plain_cost - cost;
+    async fn try_step(&mut self, proposal: Proposal) -> Result<Verdict> {
+        let SearchMemory { at, step: delta, candidate: end, corrector, .. } = &mut *self.memory;
+        let (kind, damping) = self.strategy.next_step();
+        let size = proposal.size.unwrap_or_else(|| at.slope().size_of(&self.objective, delta));
+        let step = Step { delta, kind, damping, size, predicted: proposal.decrease };
+        let history = self.options.use_nonmonotonic_steps.then_some(&self.history);
+        let mut trial = Trial {
+            objective: &mut self.objective,
+            at,
+            step,
+            end,
+            rejections: self.rejections,
+            history,
+        };
+        let min_quality = self.options.min_relative_decrease;
 
-        let mut decrease = before - cost;
-        if is_below_rounding
-            && is_linearized
-            && !self.is_refuted
-            && decrease.abs() <= COST_ROUNDING * before.abs()
-        {
-            // The trapezoid rule on the slopes at both ends still measures it.
-            decrease = (size.descent - model.dot(&self.candidate.gradient, &self.step)) / 2.0;
-            cost = cost.min(before);
+        trial.evaluate().await?;
+        if trial.needs_correction() {
+            trial.correct(corrector).await?;
         }
-        let own_quality = decrease / predicted;
-        let quality = match options.use_nonmonotonic_steps {
-            true => own_quality.max(self.history.quality(cost, predicted)),
-            false => own_quality,
-        };
-        let has_moved = model.any(self.at.point.x != self.candidate.x);
-        let is_good = has_moved
-            && (quality > options.min_relative_decrease || (cost < plain_cost && decrease > 0.0));
-        self.is_elsewhere |= is_good;
-        let is_accepted =
-            is_good && (is_linearized || !self.candidate.linearize(model).await?.is_nan());
+        let gain = trial.measure_gain()?;
+        let has_end_columns = trial.end.has_derivatives() && !trial.is_below_rounding();
+        let landing = trial.examine_landing(gain.is_sufficient(min_quality)).await?;
+        let verdict = judge(&gain, landing, size, min_quality);
 
-        // A rejection shortens a dogleg step anyway.
-        let is_in_question =
-            options.jacobi_scaling && (is_accepted || strategy.next_step().0 != StepKind::Dogleg);
-        let is_outside_model = is_in_question
-            && self.is_outside_model(model, is_linearized || is_good, is_accepted).await?;
-        let is_accepted = is_accepted && !is_outside_model;
-
-        let moves =
-            sum_over([&self.at.point.x, &self.candidate.x], |[x, moved]| (x - moved).powi(2));
-        let distance = model.sum(moves).sqrt();
-        *report = IterationSummary {
-            step_is_valid: true,
-            step_is_successful: is_accepted,
-            step_is_nonmonotonic: is_accepted
-                && own_quality <= options.min_relative_decrease
-                && options.use_nonmonotonic_steps,
-            cost_change: if cost.is_nan() { f64::NEG_INFINITY } else { decrease },
-            relative_decrease: if cost.is_nan() { f64::NEG_INFINITY } else { quality },
-            step_norm: if distance.is_nan() {
-                model.dot(&self.step, &self.step).sqrt()
-            } else {
-                distance
-            },
-            linear_solver_iterations: proposal.linear_iterations,
-            ..*report
-        };
-        let mut evidence = Evidence {
-            promise: proposal.decrease,
-            newton_bound: None,
-            has_stalled: !is_accepted && !is_outside_model && (is_below_rounding || !has_moved),
-        };
-        self.failures = 0;
-        self.at.note_step(&self.step, is_accepted);
-        if !is_accepted {
-            // From a damping of 1 on, the coordinates that are well modelled are held back too.
-            if has_end_columns
-                && strategy.next_step().1 >= 1.0
-                && !is_outside_model
-                && self.candidate.cost.is_finite()
-            {
-                self.at.note_columns(options, &self.candidate);
-            }
-            self.rejections += 1;
-            self.is_refuted |= !is_good;
-            return Ok((
-                if is_outside_model {
-                    Verdict::OutsideModel { step: size }
-                } else {
-                    Verdict::Rejected { step: size }
-                },
-                evidence,
-            ));
+        let is_imperceptible = trial.is_below_rounding() || !gain.has_moved;
+        let has_stalled = is_imperceptible && matches!(verdict, Verdict::Rejected { .. });
+        self.evidence = Evidence { promise: proposal.decrease, newton_bound: None, has_stalled };
+        self.describe_step(&proposal, &gain, verdict);
+        match verdict {
+            Verdict::Accepted { step, .. } => self.accept(&gain, step.descent),
+            _ => self.reject(&gain, has_end_columns && matches!(verdict, Verdict::Rejected { .. })),
         }
-        let (kind, factor) = strategy.next_step();
-        self.candidate.cost = cost;
-        // The bound is at least the step's descent, and is of use only if it is a small gain.
-        let gives_bound = kind != StepKind::Dogleg
-            && self.at.limits().is_none()
-            && model.squares_the_jacobian()
-            && size.descent <= self.stationarity.small_gain(&self.candidate);
-        evidence.newton_bound =
-            gives_bound.then(|| NewtonStep::bound(model, &self.at, &self.step, factor));
-        std::mem::swap(&mut self.at.point, &mut self.candidate);
-        self.at.update(options, model);
-        self.history.accept(cost, predicted, options.max_consecutive_nonmonotonic_steps);
-        self.stationarity.note_move(&self.at.point, decrease);
-        self.rejections = 0;
-        self.is_refuted = false;
-        self.is_elsewhere = false;
-        self.is_new = true;
-        Ok((Verdict::Accepted { quality, step: size }, evidence))
+        Ok(verdict)
     }
 
-    /// The reason to stop here, if the solve has slowed down and has no more to gain.
     #[inline]
-    async fn conclude<S: Strategy>(
-        &mut self,
-        options: &SolverOptions,
-        strategy: &mut S,
-        model: &mut impl Model,
-        report: &IterationSummary,
-        evidence: Evidence,
-    ) -> Result<Option<Stop>> {
-        let tolerance = tolerance_met(options, model, &self.at.point, report, evidence.promise);
-        let Some(reason) = tolerance.or(evidence.has_stalled.then_some(Stop::Precision)) else {
-            return Ok(None);
-        };
+    fn describe_step(&mut self, proposal: &Proposal, gain: &Gain, verdict: Verdict) {
+        let SearchMemory { at, step, candidate, .. } = &*self.memory;
+        let moves = sum_over([&at.point.x, &candidate.x], |[x, moved]| (x - moved).powi(2));
+        let distance = self.objective.sum(moves).sqrt();
+        let is_accepted = matches!(verdict, Verdict::Accepted { .. });
+        let or_worst = |value: f64| if gain.actual.is_nan() { f64::NEG_INFINITY } else { value };
+        let report = &mut self.report;
+        report.step_is_valid = true;
+        report.step_is_successful = is_accepted;
+        report.step_is_nonmonotonic = is_accepted
+            && self.options.use_nonmonotonic_steps
+            && gain.own_quality() <= self.options.min_relative_decrease;
+        report.cost_change = or_worst(gain.actual);
+        report.relative_decrease = or_worst(gain.quality());
+        report.step_norm =
+            if distance.is_nan() { self.objective.dot(step, step).sqrt() } else { distance };
+        report.linear_solver_iterations = proposal.linear_iterations;
+    }
+
+    /// Moves to the candidate. `descent` is the step's decrease to first order.
+    #[inline]
+    fn accept(&mut self, gain: &Gain, descent: f64) {
+        let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
+        let (kind, damping) = self.strategy.next_step();
+        at.note_step(step, true);
+        // The bound is at least the step's descent, and is of use only if it is a small gain.
+        let gives_bound = kind != StepKind::Dogleg
+            && at.limits().is_none()
+            && self.objective.properties.squares_the_jacobian
+            && descent <= stationarity.small_gain(candidate);
+        self.evidence.newton_bound =
+            gives_bound.then(|| NewtonStep::bound(&self.objective, at, step, damping));
+        std::mem::swap(&mut at.point, candidate);
+        at.update(self.options, &self.objective);
+        self.history.accept(
+            at.point.cost,
+            gain.predicted,
+            self.options.max_consecutive_nonmonotonic_steps,
+        );
+        stationarity.note_move(&at.point, gain.actual);
+        self.rejections = Rejections::default();
+        self.failures = 0;
+    }
+
+    /// Stays, and learns from the candidate's columns if those `are_informative`.
+    fn reject(&mut self, gain: &Gain, are_informative: bool) {
+        let SearchMemory { at, step, candidate, .. } = &mut *self.memory;
+        let (kind, damping) = self.strategy.next_step();
+        at.note_step(step, false);
+        // From a damping of 1 on, the coordinates that are well modelled are held back too.
+        if are_informative
+            && kind == StepKind::Damped
+            && damping >= 1.0
+            && candidate.cost.is_finite()
+        {
+            at.note_columns(self.options, candidate);
+        }
+        self.rejections.count += 1;
+        self.rejections.refute_derivatives |=
+            !gain.is_sufficient(self.options.min_relative_decrease);
+        self.failures = 0;
+    }
+
+    #[inline]
+    fn resize_region(&mut self, verdict: Verdict) {
+        self.strategy.update(verdict);
+        if let Verdict::OutsideModel { .. } = verdict {
+            let (kind, damping) = self.strategy.next_step();
+            self.memory
+                .at
+                .raise_floor(self.options, if kind == StepKind::Dogleg { 1.0 } else { damping });
+        }
+        self.evidence.has_stalled |= self.has_collapsed();
+    }
+
+    fn has_collapsed(&self) -> bool {
+        self.strategy.radius() < self.options.min_trust_region_radius
+    }
+
+    /// What the solve will have stopped for if this is a minimum, provided that it has slowed down.
+    #[inline]
+    fn reason_to_test(&self, interruption: Option<Stop>) -> Option<Stop> {
+        if !matches!(interruption, None | Some(Stop::Time(_))) {
+            return None;
+        }
+        let point = &self.memory.at.point;
+        tolerance_met(self.options, &self.objective, point, &self.report, self.evidence.promise)
+            .or(self.evidence.has_stalled.then_some(Stop::Precision))
+    }
+
+    /// How the solve ends here, unless it has more to gain.
+    async fn test_for_minimum(&mut self, reason: Stop) -> Result<Option<Stop>> {
+        let SearchMemory { at, stationarity, .. } = &mut *self.memory;
         if matches!(reason, Stop::Gradient(..))
-            && self.stationarity.has_reached_zero(options, &self.at.point)
+            && stationarity.has_reached_zero(self.options, &at.point)
         {
             return Ok(Some(reason));
         }
-        self.stationarity.steps_gain_little =
-            evidence.has_stalled || gains_little(options, &self.at.point, report, evidence.promise);
-        let has_failed = self.failures > options.max_num_consecutive_invalid_steps;
-        Ok(match self.examine(model, evidence).await? {
+        let Evidence { promise, has_stalled, .. } = self.evidence;
+        stationarity.steps_gain_little =
+            has_stalled || gains_little(self.options, &at.point, &self.report, promise);
+        Ok(match self.examine().await? {
             Finding::Minimum => {
-                self.stationarity.find_lost_coordinates(model, &self.at.point).await?;
+                let SearchMemory { at, stationarity, .. } = &mut *self.memory;
+                stationarity.find_lost_coordinates(&mut self.objective, &at.point).await?;
                 Some(reason)
             }
             Finding::Plateau => Some(Stop::Plateau),
-            _ if has_failed => Some(Stop::InvalidSteps(options.max_num_consecutive_invalid_steps)),
+            _ if self.has_failed_too_often() => {
+                Some(Stop::InvalidSteps(self.options.max_num_consecutive_invalid_steps))
+            }
             Finding::Inconsistent => Some(Stop::Stalled),
             Finding::Descent => {
-                if evidence.has_stalled || self.rejections == 0 {
-                    strategy.update(Verdict::HeldBack);
-                    self.at.forget_units(options);
-                    self.is_new = true;
+                if has_stalled || self.rejections.count == 0 {
+                    self.strategy.update(Verdict::HeldBack);
+                    self.memory.at.forget_units(self.options);
                 }
-                (strategy.radius() < options.min_trust_region_radius).then_some(Stop::Stalled)
+                self.has_collapsed().then_some(Stop::Stalled)
             }
         })
     }
 
-    async fn examine<M: Model>(&mut self, model: &mut M, evidence: Evidence) -> Result<Finding> {
-        let point = &self.at.point;
-        if let Some(promise) =
-            evidence.newton_bound.filter(|&bound| bound <= self.stationarity.small_gain(point))
+    async fn examine(&mut self) -> Result<Finding> {
+        let SearchMemory { at, step, active_set, corrector, stationarity, newton, .. } =
+            &mut *self.memory;
+        let objective = &mut self.objective;
+        if let Some(bound) =
+            self.evidence.newton_bound.filter(|&bound| bound <= stationarity.small_gain(&at.point))
         {
-            self.newton.adopt(point, &self.step, promise);
-            if self.stationarity.is_negligible(model, point, &self.newton) {
+            newton.adopt(&at.point, step, bound);
+            if stationarity.is_negligible(objective, &at.point, newton) {
                 return Ok(Finding::Minimum);
             }
         }
-        self.come_back(model).await?;
-        if !self.newton.solve(model, &self.at, &mut self.active_set)? {
+        objective.linearize(&mut at.point).await?;
+        if !newton.solve(objective, at, active_set)? {
             return Ok(Finding::Inconsistent);
         }
-        let mut descend = async |model: &mut M, x: &[f64]| {
-            self.is_elsewhere = true;
-            self.candidate.x.copy_from_slice(x);
-            self.corrector.descend(model, &mut self.candidate).await
-        };
-        self.stationarity
-            .examine(model, &self.at.point, &self.newton, evidence.has_stalled, &mut descend)
+        stationarity
+            .examine(objective, &at.point, newton, self.evidence.has_stalled, Some(corrector))
             .await
     }
 }
