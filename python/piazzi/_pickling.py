@@ -8,7 +8,6 @@ from types import FunctionType
 from typing import ForwardRef
 
 MOVED_MODULES = {
-    "_arguments": "_modelling.arguments",
     "_batch": "_batches.problems",
     "_costs": "_modelling.costs",
     "_costs.base": "_modelling.costs.base",

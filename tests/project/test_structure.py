@@ -78,19 +78,21 @@ def python_imports(package):
     ("read", "path"),
     [
         (rust_imports, "rust/piazzi/src"),
+        (rust_imports, "rust/piazzi-expr/src"),
+        (rust_imports, "rust/piazzi-linear/src"),
         (rust_imports, "rust/piazzi-python/src"),
         (python_imports, "python/piazzi"),
     ],
 )
 def test_imports_have_no_cycle(read, path):
     graph = read(ROOT / path)
-    assert sum(map(len, graph.values())) > 2 * len(graph)
+    assert sum(map(len, graph.values())) > len(graph)
     graphlib.TopologicalSorter(graph).prepare()
 
 
 def rust_text():
-    """The crate as it is compiled for x86-64."""
-    files = (ROOT / "rust/piazzi/src").rglob("*.rs")
+    """The crates as they are compiled for x86-64, without the bindings."""
+    files = (file for file in ROOT.glob("rust/*/src/**/*.rs") if "piazzi-python" not in file.parts)
     return "\n".join(file.read_text("utf-8") for file in files if file.name != "absent.rs")
 
 

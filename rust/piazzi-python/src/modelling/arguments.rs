@@ -12,15 +12,15 @@ use pyo3::types::{PyFloat, PyList, PyTuple};
 
 pyo3::import_exception!(piazzi._errors, BlockIndexError);
 
-/// Calls one of the slow paths in `piazzi._arguments`.
+/// Calls one of the slow paths in `piazzi._modelling.arguments`.
 pub fn helper<'py>(
     py: Python<'py>,
     name: &str,
     arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>>,
 ) -> PyResult<Bound<'py, PyAny>> {
     static MODULE: pyo3::sync::PyOnceLock<Py<PyModule>> = pyo3::sync::PyOnceLock::new();
-    let module =
-        MODULE.get_or_try_init(py, || py.import("piazzi._arguments").map(Bound::unbind))?;
+    let module = MODULE
+        .get_or_try_init(py, || py.import("piazzi._modelling.arguments").map(Bound::unbind))?;
     crate::bridge::interpreter::call_method(module.bind(py), name, arguments)
 }
 

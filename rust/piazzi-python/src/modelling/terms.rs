@@ -13,7 +13,7 @@ use std::sync::Arc;
 /// A Python cost's address, the sizes of its blocks, a separator, and the layout of its data.
 type Key = Arc<[usize]>;
 
-/// The address of a `piazzi._costs.base.Binding`.
+/// The address of a `piazzi._modelling.costs.base.Binding`.
 type Address = usize;
 
 /// A Python cost made ready for one shape of arguments.
@@ -162,7 +162,7 @@ pub fn native_loss(loss: Option<&Bound<PyAny>>) -> PyResult<Option<Arc<dyn piazz
     loss.map(native).transpose()
 }
 
-/// The solver's cost in a `piazzi._costs.base.Binding`.
+/// The solver's cost in a `piazzi._modelling.costs.base.Binding`.
 pub fn native_cost(binding: &Bound<PyAny>) -> PyResult<piazzi::Cost> {
     Ok(binding.getattr(intern!(binding.py(), "native"))?.cast::<Cost>()?.get().0.clone())
 }

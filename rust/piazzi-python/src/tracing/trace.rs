@@ -1,4 +1,4 @@
-//! Traced values. Arithmetic is here for speed; `piazzi._trace` adds the rest of their behaviour.
+//! Traced values. Arithmetic is here for speed; `piazzi._tracing.symbolic` adds the rest of their behaviour.
 
 use crate::bridge::arrays::{Array, flat};
 use crate::bridge::errors::{OrRaise, TraceError};
