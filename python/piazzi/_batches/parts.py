@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._common.display import html_table
-from .._common.records import ExportedProblem, ExportedTerm
+from .._common.records import ExportedProblem
 from .._common.typing import AnyArray, Array, Block, Unpack
 from .._minimizer.enums import StopReason, TerminationType
 from .._minimizer.keywords import BatchKeywords
@@ -141,58 +140,6 @@ def _solve_exported(exported: ExportedProblem, options: dict[str, Any]) -> tuple
     return fields, native.values()
 
 
-def _split(
-    exported: ExportedProblem, task_of: AnyArray, count: int
-) -> Iterator[tuple[AnyArray, ExportedProblem]]:
-    """For each of `count` tasks, the positions of its values and its piece of an exported problem.
-
-    `task_of` gives each parameter block's task, or -1 if it is in no part.
-    """
-    sizes = np.array(exported["sizes"])
-    starts = np.cumsum(sizes) - sizes
-    rows_by_task: list[list[tuple[ExportedTerm, AnyArray]]] = [[] for _ in range(count)]
-    for term in exported["terms"]:
-        num_blocks = term["binding"].layout.num_blocks
-        tasks = task_of[term["positions"]].reshape(-1, num_blocks).max(axis=1)
-        if count == 1:
-            # A vectorized cost needs all its rows, also those in no part.
-            tasks[:] = 0
-        order = np.argsort(tasks, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(tasks[order])) + 1):
-            if tasks[rows[0]] >= 0:
-                rows_by_task[tasks[rows[0]]].append((term, rows))
-
-    for chosen in rows_by_task:
-        terms = [_rows_of(term, rows) for term, rows in chosen]
-        used = np.unique(np.concatenate([term["positions"] for term in terms]))
-        for term in terms:
-            term["positions"] = np.searchsorted(used, term["positions"]).astype(np.uintp)
-        own_starts = np.cumsum(sizes[used]) - sizes[used]
-        places = np.repeat(starts[used] - own_starts, sizes[used]) + np.arange(sizes[used].sum())
-        piece = ExportedProblem(
-            sizes=sizes[used].tolist(),
-            is_constant=[exported["is_constant"][k] for k in used],
-            manifolds=[exported["manifolds"][k] for k in used],
-            values=exported["values"][places],
-            lower=exported["lower"][places],
-            upper=exported["upper"][places],
-            terms=terms,
-        )
-        yield places, piece
-
-
-def _rows_of(term: ExportedTerm, rows: AnyArray) -> ExportedTerm:
-    """The term with only some of its residual blocks."""
-    positions = term["positions"].reshape(-1, term["binding"].layout.num_blocks)
-    data = term["data"].reshape(len(positions), -1)
-    return ExportedTerm(
-        binding=term["binding"],
-        loss=term["loss"],
-        positions=positions[rows].ravel(),
-        data=data[rows].ravel(),
-    )
-
-
 def _solve_elsewhere(
     problem: Problem, options: dict[str, Any], executor: Executor, bar: Any
 ) -> Fields:
@@ -203,21 +150,11 @@ def _solve_elsewhere(
         # There is nothing to send, or this raises.
         return _with_members(native.solve_parts(options, None))
     _core.validate_options(options, [])
-    exported = native.export()
     count = max(4 * num_workers, problem.num_residuals // RESIDUALS_PER_TASK)
-    count = min(count, len(partition))
-    costs = (term["binding"].cost for term in exported["terms"])
-    if any(cost and cost._is_vectorized for cost in costs):
-        count = 1
-    task_of = native.parts_of_all(partition) * count // len(partition)
-    task_of = np.maximum(task_of, -1)
-
-    values = exported["values"].copy()
+    pieces = native.export_pieces(partition, count)
+    values = native.values()
     results: dict[int, Fields] = {}
-    tasks = (
-        ((task, places), (piece, options))
-        for task, (places, piece) in enumerate(_split(exported, task_of, count))
-    )
+    tasks = (((task, places), (piece, options)) for task, (places, piece) in enumerate(pieces))
     try:
         for (task, places), (fields, solved) in run_all(executor, _solve_exported, tasks):
             results[task] = fields
@@ -226,7 +163,7 @@ def _solve_elsewhere(
                 bar.update(len(fields["success"]))
     finally:
         native.assign(values)
-    ordered = [results[task] for task in range(count)]
+    ordered = [results[task] for task in range(len(pieces))]
     errors = [fields.pop("first_error") for fields in ordered]
     joined = {name: np.concatenate([fields[name] for fields in ordered]) for name in ordered[0]}
     first_error = next((error for error in errors if error is not None), None)

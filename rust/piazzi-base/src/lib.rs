@@ -12,6 +12,7 @@ pub mod lists;
 pub mod memory;
 pub mod simd;
 pub mod slab;
+pub mod sorting;
 pub mod suspend;
 pub mod threads;
 pub mod vectors;

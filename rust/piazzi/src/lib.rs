@@ -109,6 +109,7 @@ pub mod __private {
     pub use crate::fitting::fit_batch_as_part;
     pub use crate::minimize::OptionField;
     pub use crate::modelling::{DataField, Origin, Prior};
+    pub use crate::problem::Piece;
     #[cfg(feature = "distributed")]
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;

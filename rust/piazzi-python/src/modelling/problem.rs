@@ -372,12 +372,13 @@ impl Problem {
     }
 
     /// The part of each parameter block, in the order of adding.
-    fn parts_of_all<'py>(
+    fn export_pieces<'py>(
         &self,
         py: Python<'py>,
         partition: &Partition,
-    ) -> PyResult<Vector<'py, i64>> {
-        Ok(partition.numbers(py, self.state()?.problem.parameter_blocks().into_iter().map(Some)))
+        count: usize,
+    ) -> PyResult<Vec<(Vector<'py, usize>, Exported<'py>)>> {
+        self.state()?.export_pieces(py, &partition.0, count)
     }
 
     /// Names the blocks at these positions in the order of adding, as `Summary.flat_blocks` does.

@@ -6,7 +6,8 @@ use crate::modelling::parameters::native_manifold;
 use crate::modelling::state::State;
 use crate::modelling::terms::{Term, native_cost, native_loss};
 use numpy::{IntoPyArray, PyArrayMethods};
-use piazzi::Blocks;
+use piazzi::__private::{Partition, Piece};
+use piazzi::{Blocks, ParameterBlockId, ResidualBlockId};
 use pyo3::prelude::*;
 use rustc_hash::FxHashMap;
 
@@ -38,13 +39,12 @@ struct ExportedTerm<'py> {
 impl State {
     /// The values of all blocks, in the order of adding.
     pub fn values(&self) -> piazzi::Result<Vec<f64>> {
-        Ok(self
-            .problem
-            .parameter_blocks()
-            .into_iter()
-            .map(|id| self.problem.values(id))
-            .collect::<piazzi::Result<Vec<_>>>()?
-            .concat())
+        self.values_of(&self.problem.parameter_blocks())
+    }
+
+    fn values_of(&self, ids: &[ParameterBlockId]) -> piazzi::Result<Vec<f64>> {
+        let blocks = ids.iter().map(|&id| self.problem.values(id));
+        Ok(blocks.collect::<piazzi::Result<Vec<_>>>()?.concat())
     }
 
     /// The inverse of [`State::values`], which also updates the arrays.
@@ -63,12 +63,44 @@ impl State {
 
     pub fn export<'py>(&mut self, py: Python<'py>) -> PyResult<Exported<'py>> {
         self.load(py)?;
+        self.export_blocks(py, &self.problem.parameter_blocks(), &self.problem.residual_blocks())
+    }
+
+    /// The parts in up to `count` pieces, each with the places of its values among [`State::values`].
+    pub fn export_pieces<'py>(
+        &mut self,
+        py: Python<'py>,
+        partition: &Partition,
+        count: usize,
+    ) -> PyResult<Vec<(Vector<'py, usize>, Exported<'py>)>> {
+        self.load(py)?;
+        let mut places_of = FxHashMap::default();
+        let mut end = 0;
+        for id in self.problem.parameter_blocks() {
+            let start = end;
+            end += self.problem.parameter_block_size(id).or_raise()?;
+            places_of.insert(id, start..end);
+        }
+        let export = |piece: Piece| {
+            let places = piece.parameter_blocks.iter().flat_map(|id| places_of[id].clone());
+            let exported =
+                self.export_blocks(py, &piece.parameter_blocks, &piece.residual_blocks)?;
+            Ok((Vec::from_iter(places).into_pyarray(py), exported))
+        };
+        self.problem.pieces(partition, count).or_raise()?.into_iter().map(export).collect()
+    }
+
+    fn export_blocks<'py>(
+        &self,
+        py: Python<'py>,
+        ids: &[ParameterBlockId],
+        residual_blocks: &[ResidualBlockId],
+    ) -> PyResult<Exported<'py>> {
         let problem = &self.problem;
-        let ids = problem.parameter_blocks();
         let position_of: FxHashMap<_, usize> = ids.iter().copied().zip(0..).collect();
         let mut terms = Vec::new();
         let first_of = |id| self.terms.of(py, id).map(|term| term.first);
-        for members in problem.residual_blocks().chunk_by(|&a, &b| first_of(a) == first_of(b)) {
+        for members in residual_blocks.chunk_by(|&a, &b| first_of(a) == first_of(b)) {
             let Some(Term { binding, loss, .. }) = self.terms.of(py, members[0]) else { continue };
             let mut positions = Vec::new();
             let mut data = Vec::new();
@@ -84,7 +116,7 @@ impl State {
                 data: data.into_pyarray(py),
             });
         }
-        let (lower, upper) = self.bounds(&ids).or_raise()?;
+        let (lower, upper) = self.bounds(ids).or_raise()?;
         let sizes = ids.iter().map(|&id| problem.parameter_block_size(id));
         let is_constant = ids.iter().map(|&id| problem.is_parameter_block_constant(id));
         let manifold = |id| self.manifolds.get(id).map(|manifold| manifold.bind(py).clone());
@@ -92,7 +124,7 @@ impl State {
             sizes: sizes.collect::<piazzi::Result<_>>().or_raise()?,
             is_constant: is_constant.collect::<piazzi::Result<_>>().or_raise()?,
             manifolds: ids.iter().map(manifold).collect(),
-            values: self.values().or_raise()?.into_pyarray(py),
+            values: self.values_of(ids).or_raise()?.into_pyarray(py),
             lower: lower.into_pyarray(py),
             upper: upper.into_pyarray(py),
             terms,
