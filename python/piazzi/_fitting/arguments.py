@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._common.conversion import real_array, unknown
 from .._common.typing import Function
 from .data import is_lazy, unit_of, unwrap
@@ -46,7 +47,7 @@ def _pinned(sides: Sequence[Any], count: int) -> dict[int, float]:
     if any(side is None or np.shape(side) not in ((), (count,)) for side in sides):
         return {}
     lower, upper = (np.broadcast_to(side, count).tolist() for side in sides)
-    return {k: lower[k] for k in range(count) if lower[k] == upper[k] and np.isfinite(lower[k])}
+    return {k: lower[k] for k in _core.pinned_parameters(lower, upper)}
 
 
 def _by_name(value: Any) -> Any:

@@ -210,3 +210,8 @@ pub fn profile_intervals<'py>(
     });
     Ok(intervals.or_raise()?.into_flattened().into_pyarray(py))
 }
+
+#[pyfunction]
+pub fn pinned_parameters(lower: Vec<f64>, upper: Vec<f64>) -> Vec<usize> {
+    piazzi::__private::pinned_parameters(&lower, &upper)
+}

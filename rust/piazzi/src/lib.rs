@@ -107,6 +107,8 @@ pub mod __private {
     pub use crate::distributed::{CoordinatorLink, PartLink};
     #[cfg(all(feature = "distributed", feature = "fits"))]
     pub use crate::fitting::fit_batch_as_part;
+    #[cfg(feature = "fits")]
+    pub use crate::fitting::pinned_parameters;
     pub use crate::minimize::OptionField;
     pub use crate::modelling::{DataField, Origin, Prior};
     pub use crate::problem::Piece;

@@ -176,7 +176,8 @@ pub struct Curves<'a> {
     pub covariance: &'a [f64],
     /// The lower bound of each parameter, or nothing.
     pub lower: &'a [f64],
-    /// The upper bound of each parameter, or nothing.
+    /// The upper bound of each parameter, or nothing. Equal bounds fix a parameter, if they serve all curves and
+    /// none is shared.
     pub upper: &'a [f64],
 }
 

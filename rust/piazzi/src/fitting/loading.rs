@@ -9,6 +9,12 @@ use piazzi_base::memory::zeroed_vec;
 use piazzi_base::vectors::all_finite;
 use piazzi_linear::{check_dense_size, dense_cholesky, solve_lower};
 
+/// The parameters whose bounds are equal, and so fix them. Each side has the bounds of one curve, or none.
+pub fn pinned_parameters(lower: &[f64], upper: &[f64]) -> Vec<usize> {
+    let is_pinned = |&index: &usize| lower[index] == upper[index] && lower[index].is_finite();
+    (0..lower.len().min(upper.len())).filter(is_pinned).collect()
+}
+
 /// What all curves of a batch share.
 pub(super) struct Setup<'a> {
     pub model: &'a CurveModel,
@@ -25,7 +31,14 @@ pub(super) struct Setup<'a> {
 impl<'a> Setup<'a> {
     pub fn new(model: &'a CurveModel, curves: &Curves, options: &'a FitOptions) -> Result<Self> {
         let num_curves = curves.count(model)?;
-        let free = options.free_parameters(model.num_parameters())?;
+        let mut free = options.free_parameters(model.num_parameters())?;
+        // The parts of a global fit must agree on its unknowns, whichever curves each has.
+        if options.shared.is_empty()
+            && curves.lower.len().max(curves.upper.len()) == model.num_parameters()
+        {
+            let pinned = pinned_parameters(curves.lower, curves.upper);
+            free.retain(|index| !pinned.contains(index));
+        }
         check_dense_size(free.len(), "a fit", "a Problem with a sparse linear solver")?;
         let others = [
             ("sigma", !curves.sigma.is_empty()),

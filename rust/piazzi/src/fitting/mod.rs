@@ -24,6 +24,7 @@ pub use curve::{CurveModel, Curves};
 #[cfg(feature = "distributed")]
 pub use distributed::fit_batch_as_part;
 pub use fit::{Fit, FitStatus, fit, fit_with_callback};
+pub use loading::pinned_parameters;
 pub use options::{FitOptions, NanPolicy, Statistic};
 pub use profile::{profile_intervals, profile_intervals_with_callback};
 pub use results::Fits;

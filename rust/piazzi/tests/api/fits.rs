@@ -43,3 +43,17 @@ fn parallel_lines_share_the_mean_of_their_slopes() -> Result<()> {
     assert_close(&fits.parameters, &[2.0, 2.5 - 5.0, 2.0, 17.5 - 5.0], 1e-8);
     Ok(())
 }
+
+#[test]
+fn equal_bounds_fix_a_parameter() -> piazzi::Result<()> {
+    let line = CurveModel::pointwise(1, 2, |x, p| Ok(p[0] + p[1] * x[0]))?;
+    let mut curve = Curves::new(3, &[0.0, 1.0, 2.0], &[1.0, 4.0, 4.0], &[0.0, 0.0]);
+    curve.lower = &[f64::NEG_INFINITY, 2.0];
+    curve.upper = &[f64::INFINITY, 2.0];
+    let fit = piazzi::fit(&line, &curve, &FitOptions::default())?;
+    // The intercept is the mean of 1, 2 and 0, whose variance is 1 / 3.
+    assert_eq!(fit.degrees_of_freedom, 2);
+    assert!((fit.parameters[0] - 1.0).abs() < 1e-9 && fit.parameters[1] == 2.0);
+    assert!((fit.covariance[0] - 1.0 / 3.0).abs() < 1e-9 && fit.covariance[3] == 0.0);
+    Ok(())
+}
