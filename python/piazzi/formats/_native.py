@@ -14,16 +14,10 @@ from numpy.typing import NDArray
 from .. import _core
 from .._common.conversion import float_array
 from .._common.typing import Array
+from .._modelling import manifolds
 from .._modelling.arguments import as_index
 from .._modelling.costs.traced import NativeCost
 from .._modelling.losses import LossFunction
-from .._modelling.manifolds import (
-    EigenQuaternionManifold,
-    EuclideanManifold,
-    Manifold,
-    ProductManifold,
-    SubsetManifold,
-)
 from .._modelling.problem import Problem
 
 Path = str | os.PathLike[str]
@@ -60,9 +54,9 @@ def write(fields: dict[str, Any], target: File) -> None:
         target.write(text.decode() if isinstance(target, io.TextIOBase) else text)
 
 
-def _manifold(size: int, held: list[int], has_quaternion: bool) -> Manifold:
-    plain = SubsetManifold(size, held) if held else EuclideanManifold(size)
-    return ProductManifold(plain, EigenQuaternionManifold()) if has_quaternion else plain
+def _manifold(calls: list[tuple[str, tuple[Any, ...]]]) -> manifolds.Manifold:
+    factors: list[manifolds.Manifold] = [getattr(manifolds, name)(*given) for name, given in calls]
+    return factors[0] if len(factors) == 1 else manifolds.ProductManifold(*factors)
 
 
 def build(recipe: dict[str, Any], arrays: Sequence[Array], loss: LossFunction | None) -> Problem:
@@ -71,7 +65,7 @@ def build(recipe: dict[str, Any], arrays: Sequence[Array], loss: LossFunction | 
     for array, described in zip(arrays, recipe["tables"]):
         problem.add_parameter_block(array, name=described["name"])
         for subspace, rows in described["subspaces"]:
-            problem.set_manifold(_rows(array, rows), _manifold(**subspace))
+            problem.set_manifold(_rows(array, rows), _manifold(subspace))
         if described["constant"]:
             problem.set_parameter_block_constant(_rows(array, np.array(described["constant"])))
     for term in recipe["terms"]:

@@ -5,10 +5,12 @@ use crate::bridge::errors::{OrRaise, detached};
 use crate::modelling::cost::Cost;
 use crate::solving::summary::fields;
 use numpy::IntoPyArray;
-use piazzi::formats::{BundleAdjustment, Dataset, Edges, PoseGraph, Priors, ReadOptions, Recipe};
+use piazzi::formats::{
+    BundleAdjustment, Dataset, Edges, PoseGraph, Priors, ReadOptions, Recipe, StockManifold,
+};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::{IntoPyDict, PyBytes, PyDict};
+use pyo3::types::{IntoPyDict, PyBytes, PyDict, PyTuple};
 use std::path::PathBuf;
 
 /// Defines both directions for a struct's vectors.
@@ -96,14 +98,23 @@ pub fn write_dataset<'py>(
     Ok(PyBytes::new(py, &text))
 }
 
+/// The name of a manifold's Python class, and its arguments.
+fn manifold_call(py: Python, manifold: StockManifold) -> PyResult<(&'static str, Bound<PyTuple>)> {
+    Ok(match manifold {
+        StockManifold::Euclidean(size) => ("EuclideanManifold", (size,).into_pyobject(py)?),
+        StockManifold::Subset(size, held) => ("SubsetManifold", (size, held).into_pyobject(py)?),
+        StockManifold::EigenQuaternion => ("EigenQuaternionManifold", PyTuple::empty(py)),
+    })
+}
+
 /// The `tables` and `terms` of a recipe, each as a dictionary of its fields.
 pub fn recipe_fields<'py>(py: Python<'py>, recipe: Recipe) -> PyResult<Bound<'py, PyDict>> {
     let mut tables = Vec::new();
     for mut table in recipe.tables {
         let mut subspaces = Vec::new();
         for (subspace, rows) in std::mem::take(&mut table.subspaces) {
-            subspaces
-                .push((fields!(py, subspace; size, held, has_quaternion)?, rows.into_pyarray(py)));
+            let factors = subspace.factors().into_iter().map(|factor| manifold_call(py, factor));
+            subspaces.push((factors.collect::<PyResult<Vec<_>>>()?, rows.into_pyarray(py)));
         }
         let fields = fields!(py, table; name, constant)?;
         fields.set_item("subspaces", subspaces)?;

@@ -25,14 +25,44 @@ impl Subspace {
     /// A position and a quaternion.
     pub(super) const RIGID: Self = Self { size: 3, held: Vec::new(), has_quaternion: true };
 
-    fn manifold(&self) -> Result<Arc<dyn Manifold>> {
-        let plain: Arc<dyn Manifold> = match self.held[..] {
-            [] => Arc::new(EuclideanManifold::new(self.size)),
-            _ => Arc::new(SubsetManifold::new(self.size, &self.held)?),
+    /// The manifolds that it is the product of.
+    pub fn factors(&self) -> Vec<StockManifold> {
+        let plain = match self.held[..] {
+            [] => StockManifold::Euclidean(self.size),
+            _ => StockManifold::Subset(self.size, self.held.clone()),
         };
-        Ok(match self.has_quaternion {
-            true => Arc::new(ProductManifold::new(&[plain, Arc::new(EigenQuaternionManifold)])),
-            false => plain,
+        [plain]
+            .into_iter()
+            .chain(self.has_quaternion.then_some(StockManifold::EigenQuaternion))
+            .collect()
+    }
+
+    fn manifold(&self) -> Result<Arc<dyn Manifold>> {
+        let factors =
+            self.factors().iter().map(StockManifold::build).collect::<Result<Vec<_>>>()?;
+        Ok(match &factors[..] {
+            [only] => only.clone(),
+            _ => Arc::new(ProductManifold::new(&factors)),
+        })
+    }
+}
+
+/// A manifold by its name and arguments, from which each language makes its own object.
+pub enum StockManifold {
+    /// With its size.
+    Euclidean(usize),
+    /// With its size, and the coordinates that are held.
+    Subset(usize, Vec<usize>),
+    /// A quaternion with its real part last.
+    EigenQuaternion,
+}
+
+impl StockManifold {
+    fn build(&self) -> Result<Arc<dyn Manifold>> {
+        Ok(match self {
+            Self::Euclidean(size) => Arc::new(EuclideanManifold::new(*size)),
+            Self::Subset(size, held) => Arc::new(SubsetManifold::new(*size, held)?),
+            Self::EigenQuaternion => Arc::new(EigenQuaternionManifold),
         })
     }
 }
