@@ -37,8 +37,8 @@ fn pool_size() -> usize {
 
 /// The pool of this process, or `None` if threads cannot be started. A forked child has none of its
 /// parent's threads and may have inherited held locks, hence the process id and no mutex.
-fn pool() -> Option<&'static rayon::ThreadPool> {
-    static POOL: AtomicPtr<(u32, rayon::ThreadPool)> = AtomicPtr::new(std::ptr::null_mut());
+fn pool() -> Option<&'static rayon_core::ThreadPool> {
+    static POOL: AtomicPtr<(u32, rayon_core::ThreadPool)> = AtomicPtr::new(std::ptr::null_mut());
     let current = POOL.load(Acquire);
     // SAFETY: the pointer is null or comes from `Box::leak` below, and is never freed.
     if let Some((process, pool)) = unsafe { current.as_ref() }
@@ -46,7 +46,7 @@ fn pool() -> Option<&'static rayon::ThreadPool> {
     {
         return Some(pool);
     }
-    let builder = rayon::ThreadPoolBuilder::new().num_threads(pool_size()).stack_size(8 << 20);
+    let builder = rayon_core::ThreadPoolBuilder::new().num_threads(pool_size()).stack_size(8 << 20);
     let pool = builder.thread_name(|index| format!("piazzi-{index}")).build().ok()?;
     let entry = Box::leak(Box::new((std::process::id(), pool)));
     POOL.store(entry, Release);

@@ -17,6 +17,7 @@
 use super::machine::Machine;
 use super::tape::Tape;
 use piazzi_base::error::{Error, Result};
+use piazzi_base::sorting::sort_by_rank;
 
 /// The ladder runs from below any threshold that rounding leaves room for up to a small angle.
 const LAST_STEP: f64 = 0.25;
@@ -349,7 +350,7 @@ fn replace_infinite_slopes(
     corrections: &mut Vec<SlopeCorrection>,
 ) -> Result<()> {
     let num_columns = beside.num_columns;
-    entries.sort_by_key(|entry| entry % num_columns);
+    sort_by_rank(&mut entries, |entry| (entry % num_columns) as u64);
     for entries in entries.chunk_by(|a, b| a % num_columns == b % num_columns) {
         let mut step = vec![0.0; num_columns];
         let mut remaining = entries.to_vec();

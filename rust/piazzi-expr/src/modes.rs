@@ -8,6 +8,7 @@ use super::differentiate::Tangent;
 use super::graph::{Graph, NodeId};
 use super::op::{Binary, Unary};
 use super::trace::Node;
+use piazzi_base::sorting::sort_by_rank;
 
 /// With this many columns for each row, reverse mode is never much worse, and counting would cost more
 /// than it could save.
@@ -33,7 +34,7 @@ impl Graph {
             return Modes { is_reverse: vec![true; rows.len()], cost };
         }
         let widths = self.widths(seeds, columns);
-        rows.sort_by_key(|&row| std::cmp::Reverse(widths[outputs[row] as usize]));
+        sort_by_rank(&mut rows, |&row| !u64::from(widths[outputs[row] as usize]));
         let widest_first: Vec<NodeId> = rows.iter().map(|&row| outputs[row]).collect();
         let forward = self.forward_costs(&widest_first, &widths);
         // More reverse sweeps than there are columns would cost more than forward mode throughout.

@@ -3,6 +3,7 @@
 use super::graph::{Graph, NodeId};
 use super::op::{Binary, Unary};
 use super::trace::{External, Node, Table};
+use piazzi_base::sorting::sort_by_rank;
 use std::sync::Arc;
 
 /// What an instruction does. The commonest operations have their own codes, to be found in one jump.
@@ -207,7 +208,7 @@ impl Compiler<'_> {
                 stages[operand as usize] = latest.min(stages[operand as usize])
             });
         }
-        order.sort_by_key(|&id| stages[id as usize]);
+        sort_by_rank(order, |&id| stages[id as usize] as u64);
     }
 
     /// Emits the instructions, reusing each register after its last use to stay within the cache.

@@ -6,6 +6,7 @@ use crate::matrix::symmetric::Pattern;
 use crate::options::LinearSolverOrderingType;
 use piazzi_base::error::Result;
 use piazzi_base::memory::reserve;
+use piazzi_base::sorting::sort_by_rank;
 use std::ops::Range;
 
 /// Wider supernodes are cut into panels, which bounds the serial work and the unused upper triangles.
@@ -79,7 +80,9 @@ impl Symbolic {
     /// A full lower triangle. Blocks of a lower group, if there are `groups`, come first.
     pub fn dense(pattern: &Pattern, groups: &[usize]) -> Self {
         let mut order: Vec<u32> = (0..pattern.num_block_rows() as u32).collect();
-        order.sort_by_key(|&block| groups.get(block as usize));
+        sort_by_rank(&mut order, |&block| {
+            groups.get(block as usize).map_or(0, |&group| group as u64)
+        });
         let mut symbolic = Self::with_order(pattern, &order);
         symbolic.rows = (0..pattern.dimension() as u32).collect();
         symbolic.add_supernode(0, pattern.dimension(), 0);

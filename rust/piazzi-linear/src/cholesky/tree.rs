@@ -3,6 +3,7 @@
 use super::ordering::BlockGraph;
 use crate::options::LinearSolverOrderingType;
 use piazzi_base::error::Result;
+use piazzi_base::sorting::sort_by_rank;
 use std::ops::Range;
 
 const NONE: u32 = u32::MAX;
@@ -94,7 +95,7 @@ impl Tree {
         groups: &[usize],
     ) -> Self {
         if !groups.is_empty() {
-            order.sort_by_key(|&block| groups[block as usize]);
+            sort_by_rank(&mut order, |&block| groups[block as usize] as u64);
         }
         let n = order.len();
         let positions = inverse_of(&order);

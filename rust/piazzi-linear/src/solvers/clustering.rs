@@ -4,6 +4,7 @@
 use crate::matrix::structure::Structure;
 use crate::options::VisibilityClusteringType;
 use piazzi_base::disjoint_sets::DisjointSets;
+use piazzi_base::sorting::{rank_of, sort_by_rank};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -122,7 +123,7 @@ fn single_linkage(similar: &[Vec<(u32, f64)>]) -> Vec<u32> {
 
 /// A heavy spanning forest in which no cluster has more than two links, by Kruskal's method.
 fn chains(n: usize, mut edges: Vec<((u32, u32), f64)>) -> FxHashSet<(u32, u32)> {
-    edges.sort_by(|a, b| b.1.total_cmp(&a.1));
+    sort_by_rank(&mut edges, |edge| !rank_of(edge.1));
     let mut sets = DisjointSets::new(n);
     let mut degrees = vec![0; n];
     let mut links = FxHashSet::default();

@@ -10,6 +10,7 @@ use crate::program::{Layout, Linearization, Program, ProgramEvaluator};
 use piazzi_base::error::{Error, RankDeficiency, Result, invalid};
 use piazzi_base::id::ParameterBlockId;
 use piazzi_base::memory::{split_lengths, zeroed_vec};
+use piazzi_base::sorting::sort_by_rank;
 use piazzi_base::threads::{Team, even_ranges};
 use piazzi_linear::{Jacobian, Sweep};
 
@@ -225,7 +226,7 @@ impl Covariance {
                 blocks.push((block.id, own.iter().map(|other| other - range.start).collect()));
             }
         }
-        blocks.sort_unstable();
+        sort_by_rank(&mut blocks, |(block, _)| block.index.into());
         RankDeficiency::new(null.size, null.size_is_lower_bound, blocks)
     }
 
@@ -250,7 +251,7 @@ impl Covariance {
         let mut blocks: Vec<&KnownBlock> = blocks
             .filter(|block| matches!(block.status, Status::Unused | Status::Loose(_)))
             .collect();
-        blocks.sort_by_key(|block| block.id);
+        sort_by_rank(&mut blocks, |block| block.id.index.into());
         blocks.dedup_by_key(|block| block.id);
         let mut found = RankDeficiency::new(0, false, Vec::new());
         for block in blocks {

@@ -29,6 +29,7 @@ use crate::program::{Bounds, advance_within};
 use piazzi_base::dispatch::Dispatcher;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::memory::{split_lengths, zeroed_vec};
+use piazzi_base::sorting::{rank_of, sort_by_rank};
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::{Team, even_ranges};
 use piazzi_linear::{
@@ -277,7 +278,7 @@ fn shared_start(setup: &Setup, all: &Curves, start: &mut Start) -> Result<(Vec<f
             "no value of the shared parameter {} is within the bounds of all curves",
             shared[k]
         );
-        values.sort_by(f64::total_cmp);
+        sort_by_rank(values, |&value| rank_of(value));
         Ok(values.get(values.len() / 2).map_or(f64::NAN, |value| value.clamp(lower[k], upper[k])))
     };
     Ok((values.iter_mut().enumerate().map(median).collect::<Result<_>>()?, [lower, upper]))

@@ -4,6 +4,7 @@ use crate::minimize::SolverOptions;
 use crate::modelling::LossFunction;
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Result, require};
+use piazzi_base::sorting::sort_by_rank;
 use piazzi_linear::LinearSolverType;
 use std::sync::Arc;
 
@@ -128,7 +129,7 @@ impl FitOptions {
         }
         let mut free: Vec<usize> =
             (0..num_parameters).filter(|index| !self.fixed.contains(index)).collect();
-        free.sort_by_key(|index| self.shared.contains(index));
+        sort_by_rank(&mut free, |index| self.shared.contains(index).into());
         Ok(free)
     }
 }

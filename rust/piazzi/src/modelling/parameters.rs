@@ -4,6 +4,7 @@ use super::manifold::Manifold;
 use piazzi_base::error::{Error, Result, invalid, require};
 use piazzi_base::id::{ParameterBlockId, fresh_stamp};
 use piazzi_base::memory::reserve;
+use piazzi_base::sorting::sort_by_rank;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -98,7 +99,7 @@ impl Parameters {
         let mut indices: Vec<u32> = (0..self.blocks.len() as u32)
             .filter(|&index| self.blocks[index as usize].stamp != 0)
             .collect();
-        indices.sort_by_key(|&index| self.blocks[index as usize].order);
+        sort_by_rank(&mut indices, |&index| self.blocks[index as usize].order);
         indices
     }
 

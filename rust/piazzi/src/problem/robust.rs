@@ -21,6 +21,7 @@ use crate::modelling::Parameters;
 use crate::program::{Layout, Program};
 use piazzi_base::error::{Result, invalid, require};
 use piazzi_base::id::ResidualBlockId;
+use piazzi_base::sorting::{rank_of, sort_by_rank};
 use piazzi_base::threads::Team;
 use rustc_hash::FxHashSet;
 use std::time::Instant;
@@ -333,7 +334,7 @@ impl<'a> OutlierSearch<'a> {
                 current = self.settle(is_inlier, &barred)?;
                 continue;
             }
-            readmitted.sort_by(|a, b| a.0.total_cmp(&b.0));
+            sort_by_rank(&mut readmitted, |row| rank_of(row.0));
             readmitted.truncate(batch_size);
             if readmitted.is_empty() {
                 break;

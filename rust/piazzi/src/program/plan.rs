@@ -9,6 +9,7 @@ use super::traced::TracedKernel;
 use crate::modelling::{CostKind, Parameters, Residuals, Schedule};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
+use piazzi_base::sorting::sort_by_rank;
 use piazzi_base::threads::Team;
 use piazzi_expr::Chart;
 use piazzi_linear::Structure;
@@ -170,7 +171,7 @@ impl Program {
                 .collect()
         };
         let mut ids: Vec<_> = self.segments.iter().flat_map(of_segment).collect();
-        ids.sort_by_key(|(row, _)| *row);
+        sort_by_rank(&mut ids, |(row, _)| *row as u64);
         ids.into_iter().map(|(_, id)| id).collect()
     }
 

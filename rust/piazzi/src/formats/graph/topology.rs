@@ -2,6 +2,7 @@
 
 use super::{Kind, Measurements, PoseGraph, Vertex, pose};
 use piazzi_base::error::Result;
+use piazzi_base::sorting::sort_by_rank;
 use std::collections::{BTreeSet, VecDeque};
 
 /// How a walk came to a vertex.
@@ -44,7 +45,7 @@ impl PoseGraph {
         }
         neighbours.iter_mut().for_each(|list| list.sort_unstable());
         let mut starts: Vec<usize> = (0..self.pose_ids.len()).collect();
-        starts.sort_by_key(|&row| self.pose_ids[row]);
+        sort_by_rank(&mut starts, |&row| self.pose_ids[row]);
         let mut starts = starts.into_iter();
         let mut is_reached = vec![false; neighbours.len()];
         roots.iter().for_each(|&root| is_reached[root] = true);
