@@ -36,5 +36,8 @@ pub use schur::elimination::Sweep;
 pub use schur::marginals::ReducedCovariance;
 pub use solvers::dense::triangularize;
 pub use solvers::selection::create_solver;
-pub use solvers::solver::{LinearSolver, Solved, System, check_dense_size};
+pub use solvers::solver::{
+    DIFFERENCE_RESOLUTION, DampedProblem, LinearSolver, ROUNDING_RESOLUTION, Solved, System,
+    check_dense_size,
+};
 pub use solvers::sparse_qr::SparseQr;

@@ -1,6 +1,7 @@
 //! Every solver against naive dense algebra, on random block structures.
 
 use super::*;
+use crate::{DampedProblem, ROUNDING_RESOLUTION};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::threads::Team;
 
@@ -100,10 +101,13 @@ impl Case {
             let system = System {
                 jacobian: self.jacobian(),
                 residuals: &self.residuals,
-                shift: (round > 0.0).then_some(shift.as_slice()),
-                gradient: gradient.as_slice(),
-                damping: &damping,
-                scale: &vec![1.0; n],
+                problem: DampedProblem {
+                    shift: (round > 0.0).then_some(shift.as_slice()),
+                    gradient: gradient.as_slice(),
+                    damping: &damping,
+                    scale: &vec![1.0; n],
+                    resolution: ROUNDING_RESOLUTION,
+                },
                 is_new: round == 0.0,
             };
             let mut x = DVector::zeros(n);
@@ -381,10 +385,13 @@ fn threads_agree_with_one_thread_on_over_200_000_unknowns() {
         let system = System {
             jacobian,
             residuals: &[],
-            shift: None,
-            gradient: &gradient,
-            damping: &damping,
-            scale: &damping,
+            problem: DampedProblem {
+                shift: None,
+                gradient: &gradient,
+                damping: &damping,
+                scale: &damping,
+                resolution: ROUNDING_RESOLUTION,
+            },
             is_new: true,
         };
         let mut x = vec![0.0; n];

@@ -3,9 +3,9 @@
 use super::gram::Gram;
 use super::triangle::Triangle;
 use crate::options::LinearSolverType;
-use crate::solvers::solver::Solved;
+use crate::solvers::solver::{DampedProblem, ROUNDING_RESOLUTION, Solved};
 use piazzi_base::error::Result;
-use piazzi_base::memory::zeroed_vec;
+use piazzi_base::memory::{reserve, zeroed_vec};
 
 /// A step needs only three digits, since the next one corrects it. The normal equations give those up to this
 /// condition number, and a damping of its reciprocal keeps them below it.
@@ -21,13 +21,14 @@ pub trait DenseForms {
     fn triangle(&mut self) -> Result<&Triangle>;
 }
 
-/// Solves `min ‖J (x - shift) - r‖² + xᵀ diag(damping) x`.
+/// Solves a [`DampedProblem`].
 #[derive(Default)]
 pub struct DenseSolver {
     /// The normal equations, QR, or with `Auto` the first where they are accurate. They are several times as fast.
     kind: LinearSolverType,
     has_used_qr: bool,
     factor: Vec<f64>,
+    truncated: Triangle,
     damped: Triangle,
     scratch: Vec<f64>,
 }
@@ -47,6 +48,8 @@ impl DenseSolver {
             self.factor = zeroed_vec(n * n, "the normal equations")?;
         }
         self.damped = Triangle::new(n)?;
+        self.truncated = Triangle::new(n)?;
+        reserve(&mut self.scratch, n.max(Triangle::BLOCK) * (n + 3), "a dense QR factorization")?;
         Ok(())
     }
 
@@ -64,30 +67,36 @@ impl DenseSolver {
         }
     }
 
-    /// Sets `x`, or returns `None` if there is no unique solution. `gradient` is `Jᵀ (r + J shift)`.
+    /// Sets `x`, or returns `None` if there is no unique solution.
     #[inline]
     pub fn solve(
         &mut self,
         forms: &mut impl DenseForms,
-        damping: &[f64],
-        gradient: &[f64],
-        shift: Option<&[f64]>,
+        problem: &DampedProblem,
         x: &mut [f64],
     ) -> Result<Option<Solved>> {
+        let DampedProblem { gradient, shift, damping, resolution, .. } = *problem;
         if self.kind != LinearSolverType::DenseQr {
             let gram = forms.gram()?;
             let inflation = gram.solve(damping, gradient, &mut self.factor, x);
             let is_damped = |i: usize| damping[i] * MAX_CONDITION >= gram.square(i);
-            let is_accurate =
-                inflation < MAX_INFLATION || (inflation.is_finite() && (0..x.len()).all(is_damped));
+            let is_accurate = inflation < MAX_INFLATION
+                || (inflation.is_finite()
+                    && resolution <= ROUNDING_RESOLUTION
+                    && (0..x.len()).all(is_damped));
             if is_accurate || self.squares_the_jacobian() {
                 return Ok(inflation.is_finite().then_some(Solved::EXACTLY));
             }
         }
         self.has_used_qr = true;
+        let mut triangle = forms.triangle()?;
+        if triangle.has_small_pivot(MAX_INFLATION.sqrt().recip())
+            && self.truncated.set_truncated(triangle, resolution, &mut self.scratch)
+        {
+            triangle = &self.truncated;
+        }
         self.damped.reset(x.len());
-        let is_solved =
-            self.damped.solve_damped(forms.triangle()?, damping, shift, x, &mut self.scratch);
+        let is_solved = self.damped.solve_damped(triangle, damping, shift, x, &mut self.scratch);
         Ok(is_solved.then_some(Solved::EXACTLY))
     }
 }

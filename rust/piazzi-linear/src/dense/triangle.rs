@@ -6,7 +6,7 @@
 use piazzi_base::error::Result;
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::simd::simd;
-use piazzi_base::vectors::{add_scaled, all_finite, dot, dot_in};
+use piazzi_base::vectors::{add_scaled, all_finite, dot, dot_in, norm};
 
 /// `[R  Qᵀr]` for a matrix `[J  r]` with `n` unknowns: `n` rows of `n + 1`, row-major.
 #[derive(Clone, Default)]
@@ -108,6 +108,60 @@ impl Triangle {
         }
     }
 
+    /// Whether a pivot is at most `ratio` times the norm of its column.
+    pub fn has_small_pivot(&self, ratio: f64) -> bool {
+        (0..self.n).any(|j| self.row(j)[j].abs() <= ratio * self.column_norm(j))
+    }
+
+    fn column_norm(&self, j: usize) -> f64 {
+        (0..=j).map(|i| self.row(i)[j].powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// Makes this the factorization of `whole` without the directions whose singular values are below
+    /// `resolution`, with every column scaled to length 1. Returns whether there are any.
+    ///
+    /// Such a singular value σ is only the error of the Jacobian. The residuals still have a component r along
+    /// it, so a damping λ gives the step σ r / (σ² + λ), which has no limit as λ falls. Reflections with column
+    /// pivoting (Businger and Golub, 1965) gather those directions in the last rows, which are left out.
+    pub fn set_truncated(&mut self, whole: &Self, resolution: f64, columns: &mut Vec<f64>) -> bool {
+        let n = whole.n;
+        // The columns of `[R  Qᵀr]`, then their norms, and then a reflection's vector.
+        columns.clear();
+        columns.extend((0..=n).flat_map(|j| (0..n).map(move |i| whole.row(i)[j])));
+        columns.extend((0..n).map(|j| whole.column_norm(j)));
+        columns.resize(n * (n + 3), 0.0);
+        let (matrix, rest) = columns.split_at_mut(n * (n + 1));
+        let (norms, reflector) = rest.split_at_mut(n);
+        let mut rank = 0;
+        while rank < n {
+            let remainder = |j: usize| &matrix[j * n..][rank..n];
+            let length =
+                |j: usize| if norms[j] > 0.0 { norm(remainder(j)) / norms[j] } else { 0.0 };
+            let (pivot, longest) =
+                (0..n).map(|j| (j, length(j))).fold((0, 0.0), |a, b| if b.1 > a.1 { b } else { a });
+            if longest <= resolution {
+                break;
+            }
+            // The reflection along v = a + sign(a₀) ‖a‖ e₀ takes the pivot's remainder a to a multiple of e₀.
+            let reflector = &mut reflector[rank..];
+            reflector.iter_mut().zip(remainder(pivot)).for_each(|(v, a)| *v = a / norms[pivot]);
+            reflector[0] += longest.copysign(reflector[0]);
+            let scale = -2.0 / dot(reflector, reflector);
+            for column in matrix.chunks_exact_mut(n) {
+                let overlap = dot(&column[rank..], reflector);
+                add_scaled(&mut column[rank..], scale * overlap, reflector);
+            }
+            rank += 1;
+        }
+        if rank == n {
+            return false;
+        }
+        matrix.chunks_exact_mut(n).for_each(|column| column[rank..].fill(0.0));
+        self.reset(n);
+        self.fold(matrix);
+        true
+    }
+
     /// Makes this the factorization of `undamped` with the rows `diag(√damping)` added.
     pub fn set_damped(
         &mut self,
@@ -139,5 +193,24 @@ impl Triangle {
             x[i] = (row[n] - dot(&row[i + 1..n], &x[i + 1..])) / row[i];
         }
         all_finite(x)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_truncated_triangle_gives_the_solution_of_least_norm_at_any_damping() {
+        // Two equal columns u, and r = 6 u + a part that is perpendicular to u. So x = (3, 3).
+        let u = [0.1, 0.7, 0.3];
+        let r = [0.6 + 7.0, 4.2 - 1.0, 1.8];
+        let mut whole = Triangle::new(2).unwrap();
+        whole.fold(&mut [u, u.map(|value| value * (1.0 + 1e-15 * value)), r].concat());
+        let mut truncated = Triangle::default();
+        assert!(truncated.set_truncated(&whole, 1e-13, &mut Vec::new()));
+        let mut x = [0.0; 2];
+        assert!(whole.solve_damped(&truncated, &[1e-24; 2], None, &mut x, &mut Vec::new()));
+        assert!(x.iter().all(|x| (x - 3.0).abs() < 1e-6), "{x:?}");
     }
 }

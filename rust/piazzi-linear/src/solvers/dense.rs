@@ -109,7 +109,7 @@ impl LinearSolver for Dense {
         }
         let mut forms =
             BlockForms { team, system, gram: &mut self.gram, triangle: &mut self.triangle };
-        self.solver.solve(&mut forms, system.damping, system.gradient, system.shift, x)
+        self.solver.solve(&mut forms, &system.problem, x)
     }
 
     fn kind(&self) -> LinearSolverType {

@@ -80,13 +80,18 @@ impl LinearSolver for Direct {
     fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
         // Without elimination the matrix does not depend on the damping.
         let right_side = if system.is_new || self.assembler.num_eliminated() > 0 {
-            self.assembler.assemble(team, system.jacobian, system.damping, system.gradient)?
+            self.assembler.assemble(
+                team,
+                system.jacobian,
+                system.problem.damping,
+                system.problem.gradient,
+            )?
         } else {
-            Some(system.gradient.to_vec())
+            Some(system.problem.gradient.to_vec())
         };
         let Some(right_side) = right_side else { return Ok(None) };
         let matrix = &self.assembler.matrix;
-        let damping = &system.damping[x.len() - right_side.len()..];
+        let damping = &system.problem.damping[x.len() - right_side.len()..];
         let mut reduced = right_side.clone();
         if !self.factor.factorize_and_solve(team, matrix, damping, &mut reduced) {
             return Ok(None);
@@ -99,7 +104,7 @@ impl LinearSolver for Direct {
             add_scaled(&mut reduced, -1.0, &excess);
         }
         Sweep { team, jacobian: system.jacobian, inverses: &self.assembler.inverses }
-            .back_substitute(system.gradient, &reduced, x)?;
+            .back_substitute(system.problem.gradient, &reduced, x)?;
         Ok(Some(Solved { iterations: 1, is_balanced: self.is_double }))
     }
 

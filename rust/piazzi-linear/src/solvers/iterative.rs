@@ -173,18 +173,25 @@ impl Iterative {
 impl LinearSolver for Iterative {
     fn solve(&mut self, team: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
         let assemble = |assembler: &mut Assembler| {
-            assembler.assemble(team, system.jacobian, system.damping, system.gradient)
+            assembler.assemble(
+                team,
+                system.jacobian,
+                system.problem.damping,
+                system.problem.gradient,
+            )
         };
         let stays = self.kind() == LinearSolverType::Cgnr
             && (!system.is_new || matches!(self.inverse, Inverse::Scaling));
-        let Some(right_side) =
-            (if stays { Some(system.gradient.to_vec()) } else { assemble(&mut self.assembler)? })
-        else {
+        let Some(right_side) = (if stays {
+            Some(system.problem.gradient.to_vec())
+        } else {
+            assemble(&mut self.assembler)?
+        }) else {
             return Ok(None);
         };
         let first = x.len() - right_side.len();
-        let damping = &system.damping[first..];
-        let scale = &system.scale[first..];
+        let damping = &system.problem.damping[first..];
+        let scale = &system.problem.scale[first..];
         let mut definite = self.invert(team, damping);
         if let Some((assembler, blocks)) = &mut self.series {
             assemble(assembler)?;
@@ -221,7 +228,7 @@ impl LinearSolver for Iterative {
         else {
             return Ok(None);
         };
-        sweep.back_substitute(system.gradient, &reduced, x)?;
+        sweep.back_substitute(system.problem.gradient, &reduced, x)?;
         Ok(Some(Solved { iterations, is_balanced: false }))
     }
 

@@ -8,18 +8,32 @@ use piazzi_base::threads::Team;
 /// The most unknowns in a dense factorization. Its time is cubic, and at this size takes minutes.
 pub const MAX_DENSE_SIZE: usize = 30_000;
 
-/// The damped problem `min ‖J x - r‖² + xᵀ diag(damping) x`. The step is `-x`.
-pub struct System<'a> {
-    pub jacobian: Jacobian<'a>,
-    /// With `r = residuals + J shift`.
-    pub residuals: &'a [f64],
-    pub shift: Option<&'a [f64]>,
-    /// `Jᵀr`.
+/// The resolution of derivatives that are right to rounding. It leaves room for a thousand roundings, as in a
+/// prior that has been through many marginalizations.
+pub const ROUNDING_RESOLUTION: f64 = 1e-13;
+/// That of finite differences, which have about half the digits.
+pub const DIFFERENCE_RESOLUTION: f64 = 1e-8;
+
+/// `min ‖J x - (r + J shift)‖² + xᵀ diag(damping) x`, for some `J` and `r`. The step is `-x`.
+#[derive(Clone, Copy)]
+pub struct DampedProblem<'a> {
+    /// `Jᵀ (r + J shift)`, but zero where `scale` is.
     pub gradient: &'a [f64],
+    pub shift: Option<&'a [f64]>,
     pub damping: &'a [f64],
     /// For each unknown, the squared column norm that is its unit. Only solvers whose result depends
     /// on units use it. Zero marks an unknown that its damping holds at zero.
     pub scale: &'a [f64],
+    /// With every column scaled to length 1, a singular value below this is only the error of `J`. Solvers that
+    /// resolve so much take no step along its direction.
+    pub resolution: f64,
+}
+
+/// A damped problem with its Jacobian.
+pub struct System<'a> {
+    pub jacobian: Jacobian<'a>,
+    pub residuals: &'a [f64],
+    pub problem: DampedProblem<'a>,
     /// Whether the Jacobian and residuals differ from those of the last call.
     pub is_new: bool,
 }

@@ -1,6 +1,6 @@
 //! Sparse QR of `[J; √D]` by faer's multifrontal method, in our own column order.
 
-use super::solver::{LinearSolver, Solved, System};
+use super::solver::{DampedProblem, LinearSolver, Solved, System};
 use crate::cholesky::{Factor, Symbolic};
 use crate::matrix::jacobian::Jacobian;
 use crate::matrix::structure::Structure;
@@ -33,6 +33,8 @@ pub struct SparseQr {
     indices: [Vec<usize>; 4],
     /// `Rᵀ`, the Householder vectors and their coefficients.
     factors: [Buffer; 3],
+    /// Whether the last Jacobian has a direction that it does not see, once that has been asked.
+    is_singular: Option<bool>,
 }
 
 fn workspace(size: StackReq) -> Result<MemBuffer> {
@@ -114,6 +116,7 @@ impl SparseQr {
             symbolic,
             indices,
             factors,
+            is_singular: None,
         })
     }
 
@@ -191,6 +194,45 @@ impl SparseQr {
         Ok(())
     }
 
+    /// The system's damping, raised where a singular Jacobian would otherwise get a step along its null space.
+    /// This factorization cannot pivot, and so cannot leave that space out as the dense one does.
+    fn safe_damping(&mut self, system: &System) -> Result<Vec<f64>> {
+        let DampedProblem { damping, scale, resolution, .. } = system.problem;
+        self.is_singular.take_if(|_| system.is_new);
+        let mut floors = vec![0.0; damping.len()];
+        // An error σ in the Jacobian gives the step σ r / λ, and σ is far below the resolution.
+        system
+            .jacobian
+            .for_entries(|_, column, value| floors[column] += resolution * value * value)?;
+        if damping.iter().zip(&floors).all(|(damping, floor)| damping >= floor) {
+            return Ok(damping.to_vec());
+        }
+        if self.is_singular.is_none() {
+            // A column that is empty or held takes no step anyway.
+            let holds =
+                |i: usize| if scale[i] == 0.0 || floors[i] == 0.0 { damping[i] } else { 0.0 };
+            self.factorize(system.jacobian, &Vec::from_iter((0..damping.len()).map(holds)), None)?;
+            // A null vector of n equal entries leaves a pivot of √n times the ridge.
+            let limit = 2.0 * (damping.len() as f64).sqrt() * self.ridge();
+            self.is_singular = Some(self.least_pivot() <= limit.max(resolution));
+        }
+        let raised = |(&damping, floor): (&f64, f64)| {
+            if self.is_singular == Some(true) { damping.max(floor) } else { damping }
+        };
+        Ok(damping.iter().zip(floors).map(raised).collect())
+    }
+
+    /// The least magnitude on the diagonal of `R`.
+    fn least_pivot(&self) -> f64 {
+        let lower =
+            SupernodalLltRef::<usize, f64>::new(self.symbolic.R_adjoint(), &self.factors[0]);
+        let supernodes =
+            (0..lower.symbolic().n_supernodes()).map(|index| lower.supernode(index).val());
+        let pivots =
+            supernodes.flat_map(|values| (0..values.ncols()).map(move |j| values[(j, j)].abs()));
+        pivots.fold(f64::INFINITY, f64::min)
+    }
+
     /// The Cholesky factor of `JᵀJ + diag(damping)`, computed without forming that matrix.
     pub fn into_factor(
         mut self,
@@ -266,11 +308,12 @@ fn analyze(
 impl LinearSolver for SparseQr {
     fn solve(&mut self, _: &Team, system: &System, x: &mut [f64]) -> Result<Option<Solved>> {
         let mut right_side = system.residuals.to_vec();
-        if let Some(shift) = system.shift {
+        if let Some(shift) = system.problem.shift {
             system.jacobian.add_product(shift, &mut right_side)?;
         }
         right_side.resize(self.row_starts.len() - 1, 0.0);
-        self.factorize(system.jacobian, system.damping, Some(&mut right_side))?;
+        let damping = self.safe_damping(system)?;
+        self.factorize(system.jacobian, &damping, Some(&mut right_side))?;
         (0..x.len()).for_each(|column| {
             x[column] = right_side[self.analysis.position(column)] * self.scale[column]
         });

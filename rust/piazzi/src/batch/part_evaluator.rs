@@ -140,6 +140,10 @@ impl Evaluator for PartEvaluator<'_, '_> {
         }
     }
 
+    fn has_numeric_derivatives(&self) -> bool {
+        self.context.evaluator.program.is_numeric
+    }
+
     fn always_linearizes(&self) -> bool {
         self.context.always_linearizes
     }

@@ -92,6 +92,10 @@ impl Evaluator for FitEvaluator<'_, '_> {
         }
     }
 
+    fn has_numeric_derivatives(&self) -> bool {
+        self.setup.model.cost.is_numeric()
+    }
+
     fn always_linearizes(&self) -> bool {
         self.setup.kernel.is_some() || self.derivatives == Derivatives::Rough
     }

@@ -434,6 +434,10 @@ impl Evaluator for GlobalFit<'_, '_> {
         }
     }
 
+    fn has_numeric_derivatives(&self) -> bool {
+        self.setup.model.cost.is_numeric()
+    }
+
     fn always_linearizes(&self) -> bool {
         true
     }

@@ -37,12 +37,21 @@ struct Inner {
     shape: CostShape,
     kind: CostKind,
     schedule: Schedule,
-    /// Whether it is the crate's own code, whose derivatives are known to be right to rounding.
-    is_built_in: bool,
+    derivatives: DerivativeSource,
     /// Equal for costs that [`Cost::groups_with`] each other.
     group_hash: u64,
     /// What it evaluates, if it is the result of a marginalization.
     prior: Option<Arc<Prior>>,
+}
+
+/// Where the derivatives of a cost come from.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum DerivativeSource {
+    /// Its trace, or the user's code.
+    Own,
+    /// The crate's own code, which is known to be right to rounding.
+    BuiltIn,
+    Differences,
 }
 
 pub(crate) enum CostKind {
@@ -95,7 +104,7 @@ impl Cost {
             function.shape(),
             function.schedule(),
             CostKind::Opaque(Box::new(function)),
-            false,
+            DerivativeSource::Own,
         )
     }
 
@@ -104,7 +113,7 @@ impl Cost {
             function.shape(),
             Schedule::Parallel,
             CostKind::Opaque(Box::new(BlockByBlock(function))),
-            true,
+            DerivativeSource::BuiltIn,
         )
     }
 
@@ -119,7 +128,12 @@ impl Cost {
         let data_size = function.num_inputs() - shape.num_parameters();
         let schedule =
             if function.traced.trace.is_parallel() { Schedule::Parallel } else { Schedule::Serial };
-        Self::new(shape.with_data(data_size), schedule, CostKind::Traced(function), false)
+        Self::new(
+            shape.with_data(data_size),
+            schedule,
+            CostKind::Traced(function),
+            DerivativeSource::Own,
+        )
     }
 
     /// For the Python bindings: the function of a traced cost.
@@ -131,13 +145,13 @@ impl Cost {
         }
     }
 
-    fn new(
+    pub(super) fn new(
         shape: CostShape,
         schedule: Schedule,
         kind: CostKind,
-        is_built_in: bool,
+        derivatives: DerivativeSource,
     ) -> Result<Self> {
-        Inner::new(shape, schedule, kind, is_built_in).map(|inner| Self(Arc::new(inner)))
+        Inner::new(shape, schedule, kind, derivatives).map(|inner| Self(Arc::new(inner)))
     }
 
     /// For the Python bindings: the cost of a prior.
@@ -152,7 +166,9 @@ impl Cost {
         let schedule = if is_parallel { Schedule::Parallel } else { Schedule::Serial };
         let prior = Arc::new(prior);
         let kind = CostKind::Opaque(Box::new(BlockByBlock(prior.clone())));
-        let inner = Inner::new(prior.shape(), schedule, kind, is_parallel)?;
+        let derivatives =
+            if is_parallel { DerivativeSource::BuiltIn } else { DerivativeSource::Own };
+        let inner = Inner::new(prior.shape(), schedule, kind, derivatives)?;
         Ok(Self(Arc::new(Inner { prior: Some(prior), ..inner })))
     }
 
@@ -229,13 +245,17 @@ impl Cost {
         self.0.schedule
     }
 
+    pub(crate) fn is_numeric(&self) -> bool {
+        self.0.derivatives == DerivativeSource::Differences
+    }
+
     /// Whether it is traced or built in, so that its derivatives are right to rounding and cheap.
     pub(crate) fn is_exact(&self) -> bool {
         match self.kind() {
             CostKind::Traced(function) => {
                 function.traced.trace.calls.iter().all(|call| call.function.is_exact())
             }
-            CostKind::Opaque(_) => self.0.is_built_in,
+            CostKind::Opaque(_) => self.0.derivatives == DerivativeSource::BuiltIn,
         }
     }
 
@@ -248,7 +268,7 @@ impl Cost {
         let alike = || match (self.kind(), other.kind()) {
             (CostKind::Traced(a), CostKind::Traced(b)) => a.traced.trace == b.traced.trace,
             (CostKind::Opaque(_), CostKind::Opaque(_)) => {
-                self.0.is_built_in == other.0.is_built_in
+                self.0.derivatives == other.0.derivatives
                     && self.schedule() == other.schedule()
                     && self.schedule() != Schedule::Whole
             }
@@ -306,11 +326,11 @@ fn join_columns(parts: &[&[f64]], rows: usize) -> Vec<f64> {
 }
 
 impl Inner {
-    fn new(
+    pub(super) fn new(
         shape: CostShape,
         schedule: Schedule,
         kind: CostKind,
-        is_built_in: bool,
+        derivatives: DerivativeSource,
     ) -> Result<Self> {
         shape.validate()?;
         let group_hash = match &kind {
@@ -320,7 +340,7 @@ impl Inner {
             }
             CostKind::Opaque(_) => FxBuildHasher.hash_one(&shape),
         };
-        Ok(Self { shape, kind, schedule, is_built_in, group_hash, prior: None })
+        Ok(Self { shape, kind, schedule, derivatives, group_hash, prior: None })
     }
 
     fn evaluate_batch(
@@ -384,7 +404,7 @@ impl External for Inner {
     }
 
     fn is_exact(&self) -> bool {
-        self.is_built_in
+        self.derivatives == DerivativeSource::BuiltIn
     }
 
     fn is_parallel(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Derivatives by finite differences, with steps that adapt to each coordinate.
 
-use super::cost::Cost;
+use super::cost::{Cost, CostKind, DerivativeSource};
 use super::cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
 use super::step_search::StepSearch;
 use piazzi_base::choice::choice;
@@ -92,7 +92,13 @@ impl Cost {
     /// This cost's residuals with numeric derivatives. It is never asked for its own.
     pub fn with_numeric_derivatives(&self, options: &NumericDiffOptions) -> Result<Self> {
         options.validate()?;
-        Self::vectorized(NumericDiff { cost: self.clone(), options: options.clone() })
+        let function = NumericDiff { cost: self.clone(), options: options.clone() };
+        Self::new(
+            self.shape().clone(),
+            self.schedule(),
+            CostKind::Opaque(Box::new(function)),
+            DerivativeSource::Differences,
+        )
     }
 }
 

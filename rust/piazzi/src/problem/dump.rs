@@ -44,10 +44,10 @@ pub(super) fn dump(
     })?;
     written.and_then(|()| out.flush())?;
     let mut right_side = system.residuals.to_vec();
-    if let Some(shift) = system.shift {
+    if let Some(shift) = system.problem.shift {
         system.jacobian.add_product(shift, &mut right_side)?;
     }
-    let diagonal: Vec<f64> = system.damping.iter().map(|damping| damping.sqrt()).collect();
+    let diagonal: Vec<f64> = system.problem.damping.iter().map(|damping| damping.sqrt()).collect();
     for (suffix, vector) in
         [("_b.txt", &right_side[..]), ("_D.txt", &diagonal), ("_x.txt", solution)]
     {

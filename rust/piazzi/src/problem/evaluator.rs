@@ -70,6 +70,10 @@ impl Evaluator for ProblemEvaluator<'_> {
         }
     }
 
+    fn has_numeric_derivatives(&self) -> bool {
+        self.plan.program.is_numeric
+    }
+
     fn cost(&mut self, x: &[f64], _: Option<&mut ProblemLinearization>) -> Result<Poll<f64>> {
         let began = self.progress.elapsed();
         self.announce(x, false)?;

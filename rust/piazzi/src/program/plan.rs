@@ -28,6 +28,8 @@ pub(crate) struct Program {
     /// Whether all costs are traced or built in. Then their derivatives are right to rounding, and
     /// evaluating again is cheap and runs no code of the user's but losses.
     pub is_exact: bool,
+    /// Whether some cost has finite differences for derivatives.
+    pub is_numeric: bool,
     pub(super) column_of: Vec<u32>,
     pub(super) state_starts: Vec<u32>,
     pub(super) curved: Vec<Curved>,
@@ -138,6 +140,10 @@ impl Program {
         let pieces = cut_into_pieces(&structure, &segments);
         Ok(Self {
             is_exact: layout.rows.iter().all(|(key, _)| residuals.groups[key].cost().is_exact()),
+            is_numeric: layout
+                .rows
+                .iter()
+                .any(|(key, _)| residuals.groups[key].cost().is_numeric()),
             columns: layout.columns.clone(),
             structure,
             column_of,

@@ -18,6 +18,11 @@ pub(crate) trait Evaluator {
     /// Apart from those of the linear system.
     fn properties(&self) -> Properties;
 
+    /// Whether some derivatives are finite differences.
+    fn has_numeric_derivatives(&self) -> bool {
+        false
+    }
+
     /// Whether the Jacobian costs so little that it is worth having at every point whose cost is wanted.
     fn always_linearizes(&self) -> bool {
         false

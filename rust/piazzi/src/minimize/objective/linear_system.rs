@@ -3,7 +3,10 @@
 use super::evaluator::{BlockEvaluator, BlockJacobian, DenseEvaluator, Evaluator};
 use super::function::Subproblem;
 use piazzi_base::error::Result;
-use piazzi_linear::{DenseForms, DenseSolver, Gram, LinearSolver, Solved, System, Triangle};
+use piazzi_linear::{
+    DIFFERENCE_RESOLUTION, DampedProblem, DenseForms, DenseSolver, Gram, LinearSolver,
+    ROUNDING_RESOLUTION, Solved, System, Triangle,
+};
 use std::time::Instant;
 
 /// An evaluator and its linearization at `x`.
@@ -11,6 +14,20 @@ pub(crate) struct Linearized<'a, E: Evaluator> {
     pub evaluator: &'a mut E,
     pub x: &'a [f64],
     pub at: &'a mut E::Linearization,
+}
+
+impl<E: Evaluator> Linearized<'_, E> {
+    /// Adds what is known of the Jacobian's accuracy.
+    #[inline]
+    fn complete<'a>(&self, subproblem: &Subproblem<'a>) -> DampedProblem<'a> {
+        let Subproblem { gradient, shift, damping, scale } = *subproblem;
+        let resolution = if self.evaluator.has_numeric_derivatives() {
+            DIFFERENCE_RESOLUTION
+        } else {
+            ROUNDING_RESOLUTION
+        };
+        DampedProblem { gradient, shift, damping, scale, resolution }
+    }
 }
 
 /// Its methods are those of [`ObjectiveFunction`](super::ObjectiveFunction).
@@ -78,7 +95,8 @@ impl<E: DenseEvaluator> LinearSystem<E> for DenseSystem<'_> {
         subproblem: &Subproblem,
         x: &mut [f64],
     ) -> Result<Option<Solved>> {
-        self.0.solve(&mut linearized, subproblem.damping, subproblem.gradient, subproblem.shift, x)
+        let problem = linearized.complete(subproblem);
+        self.0.solve(&mut linearized, &problem, x)
     }
 
     #[inline]
@@ -125,13 +143,12 @@ impl<E: BlockEvaluator> LinearSystem<E> for SparseSystem {
     ) -> Result<Option<Solved>> {
         let Some(solver) = &mut self.solver else { return Ok(None) };
         let began = Instant::now();
+        let problem = linearized.complete(subproblem);
         let Linearized { evaluator, at, .. } = linearized;
-        let Subproblem { gradient, shift, damping, scale } = *subproblem;
         let is_new = std::mem::take(&mut self.is_new);
         let solved =
             evaluator.with_jacobian(at, |BlockJacobian { team, jacobian, residuals }| {
-                let system =
-                    System { jacobian, residuals, shift, gradient, damping, scale, is_new };
+                let system = System { jacobian, residuals, problem, is_new };
                 let solved = solver.solve(team, &system, x)?;
                 evaluator.inspect_solve(&system, x).map(|()| solved)
             })?;
