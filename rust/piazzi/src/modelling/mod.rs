@@ -8,6 +8,7 @@ mod gradient_checker;
 mod group;
 mod loss;
 mod manifold;
+mod noise;
 mod numeric_diff;
 mod ordering;
 mod parameters;
@@ -35,6 +36,7 @@ pub use manifold::{
     AutoDiffManifold, EigenQuaternionManifold, EuclideanManifold, LineManifold, Manifold,
     ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold,
 };
+pub(crate) use noise::{NOISE_SAMPLES, NoiseEstimate, estimate_noise};
 pub use numeric_diff::{NumericDiffMethod, NumericDiffOptions};
 pub use ordering::ParameterBlockOrdering;
 pub use parameters::Parameters;

@@ -6,7 +6,7 @@ use crate::minimize::objective::{Objective, ObjectiveFunction, Point};
 use crate::minimize::options::{LineSearchDirectionType, LineSearchType, SolverOptions};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::newton::{MAX_CONJUGATE_STEPS, NewtonStep};
-use crate::minimize::stopping::stationarity::{Finding, Stationarity, tolerance_met};
+use crate::minimize::stopping::stationarity::{Finding, Pace, Stationarity, tolerance_met};
 use crate::minimize::stopping::stop::{Outcome, Stop};
 use piazzi_base::error::Result;
 use piazzi_base::suspend::complete;
@@ -218,7 +218,7 @@ impl LineSearch<'_> {
                 &mut self.objective,
                 &self.at,
                 &self.newton,
-                has_stalled,
+                if has_stalled { Pace::Stalled } else { Pace::Advancing },
                 None,
             ))? {
                 Finding::Minimum => {

@@ -2,7 +2,7 @@
 
 use super::function::{Combination, ObjectiveFunction, Properties};
 use piazzi_base::error::Result;
-use piazzi_base::vectors::{all_finite, dot};
+use piazzi_base::vectors::{all_finite, dot, sum_over};
 use std::future::poll_fn;
 use std::task::Poll;
 
@@ -125,6 +125,11 @@ impl<'a> Objective<'a> {
     #[inline(always)]
     pub fn dot(&self, a: &[f64], b: &[f64]) -> f64 {
         self.sum(dot(a, b))
+    }
+
+    #[inline(always)]
+    pub fn distance(&self, a: &Point, b: &Point) -> f64 {
+        self.sum(sum_over([&a.x, &b.x], |[a, b]| (a - b).powi(2))).sqrt()
     }
 
     #[inline(always)]

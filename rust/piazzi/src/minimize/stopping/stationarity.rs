@@ -12,6 +12,7 @@ use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::trust_region::correction::Corrector;
+use crate::modelling::{NOISE_SAMPLES, NoiseEstimate, estimate_noise};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::sum_over;
 
@@ -37,6 +38,11 @@ const NUMERIC_CURVATURE: f64 = 1e-12;
 /// A promise up to this fraction of the cost is given up if noise in the cost hides it. A larger one behind
 /// a rough cost is more likely to be behind a wall.
 const NOISY_GAIN: f64 = 1e-3;
+/// Noise is measured over at most this fraction of the parameters' sizes. Further apart, the values of a smooth
+/// function can look random too.
+const NOISE_SPAN: f64 = 0.01;
+/// A gain shows if it is this many times the noise. A single jump of the cost is estimated at a third of its height.
+const VISIBLE_GAIN: f64 = 10.0;
 
 /// A step that leaves less than this fraction of what it removes has removed nearly all of the cost.
 const NEARLY_ALL: f64 = 1e-5;
@@ -53,6 +59,17 @@ pub(crate) enum Finding {
     Plateau,
     /// The gradient is not small, and yet nothing can be gained along it.
     Inconsistent,
+}
+
+/// How the minimizer's own steps are faring.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Pace {
+    #[default]
+    Advancing,
+    /// The last was rejected, and was to gain so little that noise may be the reason.
+    Stumbling,
+    /// Shorter ones can no longer be told from none.
+    Stalled,
 }
 
 /// Whether a step met the function tolerance. One that overshoots to the other wall of a valley also
@@ -161,6 +178,12 @@ impl Stationarity {
         }
     }
 
+    /// A gain below this is within the function tolerance.
+    #[inline]
+    pub(crate) fn least_gain(&self, at: &Point) -> f64 {
+        self.function_tolerance * at.cost.abs()
+    }
+
     /// A promise below this is not worth another solve. Models overstate a gain as often as steps fall
     /// short of one, so it is the root of the tolerance on what a step really gained.
     #[inline]
@@ -264,52 +287,70 @@ impl Stationarity {
         })
     }
 
-    /// Whether a small promise cannot be kept because the cost is noisy, as in single precision.
-    ///
-    /// A fraction s of the step changes a smooth cost by about 2 s times the promise. A noisy cost jumps by
-    /// more than all of the promise, or is a staircase and does not change at all.
+    /// Whether noise in the cost could be what keeps a step from making this `gain`.
+    #[inline]
+    pub(crate) fn may_be_noise(&self, objective: &Objective, at: &Point, gain: f64) -> bool {
+        // With exact data the noise of the residuals is all that is left of the cost.
+        let is_all_noise = at.cost.abs() <= NOISY_GAIN.powi(2) * self.reference_cost.abs();
+        !objective.properties.has_exact_derivatives
+            && (gain <= NOISY_GAIN * at.cost.abs() || is_all_noise)
+    }
+
+    /// Whether the promise cannot be kept because the cost is noisy, as in single precision or with an adaptive
+    /// integrator. The noise is measured along the Newton step, or as much of it as is short.
     async fn is_hidden_by_noise(
         &mut self,
         objective: &mut Objective<'_>,
         at: &Point,
         newton: &NewtonStep,
     ) -> Result<bool> {
-        if objective.properties.has_exact_derivatives || newton.promise > NOISY_GAIN * at.cost.abs()
-        {
+        if !self.may_be_noise(objective, at, newton.promise) {
             return Ok(false);
         }
-        let mut fraction = 0.1;
-        while fraction * newton.promise > MIN_TOLERANCE * at.cost.abs() {
+        let span = (NOISE_SPAN / self.relative_length(objective, newton)).min(1.0);
+        let mut costs = [at.cost; NOISE_SAMPLES];
+        for sample in 1..NOISE_SAMPLES {
+            let fraction = span * sample as f64 / (NOISE_SAMPLES - 1) as f64;
             self.step.clear();
             self.step.extend(newton.step.iter().map(|full| fraction * full));
-            let is_short =
-                (0..self.step.len()).all(|i| self.step[i].abs() < PROBE_LENGTH * self.size(i));
-            if objective.all(is_short) && self.place_new_probe(objective, at)? {
-                let change = (objective.evaluate(&mut self.probe).await? - at.cost).abs();
-                if change > newton.promise || change == 0.0 {
-                    return Ok(true);
-                }
+            if !self.place_new_probe(objective, at)? {
+                return Ok(false);
             }
-            fraction /= 10.0;
+            costs[sample] = objective.evaluate(&mut self.probe).await?;
         }
-        Ok(false)
+        Ok(match estimate_noise(costs) {
+            NoiseEstimate::Level(level) => newton.promise <= VISIBLE_GAIN * level,
+            NoiseEstimate::SpacingTooSmall => span == 1.0,
+            NoiseEstimate::NotFound => false,
+        })
     }
 
-    /// Decides what `at` is. `has_stalled` says that the minimizer's own steps can do no more.
+    /// The largest entry of the Newton step, as a fraction of its coordinate's size.
+    fn relative_length(&self, objective: &Objective, newton: &NewtonStep) -> f64 {
+        objective.max(
+            (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max),
+        )
+    }
+
+    /// Decides what `at` is.
     /// With a `corrector`, each probe descends the valley's wall before it is judged.
     pub(crate) async fn examine(
         &mut self,
         objective: &mut Objective<'_>,
         at: &Point,
         newton: &NewtonStep,
-        has_stalled: bool,
+        pace: Pace,
         mut corrector: Option<&mut Corrector>,
     ) -> Result<Finding> {
+        let has_stalled = pace == Pace::Stalled;
         if self.is_negligible(objective, at, newton)
             || (self.is_noise(objective, newton, 4.0 * f64::EPSILON)
                 && objective.all(self.is_settled(at, newton)))
             || (has_stalled && self.is_noise(objective, newton, RESIDUAL_ROUNDING))
         {
+            return Ok(Finding::Minimum);
+        }
+        if pace != Pace::Advancing && self.is_hidden_by_noise(objective, at, newton).await? {
             return Ok(Finding::Minimum);
         }
         let is_level = objective.all(self.is_level(at, newton));
@@ -318,15 +359,9 @@ impl Stationarity {
             return Ok(Finding::Descent);
         }
 
-        if has_stalled && self.is_hidden_by_noise(objective, at, newton).await? {
-            return Ok(Finding::Minimum);
-        }
-
         // Probe at the full step, at the probe length, and then ever closer, while a gain could show.
-        let least_gain = self.function_tolerance * at.cost.abs();
-        let relative_length =
-            (0..newton.step.len()).map(|i| newton.step[i].abs() / self.size(i)).fold(0.0, f64::max);
-        let relative_length = objective.max(relative_length);
+        let least_gain = self.least_gain(at);
+        let relative_length = self.relative_length(objective, newton);
         let probe_fraction = PROBE_LENGTH / relative_length;
         let mut fraction = 1.0;
         let mut is_flat = false;
@@ -385,7 +420,7 @@ impl Stationarity {
             return Ok(());
         }
         objective.function.magnitudes(&at.x, &mut self.magnitudes);
-        let least_gain = self.function_tolerance * at.cost.abs();
+        let least_gain = self.least_gain(at);
         let (mut lost, unseen): (Vec<usize>, Vec<usize>) = suspects
             .filter(|&i| at.squares[i] * self.magnitudes[i].powi(2) < least_gain)
             .partition(|&i| has_shrunk(at.squares[i], i));

@@ -65,9 +65,9 @@ fn mean(objective: &Objective, sum: f64, count: usize) -> f64 {
 }
 
 impl Iterate {
-    /// Forgets the last solve.
-    pub fn reset(&mut self, x: &[f64], tangent_size: usize) {
-        self.point.reset(x, tangent_size);
+    /// Forgets all but the point, at which `objective` is linearized.
+    pub fn restart(&mut self, options: &SolverOptions, objective: &Objective) {
+        let tangent_size = self.point.gradient.len();
         for vector in [&mut self.units, &mut self.metric, &mut self.sizes] {
             vector.clear();
             vector.resize(tangent_size, 0.0);
@@ -77,6 +77,7 @@ impl Iterate {
         self.floor_weight = 0.0;
         self.times_stopped.clear();
         self.times_stopped.resize(tangent_size, 0);
+        self.update(options, objective);
     }
 
     /// Whether a step is long enough to need [`Self::has_changed_columns`].

@@ -12,11 +12,14 @@ use super::verdict::{Gain, Verdict, judge};
 use crate::minimize::objective::{Objective, ObjectiveFunction, Point};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
+use crate::minimize::stopping::escape::Escape;
 use crate::minimize::stopping::newton::NewtonStep;
-use crate::minimize::stopping::stationarity::{Finding, Stationarity, gains_little, tolerance_met};
+use crate::minimize::stopping::stationarity::{
+    Finding, Pace, Stationarity, gains_little, tolerance_met,
+};
 use crate::minimize::stopping::stop::{Outcome, Stop};
 use piazzi_base::error::Result;
-use piazzi_base::vectors::{all_finite, sum_over};
+use piazzi_base::vectors::all_finite;
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -35,6 +38,7 @@ struct SearchMemory {
     corrector: Corrector,
     stationarity: Stationarity,
     newton: NewtonStep,
+    escape: Escape,
 }
 
 /// A solve in progress.
@@ -50,6 +54,8 @@ struct Search<'a> {
     /// The last iteration, for the user and for the stop test.
     report: IterationSummary,
     evidence: Evidence,
+    /// Whether the stop test has found a lower point, which the next iteration goes to.
+    has_escape: bool,
 }
 
 /// What the last step says about convergence.
@@ -58,8 +64,7 @@ struct Evidence {
     promise: f64,
     /// A bound on the promise of the Newton step, if the step was damped little enough to give one.
     newton_bound: Option<f64>,
-    /// Whether shorter steps can no longer be told from none.
-    has_stalled: bool,
+    pace: Pace,
 }
 
 impl TrustRegion {
@@ -84,6 +89,7 @@ impl TrustRegion {
             failures: 0,
             report: IterationSummary::default(),
             evidence: Evidence::default(),
+            has_escape: false,
         };
         search.run(best).await
     }
@@ -111,11 +117,15 @@ impl Search<'_> {
             }
 
             self.report = IterationSummary { iteration: iteration + 1, ..Default::default() };
-            let verdict = match self.propose_step().await? {
-                Some(proposal) => self.try_step(proposal).await?,
-                None => self.note_failure(),
-            };
-            self.resize_region(verdict);
+            if std::mem::take(&mut self.has_escape) {
+                self.restart_at_escape();
+            } else {
+                let verdict = match self.propose_step().await? {
+                    Some(proposal) => self.try_step(proposal).await?,
+                    None => self.note_failure(),
+                };
+                self.resize_region(verdict);
+            }
             let point = &self.memory.at.point;
             if self.report.step_is_successful && point.cost <= self.history.lowest {
                 best.copy_from_slice(&point.x);
@@ -125,20 +135,39 @@ impl Search<'_> {
 
     /// Returns whether the cost and its derivatives are finite at `x`.
     async fn start(&mut self, x: &[f64]) -> Result<bool> {
-        let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
+        let SearchMemory { at, step, candidate, stationarity, escape, .. } = &mut *self.memory;
         let size = self.objective.properties.tangent_size;
-        self.strategy.reset(self.options);
-        at.reset(x, size);
+        at.point.reset(x, size);
         candidate.reset(x, size);
         step.resize(size, 0.0);
-        let is_finite =
-            self.objective.all(all_finite(x)) && self.objective.linearize(&mut at.point).await?;
-        stationarity.reset(self.options, &at.point);
-        if is_finite {
-            at.update(self.options, &self.objective);
-            self.history = History::new(at.point.cost);
+        stationarity.flat.clear();
+        if !(self.objective.all(all_finite(x)) && self.objective.linearize(&mut at.point).await?) {
+            return Ok(false);
         }
-        Ok(is_finite)
+        escape.reset(&at.point);
+        self.begin_here();
+        Ok(true)
+    }
+
+    /// Goes on from the iterate as a new solve would.
+    fn begin_here(&mut self) {
+        let SearchMemory { at, stationarity, .. } = &mut *self.memory;
+        self.strategy.reset(self.options);
+        at.restart(self.options, &self.objective);
+        stationarity.reset(self.options, &at.point);
+        self.history = History::new(at.point.cost);
+        self.rejections = Rejections::default();
+        self.evidence = Evidence::default();
+    }
+
+    fn restart_at_escape(&mut self) {
+        let SearchMemory { at, escape, .. } = &mut *self.memory;
+        self.report.step_is_valid = true;
+        self.report.step_is_successful = true;
+        self.report.cost_change = at.point.cost - escape.target.cost;
+        self.report.step_norm = self.objective.distance(&at.point, &escape.target);
+        std::mem::swap(&mut at.point, &mut escape.target);
+        self.begin_here();
     }
 
     /// Shows the iteration to whoever observes the solve, who may interrupt it.
@@ -168,8 +197,8 @@ impl Search<'_> {
 
     fn note_failure(&mut self) -> Verdict {
         self.failures += 1;
-        self.evidence =
-            Evidence { has_stalled: self.has_failed_too_often(), ..Evidence::default() };
+        let pace = if self.has_failed_too_often() { Pace::Stalled } else { Pace::Advancing };
+        self.evidence = Evidence { pace, ..Evidence::default() };
         Verdict::Failed
     }
 
@@ -180,10 +209,12 @@ impl Search<'_> {
     /// Evaluates the step, and moves if it is good enough.
     #[inline]
     async fn try_step(&mut self, proposal: Proposal) -> Result<Verdict> {
-        let SearchMemory { at, step: delta, candidate: end, corrector, .. } = &mut *self.memory;
+        let SearchMemory { at, step: delta, candidate: end, corrector, stationarity, .. } =
+            &mut *self.memory;
         let (kind, damping) = self.strategy.next_step();
         let size = proposal.size.unwrap_or_else(|| at.slope().size_of(&self.objective, delta));
         let step = Step { delta, kind, damping, size, predicted: proposal.decrease };
+        let may_be_noise = stationarity.may_be_noise(&self.objective, &at.point, step.predicted);
         let history = self.options.use_nonmonotonic_steps.then_some(&self.history);
         let mut trial = Trial {
             objective: &mut self.objective,
@@ -196,7 +227,7 @@ impl Search<'_> {
         let min_quality = self.options.min_relative_decrease;
 
         trial.evaluate().await?;
-        if trial.needs_correction() {
+        if trial.needs_correction() && !may_be_noise {
             trial.correct(corrector).await?;
         }
         let gain = trial.measure_gain()?;
@@ -205,8 +236,14 @@ impl Search<'_> {
         let verdict = judge(&gain, landing, size, min_quality);
 
         let is_imperceptible = trial.is_below_rounding() || !gain.has_moved;
-        let has_stalled = is_imperceptible && matches!(verdict, Verdict::Rejected { .. });
-        self.evidence = Evidence { promise: proposal.decrease, newton_bound: None, has_stalled };
+        let pace = match verdict {
+            Verdict::Rejected { .. } if is_imperceptible => Pace::Stalled,
+            Verdict::Rejected { .. } if may_be_noise && self.rejections.count == 0 => {
+                Pace::Stumbling
+            }
+            _ => Pace::Advancing,
+        };
+        self.evidence = Evidence { promise: proposal.decrease, newton_bound: None, pace };
         self.describe_step(&proposal, &gain, verdict);
         match verdict {
             Verdict::Accepted { step, .. } => self.accept(&gain, step.descent),
@@ -218,8 +255,7 @@ impl Search<'_> {
     #[inline]
     fn describe_step(&mut self, proposal: &Proposal, gain: &Gain, verdict: Verdict) {
         let SearchMemory { at, step, candidate, .. } = &*self.memory;
-        let moves = sum_over([&at.point.x, &candidate.x], |[x, moved]| (x - moved).powi(2));
-        let distance = self.objective.sum(moves).sqrt();
+        let distance = self.objective.distance(&at.point, candidate);
         let is_accepted = matches!(verdict, Verdict::Accepted { .. });
         let or_worst = |value: f64| if gain.actual.is_nan() { f64::NEG_INFINITY } else { value };
         let report = &mut self.report;
@@ -288,7 +324,9 @@ impl Search<'_> {
                 .at
                 .raise_floor(self.options, if kind == StepKind::Dogleg { 1.0 } else { damping });
         }
-        self.evidence.has_stalled |= self.has_collapsed();
+        if self.has_collapsed() {
+            self.evidence.pace = Pace::Stalled;
+        }
     }
 
     fn has_collapsed(&self) -> bool {
@@ -303,7 +341,7 @@ impl Search<'_> {
         }
         let point = &self.memory.at.point;
         tolerance_met(self.options, &self.objective, point, &self.report, self.evidence.promise)
-            .or(self.evidence.has_stalled.then_some(Stop::Precision))
+            .or((self.evidence.pace != Pace::Advancing).then_some(Stop::Precision))
     }
 
     /// How the solve ends here, unless it has more to gain.
@@ -314,10 +352,15 @@ impl Search<'_> {
         {
             return Ok(Some(reason));
         }
-        let Evidence { promise, has_stalled, .. } = self.evidence;
+        let Evidence { promise, pace, .. } = self.evidence;
+        let has_stalled = pace == Pace::Stalled;
         stationarity.steps_gain_little =
             has_stalled || gains_little(self.options, &at.point, &self.report, promise);
-        Ok(match self.examine().await? {
+        let finding = self.examine().await?;
+        if finding != Finding::Descent && self.find_escape().await? {
+            return Ok(None);
+        }
+        Ok(match finding {
             Finding::Minimum => {
                 let SearchMemory { at, stationarity, .. } = &mut *self.memory;
                 stationarity.find_lost_coordinates(&mut self.objective, &at.point).await?;
@@ -338,6 +381,17 @@ impl Search<'_> {
         })
     }
 
+    /// Looks for a lower point where the model sees none, and leaves the objective at it.
+    #[inline]
+    async fn find_escape(&mut self) -> Result<bool> {
+        let SearchMemory { at, newton, escape, stationarity, .. } = &mut *self.memory;
+        // What the Newton step would gain anyway is no sign of a saddle.
+        let least_gain = stationarity.least_gain(&at.point) + 2.0 * newton.promise;
+        self.has_escape = escape.search(&mut self.objective, &mut at.point, least_gain).await?
+            && self.objective.linearize(&mut escape.target).await?;
+        Ok(self.has_escape)
+    }
+
     async fn examine(&mut self) -> Result<Finding> {
         let SearchMemory { at, step, active_set, corrector, stationarity, newton, .. } =
             &mut *self.memory;
@@ -355,7 +409,7 @@ impl Search<'_> {
             return Ok(Finding::Inconsistent);
         }
         stationarity
-            .examine(objective, &at.point, newton, self.evidence.has_stalled, Some(corrector))
+            .examine(objective, &at.point, newton, self.evidence.pace, Some(corrector))
             .await
     }
 }
