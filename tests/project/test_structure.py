@@ -121,6 +121,19 @@ def test_the_keywords_that_editors_see_are_the_options():
     assert get_type_hints(keywords.SolveKeywords) == get_type_hints(pz.SolverOptions)
 
 
+@pytest.mark.parametrize(
+    ("mode", "shown"),
+    [
+        ("fit", keywords.FitKeywords),
+        ("fit_batch", keywords.FitBatchKeywords),
+        ("minimize", keywords.MinimizeKeywords),
+        ("solve_batch", keywords.BatchKeywords),
+    ],
+)
+def test_editors_see_the_options_that_a_mode_accepts(mode, shown):
+    assert shown.__optional_keys__ == options.accepted(mode)
+
+
 def test_the_enumerations_are_those_of_the_crate():
     declared = re.findall(r"^choice! \{.*?^    (\w+) \{(.*?)^    \}", rust_text(), re.S | re.M)
     members = {name: set(re.findall(r'= "(\w+)",', body)) for name, body in declared}

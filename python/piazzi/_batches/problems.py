@@ -30,7 +30,7 @@ def batch_options(
     given = merge(options, overrides)
     progress = given.pop("progress", False) or progress
     reason = "belongs to a single problem, so a batch cannot take it"
-    refuse(given, BatchKeywords.__optional_keys__, reason)
+    refuse(given, "solve_batch", reason)
     return given, progress
 
 

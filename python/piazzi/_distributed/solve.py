@@ -14,7 +14,7 @@ from .._common.typing import Array, Unpack
 from .._errors import warn
 from .._minimizer.keywords import SolveKeywords
 from .._minimizer.observer import observing
-from .._minimizer.options import NAMES, SolverOptions, merge, native_options, refuse
+from .._minimizer.options import SolverOptions, merge, native_options, refuse
 from .._minimizer.summary import ROUTINE_FRACTION, Summary, filled, make_summary
 from .._modelling.problem import Problem
 from .cluster import Cluster, check_client
@@ -22,20 +22,6 @@ from .covariance import SharedCovariance
 from .shared import Settings, apply_agreed, read_settings
 from .worker import Exchange, Program
 
-_NEEDS_THE_WHOLE = (
-    "minimizer_type",
-    "use_inner_iterations",
-    "inner_iteration_ordering",
-    "linear_solver_ordering",
-    "dynamic_sparsity",
-    "max_num_refinement_iterations",
-    "use_mixed_precision_solves",
-    "residual_blocks_for_subset_preconditioner",
-    "use_explicit_schur_complement",
-    "use_spse_initialization",
-    "check_gradients",
-    "trust_region_minimizer_iterations_to_dump",
-)
 _CHOICES = {
     "linear_solver_type": ("AUTO", "DENSE_SCHUR", "SPARSE_SCHUR", "ITERATIVE_SCHUR"),
     "preconditioner_type": ("JACOBI", "SCHUR_JACOBI"),
@@ -112,7 +98,7 @@ def _warn_of_loose_parts(settings: Sequence[Sequence[Settings]]) -> None:
 
 
 def _check_options(given: dict[str, Any]) -> None:
-    refuse(given, NAMES - set(_NEEDS_THE_WHOLE), "does not apply to solve_distributed")
+    refuse(given, "solve_distributed", "does not apply to solve_distributed")
     for name, choices in _CHOICES.items():
         if given.get(name, choices[0]) not in choices:
             raise ValueError(

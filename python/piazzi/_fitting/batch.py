@@ -73,7 +73,7 @@ def fit_batch(
 
     The other arguments are those of `fit`, which alone takes `jacobian`.
     """
-    given = native_options(solver_options(options, FitBatchKeywords.__optional_keys__))
+    given = native_options(solver_options(options, "fit_batch"))
     if hasattr(ys, "dims"):
         dims, leading = ys.dims, ys.dims[: -(sample_ndim or 1)]
         x = data.by_dimension(x, ys, dims, "x")

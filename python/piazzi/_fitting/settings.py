@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +40,9 @@ class Inputs(NamedTuple):
     upper: Array = NOTHING
 
 
-def solver_options(options: Mapping[str, Any], allowed: Container[str]) -> dict[str, Any]:
+def solver_options(options: Mapping[str, Any], mode: str) -> dict[str, Any]:
     given = merge(None, options)
-    refuse(given, allowed, "does not apply to this fit; build a pz.Problem for it")
+    refuse(given, mode, "does not apply to this fit; build a pz.Problem for it")
     return given
 
 

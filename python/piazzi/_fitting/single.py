@@ -84,7 +84,7 @@ def fit(
             The defaults are tighter than for a problem: `function_tolerance` 1e-12,
             `gradient_tolerance` 1e-12, `parameter_tolerance` 1e-10, `max_num_iterations` 5000.
     """
-    given = solver_options(options, FitKeywords.__optional_keys__) if options else {}
+    given = solver_options(options, "fit") if options else {}
     names, start, lower, upper, held = read_parameters(model, p0, bounds, fixed)
     if start.ndim != 1:
         raise ValueError(

@@ -1,7 +1,7 @@
-"""Which options each function takes as keywords. Editors and the checks at run time both read this.
+"""The options that each function takes as keywords, for editors and type checkers.
 
-`SolverOptions` has the defaults and the descriptions, and a test holds the two to the same names
-and types.
+The crate declares which those are, and `SolverOptions` has their descriptions. Tests hold all three
+to the same names and types.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from .summary import IterationSummary
 
 
 class _Stopping(TypedDict, total=False):
-    """Limits and tolerances."""
+    """Limits, tolerances and the log."""
 
     max_num_iterations: int
     max_solver_time_in_seconds: float
@@ -25,6 +25,7 @@ class _Stopping(TypedDict, total=False):
     function_tolerance: float
     gradient_tolerance: float
     parameter_tolerance: float
+    logging_type: enums.LoggingType | str
 
 
 class _TrustRegion(TypedDict, total=False):
@@ -79,7 +80,6 @@ class _Reporting(TypedDict, total=False):
 
     callbacks: list[Callable[[IterationSummary], Any]]
     progress: bool
-    logging_type: enums.LoggingType | str
     minimizer_progress_to_stdout: bool
 
 
@@ -116,7 +116,6 @@ class BatchKeywords(FitBatchKeywords, _LineSearch, _Checking, total=False):
     spse_tolerance: float
     trust_region_problem_dump_directory: str | os.PathLike[str] | None
     trust_region_problem_dump_format_type: enums.DumpFormatType | str
-    logging_type: enums.LoggingType | str
 
 
 class SolveKeywords(BatchKeywords, _Reporting, total=False):

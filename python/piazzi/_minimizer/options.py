@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -271,8 +272,17 @@ def native_options(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def refuse(given: dict[str, Any], allowed: Container[str], reason: str) -> None:
-    """Raises for an option that was changed although it cannot apply."""
+@functools.cache
+def accepted(mode: str) -> frozenset[str]:
+    """The options that the function of this name takes."""
+    names = frozenset(_core.accepted_options(mode))
+    # Callbacks and a bar follow one solve, as its printed table does.
+    return names | {"callbacks", "progress"} if "minimizer_progress_to_stdout" in names else names
+
+
+def refuse(given: dict[str, Any], mode: str, reason: str) -> None:
+    """Raises for an option that was changed although the function `mode` cannot apply it."""
+    allowed = accepted(mode)
     for name, value in given.items():
         if name not in allowed and value not in (getattr(SolverOptions, name, []), []):
             raise ValueError(f"{name} {reason}")

@@ -148,7 +148,7 @@ def minimize(
         raise ValueError(
             "minimizer_type must be LINE_SEARCH for a function that is no sum of squares"
         )
-    refuse(given, MinimizeKeywords.__optional_keys__, "does not apply to pz.minimize")
+    refuse(given, "minimize", "does not apply to pz.minimize")
     start = np.atleast_1d(float_array(x0, "x0"))
     if start.ndim != 1:
         raise ValueError(f"x0 has shape {start.shape}, but must be a vector")

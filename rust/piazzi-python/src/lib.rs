@@ -32,7 +32,7 @@ mod _core {
         online::{Smoother, prior_cost},
         solving::batch::{check_disjoint, solve_batch},
         solving::distributed::{are_used, coordinate, solve_as_part},
-        solving::options::{default_options, validate_options},
+        solving::options::{accepted_options, default_options, validate_options},
         solving::parts::Partition,
         solving::solve::minimize,
         solving::summary::Summary,

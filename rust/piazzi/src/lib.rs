@@ -109,7 +109,7 @@ pub mod __private {
     pub use crate::fitting::fit_batch_as_part;
     #[cfg(feature = "fits")]
     pub use crate::fitting::pinned_parameters;
-    pub use crate::minimize::OptionField;
+    pub use crate::minimize::{Mode, OptionField};
     pub use crate::modelling::{DataField, Origin, Prior};
     pub use crate::problem::Piece;
     #[cfg(feature = "distributed")]

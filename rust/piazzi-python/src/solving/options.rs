@@ -2,7 +2,7 @@
 
 use crate::bridge::errors::OrRaise;
 use crate::modelling::ids::Ids;
-use piazzi::__private::{Choice, OptionField};
+use piazzi::__private::{Choice, Mode, OptionField};
 use piazzi::{CovarianceOptions, NumericDiffOptions, SolverOptions};
 use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -109,4 +109,11 @@ pub fn covariance_options(given: &Bound<PyDict>) -> PyResult<CovarianceOptions> 
         min_reciprocal_condition_number, null_space_rank, apply_loss_function, num_threads;
         algorithm_type);
     Ok(options)
+}
+
+/// The options of the crate that a way of solving accepts.
+#[pyfunction]
+pub fn accepted_options(mode: &str) -> PyResult<Vec<&'static str>> {
+    let mode: Mode = mode.parse().or_raise()?;
+    Ok(SolverOptions::NAMES.iter().copied().filter(|name| mode.accepts(name)).collect())
 }

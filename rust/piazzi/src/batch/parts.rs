@@ -8,7 +8,7 @@ use super::lanes::{LaneMemory, solve_in_lanes};
 use super::part_system::MAX_DENSE_UNKNOWNS;
 use super::results::{PartSummary, Parts};
 use super::shard::{PartsJob, Shard};
-use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, SolverOptions};
+use crate::minimize::{CallbackReturnType, LoggingType, MinimizerType, Mode, SolverOptions};
 use crate::modelling::Schedule;
 use crate::problem::{Problem, solve_with_callback};
 use crate::program::{Layout, Partition};
@@ -115,26 +115,17 @@ fn option_beyond_lanes(options: &SolverOptions) -> Option<&'static str> {
 }
 
 fn check_options(problem: &Problem, options: &SolverOptions, is_vectorized: bool) -> Result<()> {
-    options.validate()?;
+    options.validate_for(Mode::SolveParts)?;
     require!(
         problem.evaluation_callback.is_none(),
         "a problem with an evaluation callback cannot be solved in parts, since each part is at a point of its own"
     );
     let has_subset = options.linear_solver_type == LinearSolverType::Cgnr
         && options.preconditioner_type == PreconditionerType::Subset;
-    for (is_set, name) in [
-        (options.linear_solver_ordering.is_some(), "linear_solver_ordering"),
-        (options.inner_iteration_ordering.is_some(), "inner_iteration_ordering"),
-        (has_subset, "preconditioner_type SUBSET"),
-        (options.minimizer_progress_to_stdout, "minimizer_progress_to_stdout"),
-        (options.update_state_every_iteration, "update_state_every_iteration"),
-        (
-            !options.trust_region_minimizer_iterations_to_dump.is_empty(),
-            "trust_region_minimizer_iterations_to_dump",
-        ),
-    ] {
-        require!(!is_set, "{name} belongs to a single solve, so solve_parts cannot take it");
-    }
+    require!(
+        !has_subset,
+        "preconditioner_type SUBSET names blocks of the whole problem, so solve_parts cannot take it"
+    );
     let name = option_beyond_lanes(options).filter(|_| is_vectorized);
     require!(
         name.is_none(),

@@ -7,8 +7,9 @@ use super::loading::Setup;
 use super::options::FitOptions;
 use super::results::{FirstError, Fits};
 use super::threads::{batch_observer, for_each_curve};
+use crate::minimize::Mode;
 use piazzi_base::dispatch::Dispatcher;
-use piazzi_base::error::{Error, Result, require};
+use piazzi_base::error::{Error, Result};
 use piazzi_base::memory::zeroed_vec;
 use piazzi_base::threads::lock;
 
@@ -41,10 +42,7 @@ pub(super) fn fit_all(
     callback: &(dyn Fn(usize) -> Result<()> + Sync),
     minimize_together: &mut Minimize,
 ) -> Result<Fits> {
-    require!(
-        !options.solver.minimizer_progress_to_stdout,
-        "minimizer_progress_to_stdout is for single fits; a batch logs nothing"
-    );
+    options.solver.validate_for(Mode::FitBatch)?;
     let setup = Setup::new(model, curves, options)?;
     let mut fits = Fits::new(setup.num_curves, model.num_parameters())?;
     let dispatcher = Dispatcher::new(callback);

@@ -1,6 +1,6 @@
 //! The options of a curve fit.
 
-use crate::minimize::SolverOptions;
+use crate::minimize::{Mode, SolverOptions};
 use crate::modelling::LossFunction;
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Result, require};
@@ -77,38 +77,7 @@ impl FitOptions {
     /// Checks the options, and returns the indices of the parameters that vary, the shared ones last.
     pub(super) fn free_parameters(&self, num_parameters: usize) -> Result<Vec<usize>> {
         let given = &self.solver;
-        given.validate()?;
-        let mut applicable = SolverOptions::default();
-        macro_rules! copy {
-            ($($name:ident),+) => { $(applicable.$name = given.$name;)+ };
-        }
-        copy!(
-            max_num_iterations,
-            max_solver_time_in_seconds,
-            num_threads,
-            function_tolerance,
-            gradient_tolerance,
-            parameter_tolerance,
-            jacobi_scaling,
-            trust_region_strategy_type,
-            dogleg_type,
-            use_nonmonotonic_steps,
-            max_consecutive_nonmonotonic_steps,
-            initial_trust_region_radius,
-            max_trust_region_radius,
-            min_trust_region_radius,
-            min_relative_decrease,
-            min_lm_diagonal,
-            max_lm_diagonal,
-            max_num_consecutive_invalid_steps,
-            linear_solver_type,
-            logging_type,
-            minimizer_progress_to_stdout
-        );
-        require!(
-            applicable == *given,
-            "a fit takes only the options of the trust region, tolerances, limits, threads and logging; build a Problem for the others"
-        );
+        given.validate_for(Mode::Fit)?;
         let solver = given.linear_solver_type;
         require!(
             matches!(

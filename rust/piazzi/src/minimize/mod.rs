@@ -2,6 +2,7 @@
 
 mod fields;
 pub(crate) mod line_search;
+mod modes;
 mod objective;
 mod options;
 pub(crate) mod reporting;
@@ -13,6 +14,7 @@ mod validate;
 
 pub use fields::OptionField;
 pub use line_search::gradient_problem::{minimize, minimize_with_callback};
+pub use modes::Mode;
 pub(crate) use objective::{
     BlockEvaluator, BlockJacobian, Combination, Composite, DenseEvaluator, DenseSystem, Evaluator,
     LinearSystem, Linearizations, Linearized, ObjectiveFunction, Properties, SparseSystem,

@@ -134,6 +134,15 @@ macro_rules! options {
             #[doc(hidden)]
             pub const NAMES: &[&str] = &[$(stringify!($name)),+];
 
+            /// The first option that differs from its default, among those that `counts`.
+            pub(crate) fn first_changed(&self, counts: impl Fn(&str) -> bool) -> Option<&'static str> {
+                let defaults = Self::default();
+                $(if self.$name != defaults.$name && counts(stringify!($name)) {
+                    return Some(stringify!($name));
+                })+
+                None
+            }
+
             /// The option of this name.
             #[doc(hidden)]
             pub fn field(&mut self, name: &str) -> Option<OptionField<'_>> {
