@@ -202,6 +202,10 @@ impl Strategy for Dogleg {
         Ok(Some(Proposal { decrease, linear_iterations, size: None }))
     }
 
+    fn limit_length(&mut self, length: f64) {
+        self.radius = self.radius.min(length);
+    }
+
     fn forget_slope(&mut self) {
         self.plane = None;
     }

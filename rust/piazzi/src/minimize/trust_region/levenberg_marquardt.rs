@@ -111,16 +111,13 @@ impl Strategy for LevenbergMarquardt {
             return Ok(None);
         };
         let size = slope.size_of(objective, step);
-        // From (JᵀJ + D) δ = -g follows δᵀJᵀJδ = -gᵀδ - δᵀDδ, with no pass over the Jacobian.
-        let curvature = match solved.is_balanced {
-            true => size.descent - factor * size.squared_length,
-            false => objective.function.normal_product(step, &mut self.damping)?,
+        let decrease = match solved.is_balanced {
+            true => size.predicted_decrease(factor),
+            false => {
+                size.descent - objective.function.normal_product(step, &mut self.damping)? / 2.0
+            }
         };
-        Ok(Some(Proposal {
-            decrease: size.descent - curvature / 2.0,
-            size: Some(size),
-            linear_iterations: solved.iterations,
-        }))
+        Ok(Some(Proposal { decrease, size: Some(size), linear_iterations: solved.iterations }))
     }
 
     #[inline]

@@ -17,9 +17,14 @@ pub(crate) struct Slope<'a> {
     pub scale: &'a [f64],
 }
 
+/// So much damping that a coordinate with this metric drops out of any factorization, and nothing overflows.
+#[inline]
+pub(crate) fn holding_damping(metric: f64) -> f64 {
+    (metric * 1e40).clamp(1e-200, 1e300)
+}
+
 impl<'a> Slope<'a> {
-    /// Solves with `factor × metric` as damping, and sets `step`. A held coordinate gets so much
-    /// damping that it drops out of any factorization.
+    /// Solves with `factor × metric` as damping, and sets `step`.
     #[inline]
     pub fn solve(
         self,
@@ -30,7 +35,7 @@ impl<'a> Slope<'a> {
     ) -> Result<Option<Solved>> {
         damping.clear();
         damping.extend(self.metric.iter().zip(self.scale).map(|(metric, &scale)| {
-            if scale == 0.0 { (metric * 1e40).clamp(1e-200, 1e300) } else { metric * factor }
+            if scale == 0.0 { holding_damping(*metric) } else { metric * factor }
         }));
         let solved = objective.function.solve(
             &Subproblem { gradient: self.gradient, shift: self.shift, damping, scale: self.scale },
@@ -77,6 +82,14 @@ pub(crate) struct StepSize {
 }
 
 impl StepSize {
+    /// By how much the step lowers the model, if it solves the equations that are damped by `factor`.
+    ///
+    /// From `(JᵀJ + D) δ = -g` follows `δᵀJᵀJδ = -gᵀδ - δᵀDδ`, with no pass over the Jacobian.
+    #[inline]
+    pub fn predicted_decrease(self, factor: f64) -> f64 {
+        self.descent - (self.descent - factor * self.squared_length) / 2.0
+    }
+
     /// Whether damping by `factor` noticeably shortened the step. It takes the fraction `factor δᵀMδ / -gᵀδ`
     /// off it, and a solve that loses a twentieth at each step gains only about one digit at each.
     pub fn is_restrained_by(self, factor: f64) -> bool {
@@ -108,6 +121,9 @@ pub(crate) trait Strategy {
     ) -> Result<Option<Proposal>>;
 
     fn forget_slope(&mut self) {}
+
+    /// Keeps the next step within this length in the metric, if the radius is such a length.
+    fn limit_length(&mut self, _length: f64) {}
 
     fn update(&mut self, verdict: Verdict);
 
