@@ -4,7 +4,7 @@ use super::context::{Context, LaneRequest};
 use crate::minimize::{
     BlockEvaluator, BlockJacobian, DenseEvaluator, Evaluator, IterationSummary, Properties, Stop,
 };
-use crate::program::{Bounds, StateSpace};
+use crate::program::{Bounds, ProgramEvaluator, StateSpace};
 use piazzi_base::error::Result;
 use piazzi_base::threads::Team;
 use piazzi_linear::{DenseRows, Gram, Jacobian, Row, Structure, StructureBuilder, Triangle};
@@ -31,6 +31,7 @@ pub(super) struct PartEvaluator<'a, 'b> {
     /// Where the Jacobian has its cells, if a sparse solver needs to know.
     structure: Option<Box<Structure>>,
     scratch: &'a mut Vec<f64>,
+    least_stiffness: f64,
     /// NaN until the start has been evaluated.
     pub initial_cost: f64,
 }
@@ -52,6 +53,7 @@ impl<'a, 'b> PartEvaluator<'a, 'b> {
             bounds,
             structure: None,
             scratch,
+            least_stiffness: 1.0,
             initial_cost: f64::NAN,
         }
     }
@@ -123,7 +125,15 @@ impl<'a, 'b> PartEvaluator<'a, 'b> {
         let values = with_jacobian.then_some(&mut target.values[..]);
         self.context
             .rows
-            .robustify(self.context.evaluator, self.part, &mut target.residuals, values)
+            .robustify(
+                ProgramEvaluator {
+                    least_stiffness: self.least_stiffness,
+                    ..self.context.evaluator
+                },
+                self.part,
+                &mut target.residuals,
+                values,
+            )
             .map(Poll::Ready)
     }
 }
@@ -192,6 +202,10 @@ impl Evaluator for PartEvaluator<'_, '_> {
     fn step_limits(&self, at: &PartLinearization, x: &[f64], limits: &mut Bounds) -> bool {
         let limit = |bounds| self.space.step_limits(x, &at.plus_jacobians, bounds, limits);
         self.bounds.map(limit).is_some()
+    }
+
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.least_stiffness = least;
     }
 
     #[inline]

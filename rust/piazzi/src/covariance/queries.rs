@@ -97,6 +97,7 @@ impl Covariance {
             residuals,
             team: &team,
             apply_loss: options.apply_loss_function,
+            least_stiffness: 1.0,
         };
         let state = program.read_state(parameters);
         let mut linearization = Linearization::new(&program, true)?;

@@ -222,6 +222,10 @@ impl<E: BlockEvaluator> ObjectiveFunction for Part<'_, '_, E> {
         magnitudes.copy_from_slice(&all[..self.tangent_size]);
     }
 
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.local.set_least_stiffness(least);
+    }
+
     fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
         self.local.observe(iteration, &self.x)?;
         Ok(Interruption::decode(&self.exchange(Topic::Iteration, Vec::new())?))

@@ -165,6 +165,7 @@ impl CurveEvaluator {
             |((reducer, portion), samples)| {
                 portion.has_triangle = total.has_triangle;
                 portion.is_information = total.is_information;
+                portion.least_stiffness = total.least_stiffness;
                 reducer.reduce(predictions, curve, options, samples, portion)
             },
         )?;

@@ -63,6 +63,7 @@ struct FitEvaluator<'a, 'b> {
     with_triangle: bool,
     /// Whether evaluations must give the information matrix, and not just a good model.
     wants_information: bool,
+    least_stiffness: f64,
 }
 
 impl FitEvaluator<'_, '_> {
@@ -75,6 +76,7 @@ impl FitEvaluator<'_, '_> {
             .for_each(|(&index, &value)| self.start.parameters[index] = value);
         target.has_triangle = self.with_triangle && derivatives != Derivatives::None;
         target.is_information = self.wants_information;
+        target.least_stiffness = self.least_stiffness;
         let point = CurvePoint { setup: self.setup, samples: self.samples, start: self.start };
         self.evaluator.reduce(point, derivatives, target).map(|()| target.cost)
     }
@@ -87,7 +89,7 @@ impl Evaluator for FitEvaluator<'_, '_> {
         Properties {
             tangent_size: self.setup.free.len(),
             has_exact_derivatives: self.setup.model.cost.is_exact(),
-            looks_ahead: self.always_linearizes(),
+            looks_ahead: self.always_linearizes() || self.derivatives == Derivatives::Rough,
             ..Properties::default()
         }
     }
@@ -97,7 +99,7 @@ impl Evaluator for FitEvaluator<'_, '_> {
     }
 
     fn always_linearizes(&self) -> bool {
-        self.setup.kernel.is_some() || self.derivatives == Derivatives::Rough
+        self.setup.kernel.is_some()
     }
 
     fn cost(&mut self, x: &[f64], spare: Option<&mut Box<Reduced>>) -> Result<Poll<f64>> {
@@ -147,6 +149,10 @@ impl Evaluator for FitEvaluator<'_, '_> {
             limits.extend(self.setup.free.iter().zip(x).map(|(&index, x)| bounds[index] - x));
         }
         self.is_bounded
+    }
+
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.least_stiffness = least;
     }
 
     #[inline]
@@ -199,6 +205,7 @@ impl<'a, 'b> Fitter<'a, 'b> {
             // Beside a call of the user's code, QR costs nothing.
             with_triangle: kind == LinearSolverType::DenseQr || setup.kernel.is_none(),
             wants_information: false,
+            least_stiffness: 1.0,
         };
         Self(Composite::new(evaluator, DenseSystem(solver), linearizations))
     }

@@ -477,6 +477,10 @@ impl Evaluator for GlobalFit<'_, '_> {
         limits.iter().flatten().any(|limit| limit.is_finite())
     }
 
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.members.iter_mut().for_each(|member| member.reduced.least_stiffness = least);
+    }
+
     fn observe(&mut self, iteration: &IterationSummary, _: &[f64]) -> Result<Option<Stop>> {
         (self.observer)(iteration)
     }

@@ -22,6 +22,8 @@ pub(super) struct Reduced {
     pub influence: Influence,
     /// Whether `JᵀJ` is the information matrix. If it is set beforehand, it is made to be.
     pub is_information: bool,
+    /// What to pass to the loss's [correction](crate::modelling::Correction::with_least_stiffness).
+    pub least_stiffness: f64,
 }
 
 impl Reduced {
@@ -33,6 +35,7 @@ impl Reduced {
             cost: 0.0,
             influence: Influence::default(),
             is_information: false,
+            least_stiffness: 1.0,
         })
     }
 
@@ -93,7 +96,9 @@ impl Reducer {
         let loss = options.loss.as_deref();
         let is_poisson = options.statistic == Statistic::Poisson;
         let is_weighted = !curve.sigma.is_empty() || loss.is_some();
-        let wants_information = std::mem::replace(&mut total.is_information, true);
+        let wants_information = total.is_information;
+        let least_stiffness = if wants_information { 1.0 } else { total.least_stiffness };
+        total.is_information = loss.is_none() || least_stiffness == 1.0;
         total.gram.reset(self.n)?;
         total.cost = 0.0;
         total.influence = Influence::default();
@@ -135,6 +140,7 @@ impl Reducer {
                         sigma,
                         len,
                         loss,
+                        least_stiffness,
                         &mut total.influence,
                     )?;
                 }

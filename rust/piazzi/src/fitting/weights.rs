@@ -43,6 +43,7 @@ pub(super) fn weigh_gaussian(
     sigma: &[f64],
     len: usize,
     loss: Option<&dyn LossFunction>,
+    least_stiffness: f64,
     influence: &mut Influence,
 ) -> Result<f64> {
     let mut weights = [1.0; LANES];
@@ -55,7 +56,7 @@ pub(super) fn weigh_gaussian(
         for (weight, residual) in weights.iter_mut().zip(&mut residuals[..len]) {
             let square = *residual * *residual;
             let derivatives @ [_, slope, curvature] = Correction::evaluate(loss, square)?;
-            let correction = Correction::from_derivatives(derivatives, square);
+            let correction = Correction::with_least_stiffness(derivatives, square, least_stiffness);
             let mut factor = [1.0];
             correction.apply(std::slice::from_mut(residual), &mut factor, std::iter::once(1));
             *weight *= factor[0];

@@ -300,13 +300,20 @@ impl Correction {
     }
 
     #[inline]
-    pub fn from_derivatives([value, slope, curvature]: [f64; 3], s: f64) -> Self {
+    pub fn from_derivatives(derivatives: [f64; 3], s: f64) -> Self {
+        Self::with_least_stiffness(derivatives, s, 1.0)
+    }
+
+    /// Along the residual, the loss has `1 + 2 s ρ'' / ρ'` times the curvature that it has across it. That is
+    /// the *stiffness*, and it is taken to be at least `least`. Reweighted least squares takes it to be 1.
+    #[inline]
+    pub fn with_least_stiffness([value, slope, curvature]: [f64; 3], s: f64, least: f64) -> Self {
         let scale = slope.sqrt();
         let value = if slope >= 0.0 { value } else { f64::NAN };
         let mut correction =
             Self { value, residual_scale: scale, jacobian_scale: scale, projection: 0.0 };
-        if s > 0.0 && curvature > 0.0 && slope > 0.0 {
-            let root = (1.0 + 2.0 * s * curvature / slope).sqrt();
+        if s > 0.0 && slope > 0.0 && (curvature > 0.0 || (curvature < 0.0 && least < 1.0)) {
+            let root = (1.0 + 2.0 * s * curvature / slope).max(least).sqrt();
             correction.residual_scale = scale / root;
             correction.projection = (1.0 - root) / s;
         }

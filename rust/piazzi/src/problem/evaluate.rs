@@ -109,6 +109,7 @@ impl Problem {
             residuals: &self.residuals,
             team,
             apply_loss: true,
+            least_stiffness: 1.0,
         }
     }
 

@@ -36,6 +36,7 @@ pub(super) struct ProblemEvaluator<'a> {
     pub bounds: Option<Bounds>,
     /// Whether inner iterations still pay.
     pub refines: bool,
+    pub least_stiffness: f64,
     /// The last point that the evaluation callback heard of.
     pub announced: Option<Vec<f64>>,
     /// What a failed gradient check found.
@@ -85,7 +86,8 @@ impl Evaluator for ProblemEvaluator<'_> {
     fn linearize(&mut self, x: &[f64], target: &mut ProblemLinearization) -> Result<Poll<f64>> {
         let began = self.progress.elapsed();
         self.announce(x, true)?;
-        let evaluator = self.problem.evaluator(&self.plan.program, self.team);
+        let mut evaluator = self.problem.evaluator(&self.plan.program, self.team);
+        evaluator.least_stiffness = self.least_stiffness;
         let cost =
             evaluator.linearize(x, &mut target.rows, &mut target.gradient, &mut target.squares)?;
         if self.options.check_gradients && self.mismatch.is_none() && !cost.is_nan() {
@@ -124,6 +126,10 @@ impl Evaluator for ProblemEvaluator<'_> {
             self.plan.program.space().step_limits(x, &at.rows.plus_jacobians, bounds, limits)
         };
         self.bounds.as_ref().map(limit).is_some()
+    }
+
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.least_stiffness = least;
     }
 
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {

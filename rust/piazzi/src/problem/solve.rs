@@ -142,6 +142,7 @@ pub(super) fn run<'a>(
         progress,
         bounds,
         refines: true,
+        least_stiffness: 1.0,
         announced: None,
         mismatch: None,
     };

@@ -25,6 +25,8 @@ pub(crate) struct ProgramEvaluator<'a> {
     pub residuals: &'a Residuals,
     pub team: &'a Team,
     pub apply_loss: bool,
+    /// See [`Correction::with_least_stiffness`].
+    pub least_stiffness: f64,
 }
 
 /// What an evaluation at one state shares among its chunks.
@@ -44,6 +46,7 @@ pub(crate) struct Linearization {
     /// `None` if the Jacobian is computed again for each use.
     values: Option<Buffer>,
     state: Vec<f64>,
+    least_stiffness: f64,
 }
 
 impl Linearization {
@@ -65,6 +68,7 @@ impl Linearization {
             plus_jacobians: vec![0.0; program.curved.last().map_or(0, |last| last.jacobian.end)],
             values: None,
             state: Vec::new(),
+            least_stiffness: 1.0,
         }
     }
 
@@ -89,7 +93,10 @@ impl Linearization {
             None => visit(Jacobian::streamed(
                 structure,
                 &EvaluationPoint {
-                    evaluator,
+                    evaluator: ProgramEvaluator {
+                        least_stiffness: self.least_stiffness,
+                        ..evaluator
+                    },
                     state: &self.state,
                     plus_jacobians: &self.plus_jacobians,
                     staged: Vec::new(),
@@ -262,6 +269,7 @@ impl EvaluationPoint<'_> {
                             .get(segment.members[position] as usize)
                             .copied()
                             .filter(|width| width.is_finite()),
+                        self.evaluator.least_stiffness,
                         row,
                         residuals,
                         values,
@@ -284,6 +292,7 @@ impl EvaluationPoint<'_> {
 pub(super) fn robustify(
     loss: Option<&dyn LossFunction>,
     width: Option<f64>,
+    least_stiffness: f64,
     row: Row,
     residuals: &mut [f64],
     values: Option<&mut [f64]>,
@@ -295,7 +304,7 @@ pub(super) fn robustify(
         (None, None) => return Ok(square / 2.0),
     };
     let derivatives = width.map_or(own, |width| compose(geman_mcclure(own[0], width), own));
-    let correction = Correction::from_derivatives(derivatives, square);
+    let correction = Correction::with_least_stiffness(derivatives, square, least_stiffness);
     if let Some(values) = values {
         correction.apply(residuals, values, row.widths());
     }
@@ -396,6 +405,7 @@ impl<'a> ProgramEvaluator<'a> {
         self.program.space().plus_jacobians(self.team, state, &mut linearization.plus_jacobians)?;
         if !linearization.stores_jacobian() {
             state.clone_into(&mut linearization.state);
+            linearization.least_stiffness = self.least_stiffness;
         }
         let point = self.point(state, &linearization.plus_jacobians, true)?;
         let spans = || structure.portions.iter().map(|portion| structure.span(portion));

@@ -104,6 +104,7 @@ impl PartRows {
                     cost += robustify(
                         runs[segment.run(position)].loss.as_deref(),
                         None,
+                        evaluator.least_stiffness,
                         row,
                         residuals,
                         values,

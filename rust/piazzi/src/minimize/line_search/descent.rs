@@ -204,7 +204,7 @@ impl LineSearch<'_> {
             },
         };
         if matches!(reason, Stop::Gradient(..))
-            && self.stationarity.has_reached_zero(self.options, &self.at)
+            && self.stationarity.has_reached_zero(self.options, &self.objective, &self.at)
         {
             return Ok(Some(reason));
         }
@@ -221,14 +221,16 @@ impl LineSearch<'_> {
                 if has_stalled { Pace::Stalled } else { Pace::Advancing },
                 None,
             ))? {
-                Finding::Minimum => {
+                Finding::Minimum | Finding::Level => {
                     complete(
                         self.stationarity.find_lost_coordinates(&mut self.objective, &self.at),
                     )?;
                     Some(reason)
                 }
                 Finding::Plateau => Some(Stop::Plateau),
-                _ if has_stalled && self.stationarity.has_vanished(&self.at) => Some(reason),
+                _ if has_stalled && self.stationarity.has_vanished(&self.objective, &self.at) => {
+                    Some(reason)
+                }
                 Finding::Descent | Finding::Inconsistent => dead_end,
             },
         )

@@ -191,6 +191,10 @@ impl<E: Evaluator, S: LinearSystem<E>> ObjectiveFunction for Composite<'_, E, S>
         self.evaluator.improve(candidate, cost)
     }
 
+    fn set_least_stiffness(&mut self, least: f64) {
+        self.evaluator.set_least_stiffness(least);
+    }
+
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>> {
         self.evaluator.observe(iteration, best)
     }

@@ -56,6 +56,8 @@ pub(crate) trait Evaluator {
         Ok(cost)
     }
 
+    fn set_least_stiffness(&mut self, _least: f64) {}
+
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>>;
 }
 

@@ -78,6 +78,10 @@ pub(crate) trait ObjectiveFunction {
         Ok(cost)
     }
 
+    /// Sets how little curvature a robust loss may give the model along a residual, for the linearizations to come.
+    /// See [`Correction::with_least_stiffness`](crate::modelling::Correction::with_least_stiffness).
+    fn set_least_stiffness(&mut self, _least: f64) {}
+
     /// Hears of each iteration, with the best state so far, and may end the solve.
     fn observe(&mut self, iteration: &IterationSummary, best: &[f64]) -> Result<Option<Stop>>;
 

@@ -28,6 +28,18 @@ const CANCELLATION: f64 = 1e-6;
 /// Residuals below this fraction of their terms may be nothing but rounding, and then any probe gains by chance.
 const ROUNDING: f64 = 1e-12;
 
+/// Whether two columns make the same angle with a vector, other than a right one. `products` are theirs with it.
+#[inline]
+fn has_equal_angles(products: &[f64], squares: &[f64], fingerprints: &mut Vec<u64>) -> bool {
+    let columns = products.iter().zip(squares).filter(|(product, _)| **product != 0.0);
+    fingerprints.clear();
+    fingerprints.extend(
+        columns.map(|(product, square)| (product * product / square).to_bits() >> ROUNDED_BITS),
+    );
+    fingerprints.sort_unstable();
+    fingerprints.windows(2).any(|pair| pair[0] == pair[1])
+}
+
 #[derive(Default)]
 pub(crate) struct Escape {
     /// The point that has been found.
@@ -44,16 +56,26 @@ pub(crate) struct Escape {
 }
 
 impl Escape {
-    /// Looks for twins at the `start`. Their columns make the same angle with the residuals, whatever their units.
+    /// Looks for twins at the `start`, where `objective` is linearized. Whatever their units, their columns make the
+    /// same angle with any vector: with the residuals, which is free to test, and with `J z` for a random `z`.
     #[inline]
-    pub fn reset(&mut self, start: &Point) {
-        let slopes = start.gradient.iter().zip(&start.squares).filter(|(slope, _)| **slope != 0.0);
-        self.fingerprints.clear();
-        self.fingerprints.extend(
-            slopes.map(|(slope, square)| (slope * slope / square).to_bits() >> ROUNDED_BITS),
-        );
-        self.fingerprints.sort_unstable();
-        self.has_twins = self.fingerprints.windows(2).any(|pair| pair[0] == pair[1]);
+    pub fn reset(&mut self, objective: &mut Objective, start: &Point) -> Result<()> {
+        self.has_twins = objective.any(has_equal_angles(
+            &start.gradient,
+            &start.squares,
+            &mut self.fingerprints,
+        ));
+        if self.has_twins {
+            let mut random = fastrand::Rng::with_seed(0);
+            let entry =
+                |&square: &f64| if square > 0.0 { random.f64() / square.sqrt() } else { 0.0 };
+            self.direction.clear();
+            self.direction.extend(start.squares.iter().map(entry));
+            self.product.resize(start.squares.len(), 0.0);
+            objective.function.normal_product(&self.direction, &mut self.product)?;
+            self.has_twins =
+                has_equal_angles(&self.product, &start.squares, &mut self.fingerprints);
+        }
         // Most solves never use these, and memory that is only reserved costs nothing.
         if self.step.capacity() < start.x.len() {
             let Self { magnitudes, weights, direction, product, damping, step, target, .. } = self;
@@ -64,6 +86,7 @@ impl Escape {
                 vector.reserve(start.x.len());
             }
         }
+        Ok(())
     }
 
     /// Looks for a target whose cost is lower than that `at` an apparent minimum by more than `least_gain`.

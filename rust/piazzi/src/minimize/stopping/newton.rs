@@ -18,6 +18,10 @@ const DIFFERENCE_STEP: f64 = 1e-6;
 /// The most conjugate gradient steps, each of which takes one gradient.
 pub(crate) const MAX_CONJUGATE_STEPS: usize = 30;
 
+fn least_damping(objective: &Objective) -> f64 {
+    if objective.properties.squares_the_jacobian { NORMAL_DAMPING } else { QR_DAMPING }
+}
+
 /// The minimum of the local model, with next to no damping.
 #[derive(Default)]
 pub(crate) struct NewtonStep {
@@ -49,7 +53,7 @@ impl NewtonStep {
         let hidden = sum_over([step, slope.metric, &at.point.squares], |[step, metric, square]| {
             if step == 0.0 { 0.0 } else { (factor * metric * step).powi(2) / square }
         });
-        objective.sum(hidden / NORMAL_DAMPING - dot(slope.gradient, step))
+        objective.sum(hidden / least_damping(objective) - dot(slope.gradient, step))
     }
 
     /// Takes a step for which [`Self::bound`] is `promise`, which saves a factorization.
@@ -73,8 +77,7 @@ impl NewtonStep {
             self.room.extend(at.point.gradient.iter().enumerate().map(room));
         }
         let slope = Slope { metric: &self.curvatures, scale: &self.curvatures, ..at.slope() };
-        let mut damping =
-            if objective.properties.squares_the_jacobian { NORMAL_DAMPING } else { QR_DAMPING };
+        let mut damping = least_damping(objective);
         while damping < 1.0 {
             self.solver.set_damping(damping);
             let proposal = match at.distances() {

@@ -20,7 +20,7 @@ use piazzi_base::vectors::sum_over;
 pub(crate) const COST_ROUNDING: f64 = 1e-14;
 /// The function tolerance is taken to be at least this where it serves to judge a model's promise or a
 /// probe. A tighter one would mistake noise for a gain.
-const MIN_TOLERANCE: f64 = 1e-12;
+pub(crate) const MIN_TOLERANCE: f64 = 1e-12;
 /// A cost that has fallen to this fraction of its first value is taken for zero if no step can lower it:
 /// the residuals are then at the rounding of single precision.
 const VANISHED: f64 = 1e-12;
@@ -31,6 +31,13 @@ const RESIDUAL_ROUNDING: f64 = 1e-12;
 const PROBE_LENGTH: f64 = 0.1;
 /// The fraction of its size that takes a parameter close to zero, but not onto it.
 const ALMOST_ALL: f64 = 1.0 - 1e-6;
+/// A parameter below this fraction of its start is on its way to zero. That is the root of what the residuals have
+/// left when the cost has vanished, as at a double root.
+const SHRUNK: f64 = 1e-3;
+/// A step is short if its square is below this many function tolerances of the parameters' squares.
+const SHORT_STEP: f64 = 100.0;
+/// So small a fraction of the coordinates may run off to where they have no effect, as far points do.
+pub(crate) const FEW_COORDINATES: f64 = 0.1;
 /// The most probes for parameters that never had an effect, so that they cost less than an iteration or two.
 const MAX_PROBES: usize = 4;
 /// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.
@@ -53,6 +60,9 @@ const ASYMPTOTE: f64 = 0.1;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Finding {
     Minimum,
+    /// The model promises more, but no probe finds it, and no coordinate alone offers much. That holds at a
+    /// minimum whose Jacobian is singular, and also on the floor of a very curved valley.
+    Level,
     /// There is more to gain.
     Descent,
     /// The model promises much, and the cost neither falls nor rises that way.
@@ -194,17 +204,38 @@ impl Stationarity {
     /// Whether a solve that approaches a cost of zero has come close enough. There no relative test
     /// can hold, since each step removes a large part of what is left.
     #[inline]
-    pub(crate) fn has_reached_zero(&self, options: &SolverOptions, at: &Point) -> bool {
+    pub(crate) fn has_reached_zero(
+        &mut self,
+        options: &SolverOptions,
+        objective: &Objective,
+        at: &Point,
+    ) -> bool {
         // Steps that each remove nearly all never move the reference; they end short of underflow.
         const UNDERFLOWING: f64 = 1e-100;
         let fraction = (1e-4 * options.gradient_tolerance).powi(2);
-        at.cost.abs() <= fraction * self.reference_cost.abs()
-            || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs()
+        let has_fallen = at.cost.abs() <= fraction * self.reference_cost.abs()
+            || at.cost.abs() <= UNDERFLOWING * self.initial_cost.abs();
+        has_fallen && self.is_small_here(objective, at, COST_ROUNDING)
     }
 
     /// Whether the cost is as good as zero, given that no step lowers it.
-    pub(crate) fn has_vanished(&self, at: &Point) -> bool {
+    pub(crate) fn has_vanished(&mut self, objective: &Objective, at: &Point) -> bool {
         at.cost.abs() <= VANISHED * (self.initial_cost - at.cost)
+            && self.is_small_here(objective, at, VANISHED)
+    }
+
+    /// Whether the cost is small by a measure that a far start does not inflate: at most this `fraction` of what the
+    /// parameters' terms would cost if none were to cancel. That says nothing where all parameters go to zero, or
+    /// without a Jacobian.
+    fn is_small_here(&mut self, objective: &Objective, at: &Point, fraction: f64) -> bool {
+        objective.function.magnitudes(&at.x, &mut self.magnitudes);
+        let terms = objective
+            .sum(sum_over([&at.squares, &self.magnitudes], |[square, size]| square * size * size));
+        let has_shrunk =
+            |(x, start): (&f64, &f64)| x.abs() <= SHRUNK * start.abs() || *start == 0.0;
+        terms == 0.0
+            || at.cost.abs() <= fraction * terms
+            || objective.all(at.x.iter().zip(&self.start).all(has_shrunk))
     }
 
     /// The size that a coordinate's steps are compared with. Near zero its value says nothing.
@@ -235,12 +266,19 @@ impl Stationarity {
         if newton.promise <= allowed {
             // Beside a large cost that nothing can remove, any gain is small. So the step must also be
             // short, which is 1% by default, or gain little beside what the solve has gained.
-            let is_short = squared_length(&newton.step)
-                <= 100.0 * self.function_tolerance * squared_length(&self.magnitudes);
-
+            let short = SHORT_STEP * self.function_tolerance;
+            let is_short = squared_length(&newton.step) <= short * squared_length(&self.magnitudes);
             let least =
                 (self.function_tolerance * gained).max(COST_ROUNDING.powi(2) * at.cost.abs());
             if is_short || newton.promise <= least {
+                return true;
+            }
+            // The far points of a bundle adjustment never take short steps, and never gain much.
+            let is_long = |&i: &usize| newton.step[i].powi(2) > short * self.size(i).powi(2);
+            let counts = [(0..newton.step.len()).filter(is_long).count(), newton.step.len()];
+            let [num_long, num_coordinates] = objective.sums(counts.map(|count| count as f64));
+            let are_few = num_long > 0.0 && num_long <= FEW_COORDINATES * num_coordinates;
+            if are_few && newton.promise <= self.function_tolerance.sqrt() * gained {
                 return true;
             }
         }
@@ -297,7 +335,7 @@ impl Stationarity {
     }
 
     /// Whether the promise cannot be kept because the cost is noisy, as in single precision or with an adaptive
-    /// integrator. The noise is measured along the Newton step, or as much of it as is short.
+    /// integrator. The noise is measured along the Newton step.
     async fn is_hidden_by_noise(
         &mut self,
         objective: &mut Objective<'_>,
@@ -307,7 +345,9 @@ impl Stationarity {
         if !self.may_be_noise(objective, at, newton.promise) {
             return Ok(false);
         }
-        let span = (NOISE_SPAN / self.relative_length(objective, newton)).min(1.0);
+        // Noise can be smooth over a short step. At t times the step, the model has changed by about t² promise.
+        let wide = (NOISY_GAIN * at.cost.abs() / newton.promise).sqrt().max(1.0);
+        let span = (NOISE_SPAN / self.relative_length(objective, newton)).min(wide);
         let mut costs = [at.cost; NOISE_SAMPLES];
         for sample in 1..NOISE_SAMPLES {
             let fraction = span * sample as f64 / (NOISE_SAMPLES - 1) as f64;
@@ -320,7 +360,7 @@ impl Stationarity {
         }
         Ok(match estimate_noise(costs) {
             NoiseEstimate::Level(level) => newton.promise <= VISIBLE_GAIN * level,
-            NoiseEstimate::SpacingTooSmall => span == 1.0,
+            NoiseEstimate::SpacingTooSmall => span >= 1.0,
             NoiseEstimate::NotFound => false,
         })
     }
@@ -381,7 +421,7 @@ impl Stationarity {
             is_flat |= fraction == probe_fraction && cost - at.cost <= least_gain;
             fraction = if fraction > probe_fraction { probe_fraction } else { fraction / 10.0 };
         }
-        if self.has_vanished(at) {
+        if self.has_vanished(objective, at) {
             return Ok(Finding::Minimum);
         }
         let weighted =
@@ -395,7 +435,7 @@ impl Stationarity {
             let is_asymptote = is_level && newton.promise < ASYMPTOTE * at.cost.abs();
             return Ok(if is_asymptote { Finding::Minimum } else { Finding::Plateau });
         }
-        Ok(if is_level { Finding::Minimum } else { Finding::Inconsistent })
+        Ok(if is_level { Finding::Level } else { Finding::Inconsistent })
     }
 
     /// At a minimum, notes the coordinates that have gone to where they have no effect, such as a decay

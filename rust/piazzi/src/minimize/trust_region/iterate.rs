@@ -3,6 +3,7 @@
 use super::strategy::Slope;
 use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
+use crate::minimize::stopping::stationarity::FEW_COORDINATES;
 use crate::program::Bounds;
 use piazzi_base::vectors::{max_norm, sum_over};
 
@@ -21,8 +22,6 @@ const MAX_METRIC_GROWTH: f64 = 100.0;
 const LONG_STEP: f64 = 0.3;
 /// A parameter has lost its effect if a step longer than its size leaves this fraction of its column's square.
 const LOST_COLUMN: f64 = 1e-4;
-/// So small a fraction of the parameters may lose their effect, as a few far points of a bundle adjustment do.
-const MAY_BE_LOST: f64 = 0.1;
 
 #[derive(Default)]
 pub(crate) struct Iterate {
@@ -57,11 +56,10 @@ fn smaller(a: f64, b: f64) -> f64 {
     if b < a { b } else { a }
 }
 
-/// The mean over all coordinates, of which this process has `count` with this `sum`.
+/// Whether the mean over all coordinates exceeds `limit`. This process has `count` of them, with this `sum`.
 #[inline(always)]
-fn mean(objective: &Objective, sum: f64, count: usize) -> f64 {
-    let [sum, count] = objective.sums([sum, count as f64]);
-    sum / count
+fn mean_exceeds(objective: &Objective, sum: f64, count: usize, limit: f64) -> bool {
+    objective.sum(sum - limit * count as f64) > 0.0
 }
 
 impl Iterate {
@@ -81,9 +79,11 @@ impl Iterate {
     }
 
     /// Whether a step is long enough to need [`Self::has_changed_columns`].
+    #[inline]
     pub fn is_first_long_step(&self, objective: &Objective, step: &[f64]) -> bool {
         let squares = || sum_over([step, &self.sizes], |[step, size]| (step / size).powi(2));
-        self.floor_weight == 0.0 && mean(objective, squares(), step.len()) > LONG_STEP * LONG_STEP
+        self.floor_weight == 0.0
+            && mean_exceeds(objective, squares(), step.len(), LONG_STEP * LONG_STEP)
     }
 
     /// Whether the columns' squared norms at `end` differ by more than a factor of e, in the geometric mean.
@@ -91,10 +91,11 @@ impl Iterate {
         let pairs =
             self.point.squares.iter().zip(&end.squares).filter(|(before, _)| **before > 0.0);
         let changes = pairs.map(|(before, after)| (after / before).ln().abs());
-        mean(objective, changes.sum(), end.squares.len()) > 1.0
+        mean_exceeds(objective, changes.sum(), end.squares.len(), 1.0)
     }
 
     /// Whether the `step` to `end` throws parameters to where they have lost their effect.
+    #[inline]
     pub fn loses_parameters(&self, objective: &Objective, step: &[f64], end: &Point) -> bool {
         let lost = sum_over(
             [step, &self.sizes, &self.point.squares, &end.squares],
@@ -102,13 +103,20 @@ impl Iterate {
                 if (step.abs() > size) & (after < LOST_COLUMN * before) { 1.0 } else { 0.0 }
             },
         );
-        mean(objective, lost, step.len()) > MAY_BE_LOST
+        mean_exceeds(objective, lost, step.len(), FEW_COORDINATES)
     }
 
     /// Raises the metric's floor until steps that are damped by `factor` keep to the parameters' sizes.
     pub fn raise_floor(&mut self, options: &SolverOptions, factor: f64) {
         self.floor_weight = (1.0 / factor).max(2.0 * self.floor_weight);
         self.update_metric(options, 1.0);
+    }
+
+    /// The length in the metric of as much of `step` as changes no parameter by more than its size.
+    pub fn length_within_sizes(&self, objective: &Objective, step: &[f64]) -> f64 {
+        let relative = step.iter().zip(&self.sizes).map(|(step, size)| step.abs() / size);
+        let longest = objective.max(relative.fold(1.0, f64::max));
+        self.slope().inner(objective, step, step).sqrt() / longest
     }
 
     pub fn slope(&self) -> Slope<'_> {
@@ -132,6 +140,7 @@ impl Iterate {
 
     /// Hears what became of a step. A bound that is merely in the way of one bold step would hold its
     /// parameter where others may lose their effect, so landing on it takes several steps that press on it.
+    #[inline]
     pub fn note_step(&mut self, step: &[f64], is_accepted: bool) {
         if !self.is_bounded {
             return;

@@ -7,6 +7,7 @@ pub(crate) mod iterate;
 pub(crate) mod levenberg_marquardt;
 pub(crate) mod nonmonotonic;
 pub(crate) mod search;
+mod stiffness;
 pub(crate) mod strategy;
 mod trial;
 pub(crate) mod verdict;

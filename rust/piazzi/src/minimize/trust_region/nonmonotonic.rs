@@ -22,6 +22,11 @@ impl History {
         Self { lowest: cost, reference: start, candidate: start, steps_since_lowest: 0 }
     }
 
+    /// Judges steps from this cost on, and still knows the lowest.
+    pub fn restart(&mut self, cost: f64) {
+        *self = Self { lowest: self.lowest.min(cost), ..Self::new(cost) };
+    }
+
     /// The quality of a step, taken together with all steps since the reference iterate.
     pub fn quality(&self, cost: f64, predicted: f64) -> f64 {
         (self.reference.cost - cost) / (self.reference.predicted + predicted)

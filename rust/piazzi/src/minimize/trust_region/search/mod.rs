@@ -1,11 +1,14 @@
 //! The trust-region loop (Nocedal and Wright, algorithm 4.1).
 
+mod conclusion;
+
 use super::active_set::ActiveSet;
 use super::correction::Corrector;
 use super::dogleg::Dogleg;
 use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
+use super::stiffness::LeastStiffness;
 use super::strategy::{Proposal, StepKind, Strategy};
 use super::trial::{Rejections, Step, Trial};
 use super::verdict::{Gain, Verdict, judge};
@@ -14,12 +17,15 @@ use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::stopping::escape::Escape;
 use crate::minimize::stopping::newton::NewtonStep;
-use crate::minimize::stopping::stationarity::{
-    Finding, Pace, Stationarity, gains_little, tolerance_met,
-};
+use crate::minimize::stopping::stationarity::{Pace, Stationarity};
 use crate::minimize::stopping::stop::{Outcome, Stop};
+use conclusion::{Claim, Conclusion};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::all_finite;
+
+/// A step is corrected only if it was to gain this many times the function tolerance. Smaller ones that fail are
+/// those of a few parameters on their way to infinity, and a shorter step gains the rest for less.
+const WORTH_CORRECTING: f64 = 100.0;
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -39,6 +45,8 @@ struct SearchMemory {
     stationarity: Stationarity,
     newton: NewtonStep,
     escape: Escape,
+    /// The flat coordinates of the claim.
+    claimed_flat: Vec<usize>,
 }
 
 /// A solve in progress.
@@ -54,8 +62,8 @@ struct Search<'a> {
     /// The last iteration, for the user and for the stop test.
     report: IterationSummary,
     evidence: Evidence,
-    /// Whether the stop test has found a lower point, which the next iteration goes to.
-    has_escape: bool,
+    stiffness: LeastStiffness,
+    claim: Option<Claim>,
 }
 
 /// What the last step says about convergence.
@@ -89,7 +97,8 @@ impl TrustRegion {
             failures: 0,
             report: IterationSummary::default(),
             evidence: Evidence::default(),
-            has_escape: false,
+            stiffness: LeastStiffness::SAFE,
+            claim: None,
         };
         search.run(best).await
     }
@@ -108,34 +117,46 @@ impl Search<'_> {
         loop {
             let iteration = self.report.iteration;
             let interruption = self.report_iteration(best)?;
-            let conclusion = match self.reason_to_test(interruption) {
+            let mut conclusion = match self.reason_to_test(interruption) {
                 Some(reason) => self.test_for_minimum(reason).await?,
-                None => None,
+                None => Conclusion::GoOn,
             };
-            if let Some(stop) = Stop::first(self.options, iteration, interruption, conclusion) {
-                return Ok(Outcome { stop, cost: self.history.lowest, iterations: iteration });
+            if let Some(stop) =
+                Stop::first(self.options, iteration, interruption, conclusion.stop())
+            {
+                return Ok(self.outcome(stop, iteration));
             }
 
             self.report = IterationSummary { iteration: iteration + 1, ..Default::default() };
-            if std::mem::take(&mut self.has_escape) {
-                self.restart_at_escape();
-            } else {
-                let verdict = match self.propose_step().await? {
-                    Some(proposal) => self.try_step(proposal).await?,
+            if conclusion == Conclusion::GoOn {
+                match self.propose_step().await? {
                     None => self.note_failure(),
-                };
-                self.resize_region(verdict);
+                    Some(step) if self.is_not_worth_trying(&step) => {
+                        conclusion = self.stop_before(&step).await?
+                    }
+                    Some(step) => self.try_step(step).await?,
+                }
             }
-            let point = &self.memory.at.point;
-            if self.report.step_is_successful && point.cost <= self.history.lowest {
-                best.copy_from_slice(&point.x);
+            match conclusion {
+                Conclusion::Stop(stop) => return Ok(self.outcome(stop, iteration)),
+                Conclusion::Escape => self.move_to_escape()?,
+                Conclusion::GoOn => {}
             }
+            self.keep_if_best(best);
+        }
+    }
+
+    #[inline]
+    fn keep_if_best(&self, best: &mut [f64]) {
+        let point = &self.memory.at.point;
+        if self.report.step_is_successful && point.cost <= self.history.lowest {
+            best.copy_from_slice(&point.x);
         }
     }
 
     /// Returns whether the cost and its derivatives are finite at `x`.
     async fn start(&mut self, x: &[f64]) -> Result<bool> {
-        let SearchMemory { at, step, candidate, stationarity, escape, .. } = &mut *self.memory;
+        let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
         let size = self.objective.properties.tangent_size;
         at.point.reset(x, size);
         candidate.reset(x, size);
@@ -144,30 +165,32 @@ impl Search<'_> {
         if !(self.objective.all(all_finite(x)) && self.objective.linearize(&mut at.point).await?) {
             return Ok(false);
         }
-        escape.reset(&at.point);
-        self.begin_here();
+        self.history = History::new(at.point.cost);
+        self.begin_here()?;
         Ok(true)
     }
 
     /// Goes on from the iterate as a new solve would.
-    fn begin_here(&mut self) {
-        let SearchMemory { at, stationarity, .. } = &mut *self.memory;
+    fn begin_here(&mut self) -> Result<()> {
+        let SearchMemory { at, stationarity, escape, .. } = &mut *self.memory;
         self.strategy.reset(self.options);
         at.restart(self.options, &self.objective);
         stationarity.reset(self.options, &at.point);
-        self.history = History::new(at.point.cost);
+        self.history.restart(at.point.cost);
         self.rejections = Rejections::default();
         self.evidence = Evidence::default();
+        escape.reset(&mut self.objective, &at.point)
     }
 
-    fn restart_at_escape(&mut self) {
+    /// An iteration that goes to the lower point which the stop test has found.
+    fn move_to_escape(&mut self) -> Result<()> {
         let SearchMemory { at, escape, .. } = &mut *self.memory;
         self.report.step_is_valid = true;
         self.report.step_is_successful = true;
         self.report.cost_change = at.point.cost - escape.target.cost;
         self.report.step_norm = self.objective.distance(&at.point, &escape.target);
         std::mem::swap(&mut at.point, &mut escape.target);
-        self.begin_here();
+        self.begin_here()
     }
 
     /// Shows the iteration to whoever observes the solve, who may interrupt it.
@@ -195,11 +218,11 @@ impl Search<'_> {
         Ok(proposal.filter(|proposal| proposal.decrease > 0.0 && proposal.decrease.is_finite()))
     }
 
-    fn note_failure(&mut self) -> Verdict {
+    fn note_failure(&mut self) {
         self.failures += 1;
         let pace = if self.has_failed_too_often() { Pace::Stalled } else { Pace::Advancing };
         self.evidence = Evidence { pace, ..Evidence::default() };
-        Verdict::Failed
+        self.resize_region(Verdict::Failed);
     }
 
     fn has_failed_too_often(&self) -> bool {
@@ -208,13 +231,15 @@ impl Search<'_> {
 
     /// Evaluates the step, and moves if it is good enough.
     #[inline]
-    async fn try_step(&mut self, proposal: Proposal) -> Result<Verdict> {
+    async fn try_step(&mut self, proposal: Proposal) -> Result<()> {
         let SearchMemory { at, step: delta, candidate: end, corrector, stationarity, .. } =
             &mut *self.memory;
         let (kind, damping) = self.strategy.next_step();
         let size = proposal.size.unwrap_or_else(|| at.slope().size_of(&self.objective, delta));
         let step = Step { delta, kind, damping, size, predicted: proposal.decrease };
         let may_be_noise = stationarity.may_be_noise(&self.objective, &at.point, step.predicted);
+        let is_worth_correcting =
+            !may_be_noise && step.predicted > WORTH_CORRECTING * stationarity.least_gain(&at.point);
         let history = self.options.use_nonmonotonic_steps.then_some(&self.history);
         let mut trial = Trial {
             objective: &mut self.objective,
@@ -227,7 +252,7 @@ impl Search<'_> {
         let min_quality = self.options.min_relative_decrease;
 
         trial.evaluate().await?;
-        if trial.needs_correction() && !may_be_noise {
+        if trial.needs_correction() && is_worth_correcting {
             trial.correct(corrector).await?;
         }
         let gain = trial.measure_gain()?;
@@ -245,11 +270,15 @@ impl Search<'_> {
         };
         self.evidence = Evidence { promise: proposal.decrease, newton_bound: None, pace };
         self.describe_step(&proposal, &gain, verdict);
+        if self.stiffness.update(gain.own_quality(), gain.actual, self.memory.at.point.cost) {
+            self.objective.function.set_least_stiffness(self.stiffness.value());
+        }
         match verdict {
-            Verdict::Accepted { step, .. } => self.accept(&gain, step.descent),
+            Verdict::Accepted { .. } => self.accept(&gain, &proposal),
             _ => self.reject(&gain, has_end_columns && matches!(verdict, Verdict::Rejected { .. })),
         }
-        Ok(verdict)
+        self.resize_region(verdict);
+        Ok(())
     }
 
     #[inline]
@@ -271,19 +300,12 @@ impl Search<'_> {
         report.linear_solver_iterations = proposal.linear_iterations;
     }
 
-    /// Moves to the candidate. `descent` is the step's decrease to first order.
+    /// Moves to the candidate.
     #[inline]
-    fn accept(&mut self, gain: &Gain, descent: f64) {
+    fn accept(&mut self, gain: &Gain, proposal: &Proposal) {
+        self.evidence.newton_bound = self.newton_bound(proposal);
         let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
-        let (kind, damping) = self.strategy.next_step();
         at.note_step(step, true);
-        // The bound is at least the step's descent, and is of use only if it is a small gain.
-        let gives_bound = kind != StepKind::Dogleg
-            && at.limits().is_none()
-            && self.objective.properties.squares_the_jacobian
-            && descent <= stationarity.small_gain(candidate);
-        self.evidence.newton_bound =
-            gives_bound.then(|| NewtonStep::bound(&self.objective, at, step, damping));
         std::mem::swap(&mut at.point, candidate);
         at.update(self.options, &self.objective);
         self.history.accept(
@@ -323,6 +345,9 @@ impl Search<'_> {
             self.memory
                 .at
                 .raise_floor(self.options, if kind == StepKind::Dogleg { 1.0 } else { damping });
+            self.strategy.limit_length(
+                self.memory.at.length_within_sizes(&self.objective, &self.memory.step),
+            );
         }
         if self.has_collapsed() {
             self.evidence.pace = Pace::Stalled;
@@ -331,85 +356,5 @@ impl Search<'_> {
 
     fn has_collapsed(&self) -> bool {
         self.strategy.radius() < self.options.min_trust_region_radius
-    }
-
-    /// What the solve will have stopped for if this is a minimum, provided that it has slowed down.
-    #[inline]
-    fn reason_to_test(&self, interruption: Option<Stop>) -> Option<Stop> {
-        if !matches!(interruption, None | Some(Stop::Time(_))) {
-            return None;
-        }
-        let point = &self.memory.at.point;
-        tolerance_met(self.options, &self.objective, point, &self.report, self.evidence.promise)
-            .or((self.evidence.pace != Pace::Advancing).then_some(Stop::Precision))
-    }
-
-    /// How the solve ends here, unless it has more to gain.
-    async fn test_for_minimum(&mut self, reason: Stop) -> Result<Option<Stop>> {
-        let SearchMemory { at, stationarity, .. } = &mut *self.memory;
-        if matches!(reason, Stop::Gradient(..))
-            && stationarity.has_reached_zero(self.options, &at.point)
-        {
-            return Ok(Some(reason));
-        }
-        let Evidence { promise, pace, .. } = self.evidence;
-        let has_stalled = pace == Pace::Stalled;
-        stationarity.steps_gain_little =
-            has_stalled || gains_little(self.options, &at.point, &self.report, promise);
-        let finding = self.examine().await?;
-        if finding != Finding::Descent && self.find_escape().await? {
-            return Ok(None);
-        }
-        Ok(match finding {
-            Finding::Minimum => {
-                let SearchMemory { at, stationarity, .. } = &mut *self.memory;
-                stationarity.find_lost_coordinates(&mut self.objective, &at.point).await?;
-                Some(reason)
-            }
-            Finding::Plateau => Some(Stop::Plateau),
-            _ if self.has_failed_too_often() => {
-                Some(Stop::InvalidSteps(self.options.max_num_consecutive_invalid_steps))
-            }
-            Finding::Inconsistent => Some(Stop::Stalled),
-            Finding::Descent => {
-                if has_stalled || self.rejections.count == 0 {
-                    self.strategy.update(Verdict::HeldBack);
-                    self.memory.at.forget_units(self.options);
-                }
-                self.has_collapsed().then_some(Stop::Stalled)
-            }
-        })
-    }
-
-    /// Looks for a lower point where the model sees none, and leaves the objective at it.
-    #[inline]
-    async fn find_escape(&mut self) -> Result<bool> {
-        let SearchMemory { at, newton, escape, stationarity, .. } = &mut *self.memory;
-        // What the Newton step would gain anyway is no sign of a saddle.
-        let least_gain = stationarity.least_gain(&at.point) + 2.0 * newton.promise;
-        self.has_escape = escape.search(&mut self.objective, &mut at.point, least_gain).await?
-            && self.objective.linearize(&mut escape.target).await?;
-        Ok(self.has_escape)
-    }
-
-    async fn examine(&mut self) -> Result<Finding> {
-        let SearchMemory { at, step, active_set, corrector, stationarity, newton, .. } =
-            &mut *self.memory;
-        let objective = &mut self.objective;
-        if let Some(bound) =
-            self.evidence.newton_bound.filter(|&bound| bound <= stationarity.small_gain(&at.point))
-        {
-            newton.adopt(&at.point, step, bound);
-            if stationarity.is_negligible(objective, &at.point, newton) {
-                return Ok(Finding::Minimum);
-            }
-        }
-        objective.linearize(&mut at.point).await?;
-        if !newton.solve(objective, at, active_set)? {
-            return Ok(Finding::Inconsistent);
-        }
-        stationarity
-            .examine(objective, &at.point, newton, self.evidence.pace, Some(corrector))
-            .await
     }
 }
