@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
+from scipy.integrate import odeint, quad, solve_ivp
 from support import single
 
 import piazzi as pz
@@ -74,3 +76,214 @@ def test_curve_fit_in_julian_days(random):
 @each_method
 def test_output_that_the_first_step_does_not_change(method):
     assert error(lambda p: printed(decay(p) + 100, 6), method) < 0.01
+
+
+HOURS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 36])
+
+
+def by_odeint(rates, start, t):
+    return odeint(rates, start, np.r_[0, t], tfirst=True)[1:].T
+
+
+def by_solve_ivp(rates, start, t):
+    return solve_ivp(rates, (0, t[-1]), start, t_eval=t).y
+
+
+def dose(integrate):
+    def model(t, absorption, elimination, volume):
+        def rates(_, y):
+            return [-absorption * y[0], absorption * y[0] - elimination * y[1]]
+
+        return integrate(rates, [320, 0], t)[1] / volume
+
+    return model, HOURS, [1.8, 0.15, 25], 0.2
+
+
+def epidemic(integrate):
+    def model(t, infection, recovery):
+        def rates(_, y):
+            return [-infection * y[0] * y[1], (infection * y[0] - recovery) * y[1]]
+
+        return integrate(rates, [0.99, 0.01], t)[1]
+
+    return model, HOURS, [0.6, 0.15], 0.005
+
+
+def enzyme(integrate):
+    def model(t, speed, saturation, substrate):
+        return integrate(lambda _, y: -speed * y / (saturation + y), [substrate], t)[0]
+
+    return model, HOURS, [1.0, 5, 10], 0.05
+
+
+def glow(t, height, energy):
+    return np.array([height * quad(lambda u: np.exp(-energy / u), 0, end)[0] for end in t])
+
+
+def single_precision(_, *p):
+    a, b, c = np.float32(p)
+    return a * np.exp(-b * np.float32(T)) + c
+
+
+NOISY_MODELS = {
+    **{
+        f"{system.__name__} {integrate.__name__}": system(integrate)
+        for system in (dose, epidemic, enzyme)
+        for integrate in (by_odeint, by_solve_ivp)
+    },
+    "quad": (glow, HOURS, [2.0, 3], 0.1),
+    "float32": (single_precision, T, POINT, 0.05),
+    "six digits": (lambda _, *p: printed(decay(p), 6), T, POINT, 0.05),
+    "nine digits": (lambda _, *p: printed(decay(p), 9), T, POINT, 0.05),
+}
+
+
+@pytest.mark.filterwarnings(
+    "ignore::piazzi.PiazziWarning", "ignore::scipy.optimize.OptimizeWarning"
+)
+@pytest.mark.parametrize("seed", range(3))
+# The enzyme by odeint has a smooth ripple, which the minimizer does not yet take for noise.
+@pytest.mark.parametrize("name", [name for name in NOISY_MODELS if name != "enzyme by_odeint"])
+def test_a_noisy_fit_arrives_in_a_few_times_the_calls_of_scipy(name, seed):
+    model, t, start, deviation = NOISY_MODELS[name]
+    random, calls = np.random.default_rng(seed), []
+    y = random.normal(model(t, *start * random.lognormal(0, 0.2, len(start))), deviation)
+
+    def counted(t, *p):
+        calls.append(p)
+        return model(t, *map(float, p))
+
+    theirs = scipy.optimize.curve_fit(counted, t, y, start)[0]
+    their_calls = len(calls)
+    fit = pz.fit(counted, t, y, start)
+    cost, their_cost = (np.sum((model(t, *p) - y) ** 2) for p in (fit.parameters, theirs))
+    assert fit.success
+    assert cost <= their_cost * (1 + 1e-6)
+    # With coarse output SciPy sees no slope, and stops at once.
+    assert len(calls) - their_calls <= 5 * their_calls or cost < their_cost / 2
+
+
+def sampled(function, method, point, bounds=(None, None), **options):
+    """The Jacobian, and the points at which it called the function."""
+    points = []
+    cost = pz.numeric_diff(lambda p: points.append(p) or function(p), method, **options)
+    problem, block = single(cost, point)
+    problem.set_bounds(block, *bounds)
+    points.clear()
+    return problem.evaluate().jacobian.toarray(), np.array(points)
+
+
+def with_noise(function, deviation):
+    def noisy(p):
+        values = function(p)
+        return np.random.default_rng(p.view(np.uint64)).normal(values, deviation)
+
+    return noisy
+
+
+@pytest.mark.parametrize(
+    ("function", "forward", "central"),
+    [
+        pytest.param(decay, 5, 7, id="smooth"),
+        pytest.param(with_noise(decay, 1e-8), 11, 13, id="very faint noise"),
+        pytest.param(with_noise(decay, 1e-6), 17, 13, id="faint noise"),
+        pytest.param(lambda p: single_precision(T, *p), 8, 13, id="float32"),
+        pytest.param(with_noise(decay, 1e-4), 35, 31, id="loud noise"),
+    ],
+)
+def test_the_calls_for_a_jacobian(function, forward, central):
+    assert len(sampled(function, "forward", POINT)[1]) <= forward
+    assert len(sampled(function, "central", POINT)[1]) <= central
+
+
+@pytest.mark.parametrize("name", NOISY_MODELS)
+def test_a_forward_jacobian_of_an_integrator_takes_few_calls(name, random):
+    model, t, start, _ = NOISY_MODELS[name]
+    points = start * random.lognormal(0, 0.2, (5, len(start)))
+    calls = [len(sampled(lambda p: model(t, *p), "forward", point)[1]) for point in points]
+    assert np.median(calls) <= 4 * len(start) + 2
+
+
+@each_method
+@pytest.mark.parametrize("deviation", [1e-8, 1e-3])
+def test_steps_for_noise_stay_in_the_box_and_near_the_point(method, deviation):
+    upper = np.array([5, 1.3001, np.inf])
+    _, points = sampled(with_noise(decay, deviation), method, POINT, (0, upper))
+    assert (points <= upper).all()
+    assert (np.abs(points / POINT - 1) <= 0.1001).all()
+
+
+def bump(centre, width):
+    """A peak as a function of its place, and its derivative at `centre`."""
+    u = T - 2
+    slopes = (2 * u / width * np.exp(-(u**2)))[:, None]
+    return lambda p: np.exp(-((u - (p[0] - centre) / width) ** 2)), slopes
+
+
+@pytest.mark.parametrize("width", [1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4])
+def test_a_narrow_feature_on_a_trend_is_not_taken_for_noise(width):
+    peak, slopes = bump(1, width)
+    trend = 0.1 / width
+    assert error(lambda p: 1e3 + peak(p) + trend * (p[0] - 1), "central", 1, slopes + trend) < 1e-5
+
+
+@each_method
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4])
+def test_the_step_for_noise_heeds_a_narrow_feature(method, width):
+    peak, slopes = bump(1, width)
+    assert error(with_noise(peak, 1e-6), method, 1, slopes) < 2e-3
+
+
+@each_method
+@pytest.mark.parametrize("outside", [lambda: np.full(100, np.nan), lambda: 1 / 0])
+def test_a_smooth_function_may_fail_at_a_step_that_tests_for_noise(method, outside):
+    peak, slopes = bump(1, 3e-4)
+    assert error(lambda p: peak(p) if abs(p[0] - 1) < 1e-4 else outside(), method, 1, slopes) < 1e-8
+
+
+def test_a_corner_nearby_is_not_taken_for_noise():
+    assert error(lambda p: 10 * p + abs(p - 1), "central", 1 + 1e-7, [[11]]) < 1e-5
+
+
+@each_method
+@pytest.mark.parametrize("scale", [1e-9, 1e-15, 1e-22, 1e-30])
+def test_a_parameter_of_a_huge_scale_is_found(method, scale):
+    assert error(lambda p: np.exp(scale * p), method, 0, [[scale]]) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e-6])
+def test_a_parameter_of_a_tiny_scale_at_zero(scale):
+    peak, slopes = bump(0, scale)
+    assert error(peak, "central", 0, slopes) < 1e-6
+
+
+@pytest.mark.parametrize("x", np.geomspace(1e-13, 1e-6, 8))
+def test_a_tiny_parameter_that_is_rounded_inside_the_function(x):
+    assert error(lambda p: np.pi * ((1 + p) - 1), "central", x, [[np.pi]]) < 1e-5
+
+
+@each_method
+@pytest.mark.parametrize("scale", [1e-4, 1e-6])
+def test_a_step_that_outgrows_rounding_stops_short_of_curvature(method, scale):
+    slopes = (T / scale * np.exp(-T))[:, None]
+    assert error(lambda p: 1e6 - np.exp(-T * p / scale), method, scale, slopes) < 2e-3
+
+
+def test_a_second_opinion_mends_a_step_that_is_only_a_little_too_short():
+    assert error(lambda p: np.pi * ((1 + p) - 1), "central", 1e-5, [[np.pi]]) < 1e-8
+
+
+def test_bisection_ends_before_it_trades_rounding_for_curvature():
+    slopes = (100 * T * np.exp(-T))[:, None]
+    assert error(lambda p: 1e3 - np.exp(-100 * T * p), "forward", 0.01, slopes) < 2e-6
+
+
+@each_method
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_the_step_for_noise_follows_the_units(method, unit):
+    noisy = with_noise(lambda p: decay(p / unit), 1e-4)
+    assert error(noisy, method, np.multiply(POINT, unit), SLOPES / unit) < 5 * 1e-4 ** (2 / 3)
+
+
+def test_an_unused_parameter_is_explored_in_a_few_calls():
+    assert len(sampled(lambda p: np.ones(2), "forward", 1.0)[1]) <= 7

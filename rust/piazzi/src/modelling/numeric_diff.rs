@@ -2,7 +2,8 @@
 
 use super::cost::{Cost, CostKind, DerivativeSource};
 use super::cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
-use super::step_search::StepSearch;
+use super::noise::Samples;
+use super::step_search::{ACCEPTABLE_ERROR, StepSearch};
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_base::vectors::all_finite;
@@ -167,88 +168,75 @@ impl NumericDiff {
         centre: &[f64],
         jacobians: &mut [Option<&mut [f64]>],
     ) -> Result<()> {
-        let moved = self.fill(self.options.method, batch, centre, jacobians)?;
-        if self.options.method == NumericDiffMethod::Forward
-            && !self.predicts(batch, centre, jacobians, &moved)?
-        {
-            self.fill(NumericDiffMethod::Central, batch, centre, jacobians)?;
+        let mut unchecked = Vec::new();
+        for (slot, &size) in self.cost.shape().parameter_block_sizes.iter().enumerate() {
+            for coordinate in 0..if jacobians[slot].is_some() { size } else { 0 } {
+                let column = Column { owner: self, batch, centre, slot, coordinate, size };
+                let estimate = column.estimate()?;
+                column.write(&estimate, jacobians);
+                if self.options.method == NumericDiffMethod::Forward {
+                    unchecked.push((column, estimate));
+                }
+            }
+        }
+        let Some(errors) = self.failed_prediction(batch, centre, &unchecked)? else {
+            return Ok(());
+        };
+        for (column, mut estimate) in unchecked {
+            for (block, search) in estimate.searches.iter_mut().enumerate() {
+                search
+                    .turn_central(errors[column.rows(block)].iter().map(|error| error.abs()).sum());
+            }
+            column.search(&mut estimate, true)?;
+            column.write(&estimate, jacobians);
         }
         Ok(())
     }
 
-    /// Whether the Jacobians predict the residuals at the parameters `moved`, which tests all columns at once.
-    fn predicts(
+    /// Tests all `columns` at once, at a point where each coordinate has moved by a part of its step. Returns the
+    /// errors of the residuals that they predict there, unless those are acceptable.
+    fn failed_prediction(
         &self,
         batch: &Batch,
         centre: &[f64],
-        jacobians: &[Option<&mut [f64]>],
-        moved: &[Vec<f64>],
-    ) -> Result<bool> {
-        /// The relative error that passes. A solve hardly notices it, and a sound difference is far below.
-        const TOLERANCE: f64 = 1e-3;
+        columns: &[(Column, Estimate)],
+    ) -> Result<Option<Vec<f64>>> {
+        /// In no simple ratio to the step, so that the rounding there is unrelated to that at its end.
+        const PART: f64 = 1.0 / std::f64::consts::E;
+        if columns.is_empty() {
+            return Ok(None);
+        }
+        let mut moved: Vec<Vec<f64>> =
+            batch.parameters.iter().map(|values| values.to_vec()).collect();
+        let mut changes = vec![0.0; centre.len()];
+        let mut signal = 0.0;
+        for (column, Estimate { slopes, searches }) in columns {
+            for (block, search) in
+                searches.iter().enumerate().filter(|(_, search)| search.has_slope())
+            {
+                let place = search.x + PART * (search.places(false)[0] - search.x);
+                moved[column.slot][column.index(block)] = place;
+                for row in column.rows(block) {
+                    let change = slopes[row] * (place - search.x);
+                    changes[row] += change;
+                    signal += change.abs();
+                }
+            }
+        }
         let parameters: Vec<&[f64]> = moved.iter().map(Vec::as_slice).collect();
         let mut errors = vec![0.0; centre.len()];
         self.values(&Batch { parameters: &parameters, ..*batch }, &mut errors)?;
-        errors.iter_mut().zip(centre).for_each(|(error, centre)| *error -= centre);
-        let height = centre.len() / batch.len;
-        let mut signal = 0.0;
-        for (slot, jacobian) in jacobians.iter().enumerate() {
-            let size = self.cost.shape().parameter_block_sizes[slot];
-            for (entry, slope) in jacobian.iter().flat_map(|jacobian| jacobian.iter().enumerate()) {
-                let row = entry / size;
-                let index = row / height * size + entry % size;
-                let change = slope * (moved[slot][index] - batch.parameters[slot][index]);
-                errors[row] -= change;
-                signal += change.abs();
-            }
-        }
+        (0..errors.len()).for_each(|row| errors[row] = errors[row] - centre[row] - changes[row]);
         // Where the function fails, the test says nothing.
         let error: f64 = errors.iter().map(|error| error.abs()).sum();
-        Ok(!error.is_finite() || error <= TOLERANCE * signal)
+        Ok((error.is_finite() && error > ACCEPTABLE_ERROR * signal).then_some(errors))
     }
+}
 
-    /// Sets the Jacobians. Returns the parameters, each moved by a part of its step.
-    fn fill(
-        &self,
-        method: NumericDiffMethod,
-        batch: &Batch,
-        centre: &[f64],
-        jacobians: &mut [Option<&mut [f64]>],
-    ) -> Result<Vec<Vec<f64>>> {
-        /// In no simple ratio to the step, so that the rounding there is unrelated to that at its end.
-        const PART: f64 = 1.0 / std::f64::consts::E;
-        let mut moved: Vec<Vec<f64>> =
-            batch.parameters.iter().map(|values| values.to_vec()).collect();
-        for (slot, jacobian) in jacobians.iter_mut().enumerate() {
-            let Some(jacobian) = jacobian else { continue };
-            let size = self.cost.shape().parameter_block_sizes[slot];
-            for coordinate in 0..size {
-                let column = Column { owner: self, batch, centre, slot, coordinate, size };
-                let (mut slopes, mut searches) =
-                    column.differences(method != NumericDiffMethod::Forward)?;
-                if method == NumericDiffMethod::Forward
-                    && searches.iter().any(|search| search.is_doubtful && !search.has_slope())
-                {
-                    (slopes, searches) = column.differences(true)?;
-                }
-                if method == NumericDiffMethod::Ridders {
-                    column.extrapolate(&mut slopes, &searches)?;
-                }
-                jacobian[coordinate..]
-                    .iter_mut()
-                    .step_by(size)
-                    .zip(slopes)
-                    .for_each(|(entry, slope)| *entry = slope);
-                for (block, search) in
-                    searches.iter().enumerate().filter(|(_, search)| search.has_slope())
-                {
-                    moved[slot][block * size + coordinate] +=
-                        PART * (search.places(false)[0] - search.x);
-                }
-            }
-        }
-        Ok(moved)
-    }
+/// A column's slopes, and the search for each block's step.
+struct Estimate {
+    slopes: Vec<f64>,
+    searches: Vec<StepSearch>,
 }
 
 /// One coordinate of one parameter block, in every residual block of a batch.
@@ -267,6 +255,10 @@ impl Column<'_> {
         block * height..(block + 1) * height
     }
 
+    fn index(&self, block: usize) -> usize {
+        block * self.size + self.coordinate
+    }
+
     /// Whether the number of calls must not depend on what the blocks need.
     fn in_lockstep(&self) -> bool {
         self.owner.schedule() == Schedule::Whole
@@ -275,8 +267,7 @@ impl Column<'_> {
     /// The residuals with the coordinate of each block set to `place(block)`.
     fn sample(&self, place: impl Fn(usize) -> f64) -> Result<Vec<f64>> {
         let mut moved = self.batch.parameters[self.slot].to_vec();
-        (0..self.batch.len)
-            .for_each(|block| moved[block * self.size + self.coordinate] = place(block));
+        (0..self.batch.len).for_each(|block| moved[self.index(block)] = place(block));
         let mut parameters = self.batch.parameters.to_vec();
         parameters[self.slot] = &moved;
         let mut residuals = vec![0.0; self.centre.len()];
@@ -284,34 +275,59 @@ impl Column<'_> {
         Ok(residuals)
     }
 
-    /// Forward or central differences, and the search that found each block's step.
-    fn differences(&self, two_points: bool) -> Result<(Vec<f64>, Vec<StepSearch>)> {
-        const MAX_ROUNDS: usize = 10;
-        let options = &self.owner.options;
+    fn write(&self, estimate: &Estimate, jacobians: &mut [Option<&mut [f64]>]) {
+        if let Some(jacobian) = &mut jacobians[self.slot] {
+            let entries = jacobian[self.coordinate..].iter_mut().step_by(self.size);
+            entries.zip(&estimate.slopes).for_each(|(entry, slope)| *entry = *slope);
+        }
+    }
 
+    fn estimate(&self) -> Result<Estimate> {
+        let method = self.owner.options.method;
+        let is_forward = method == NumericDiffMethod::Forward;
+        let mut estimate = self.differences(!is_forward)?;
+        if is_forward
+            && estimate.searches.iter().any(|search| search.is_doubtful && !search.has_slope())
+        {
+            estimate = self.differences(true)?;
+        }
+        if method == NumericDiffMethod::Ridders {
+            self.extrapolate(&mut estimate.slopes, &estimate.searches)?;
+        }
+        Ok(estimate)
+    }
+
+    /// Forward or central differences, from the first step on.
+    fn differences(&self, two_points: bool) -> Result<Estimate> {
         let start = |block: usize| {
-            let index = block * self.size + self.coordinate;
-            let limits = self
-                .batch
-                .bounds
-                .get(self.slot)
+            let index = self.index(block);
+            let bounds = self.batch.bounds.get(self.slot);
+            let limits = bounds
                 .map_or([f64::NEG_INFINITY, f64::INFINITY], |sides| sides.map(|side| side[index]));
-            let mut search = StepSearch::new(
-                self.batch.parameters[self.slot][index],
-                limits,
-                options.relative_step_size,
-            );
+            let x = self.batch.parameters[self.slot][index];
+            let mut search = StepSearch::new(x, limits, self.owner.options.relative_step_size);
             search.pending &= all_finite(&self.centre[self.rows(block)]);
             search
         };
-        let mut searches: Vec<StepSearch> = (0..self.batch.len).map(start).collect();
-        let mut slopes = vec![0.0; self.centre.len()];
+        let searches = (0..self.batch.len).map(start).collect();
+        let mut estimate = Estimate { slopes: vec![0.0; self.centre.len()], searches };
+        self.search(&mut estimate, two_points)?;
+        Ok(estimate)
+    }
+
+    /// Samples until every block's search has ended.
+    fn search(&self, Estimate { slopes, searches }: &mut Estimate, two_points: bool) -> Result<()> {
+        /// Enough for a search that passes through every stage.
+        const MAX_ROUNDS: usize = 10;
+        /// Among many blocks, some need a second step. So in lockstep a few blocks take it too.
+        const LOCKSTEP_ROUNDS: usize = 2;
         for round in 0..MAX_ROUNDS {
             let exploring = searches.iter().all(StepSearch::is_flat);
             if exploring {
                 searches.iter_mut().for_each(StepSearch::explore);
             }
-            if !(searches.iter().any(|search| search.pending) || (self.in_lockstep() && round < 2))
+            if !(searches.iter().any(|search| search.pending)
+                || (self.in_lockstep() && round < LOCKSTEP_ROUNDS))
             {
                 break;
             }
@@ -322,6 +338,13 @@ impl Column<'_> {
             let samples = match sides.collect::<Result<Vec<_>>>() {
                 // Far from the point the function owes us nothing.
                 Err(Error::Callback(_)) if exploring => break,
+                Err(Error::Callback(_)) if searches.iter().any(StepSearch::is_tentative) => {
+                    searches
+                        .iter_mut()
+                        .filter(|search| search.is_tentative())
+                        .for_each(StepSearch::withdraw);
+                    continue;
+                }
                 samples => samples?,
             };
             for (block, search) in
@@ -331,10 +354,13 @@ impl Column<'_> {
                 let side =
                     |side: usize| (places[block][side] - search.x, &samples[side][rows.clone()]);
                 let sides = [side(0), side(samples.len() - 1)];
-                search.judge(&self.centre[rows.clone()], sides, &mut slopes[rows]);
+                search.judge(
+                    &Samples { centre: &self.centre[rows.clone()], sides },
+                    &mut slopes[rows],
+                );
             }
         }
-        Ok((slopes, searches))
+        Ok(())
     }
 
     /// Improves `slopes` by Ridders's method: Neville's table over central differences of shrinking
@@ -343,9 +369,9 @@ impl Column<'_> {
         let options = &self.owner.options;
         let ratio = options.ridders_relative_initial_step_size / options.relative_step_size;
         let first_step = |search: &StepSearch| {
-            let step = (search.kept_step * ratio)
+            let step = (search.kept_step() * ratio)
                 .min(options.ridders_relative_initial_step_size * search.x.abs().max(1.0))
-                .max(search.kept_step);
+                .max(search.kept_step());
             step.min(search.x - search.limits[0]).min(search.limits[1] - search.x)
         };
         let mut steps: Vec<f64> = searches.iter().map(first_step).collect();
@@ -353,7 +379,7 @@ impl Column<'_> {
         let mut pending: Vec<bool> = searches
             .iter()
             .zip(&steps)
-            .map(|(search, &step)| step > 0.0 && step >= search.kept_step)
+            .map(|(search, &step)| step > 0.0 && step >= search.kept_step())
             .collect();
         let mut best_errors = vec![f64::INFINITY; searches.len()];
         let mut previous: Vec<Vec<f64>> = Vec::new();

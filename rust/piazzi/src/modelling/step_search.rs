@@ -1,46 +1,81 @@
-//! The choice of a finite-difference step.
+//! The choice of a finite-difference step, for one coordinate of one residual block.
 //!
-//! The first step is relative to the parameter. It grows when the difference is lost in rounding (a
-//! parameter near zero, a model computed in single precision), shrinks when the slopes on the two
-//! sides disagree (a parameter with a large offset), and turns one-sided at a bound or where the
-//! function cannot be evaluated.
+//! A difference errs by noise, which falls as the step grows, and by truncation, which rises. The search tries a
+//! step relative to the parameter, and for a smooth, well scaled function that is the end. Otherwise:
 //!
-//! The two slopes also disagree if the function is noisy, as rounded output or an adaptive integrator is.
-//! A second difference that comes from curvature falls with the square of the step, and one that comes
-//! from noise stays. So if shrinking does not help, it measures the noise, and the step that balances
-//! noise against curvature follows (Moré and Wild, "Estimating derivatives of noisy simulations", 2012).
+//! 1. As in Gill, Murray, Saunders and Wright ("Computing forward-difference intervals for numerical
+//!    optimization", 1983), the step grows while its *condition error*, the rounding over the difference, is too
+//!    large, and shrinks while the slopes on its two sides disagree.
+//! 2. They also disagree if the function is noisy. As in Moré and Wild's ECNoise, a second difference that does
+//!    not scale with the step measures the noise. The residuals stand in for that method's many points.
+//! 3. As in Moré and Wild ("Estimating derivatives of noisy simulations", 2012), the noise and the curvature give
+//!    the step at which the two errors balance. One that proves too long is bisected, as in Shi, Xie, Xuan and
+//!    Nocedal ("Adaptive finite-difference interval estimation for noisy derivative-free optimization", 2022).
+//!
+//! The papers are given the noise or spend some eight evaluations on it. Here each trial is both a measurement and
+//! a candidate. Differences turn one-sided at a bound, and where the function cannot be evaluated.
 
+use super::noise::{Differences, NOISE_MARGIN, Samples};
 use piazzi_base::vectors::all_finite;
 
-/// A second difference that keeps this fraction of its size at the shortest step is noise.
-const NOISE_PERSISTENCE: f64 = 0.03;
-/// A second difference below this fraction of the first is that of a smooth function. A corner gives 2.
-const SMOOTH: f64 = 0.25;
+/// The relative error of a derivative that a solve hardly notices.
+pub(super) const ACCEPTABLE_ERROR: f64 = 1e-3;
+/// A well scaled function's rounding is within this many units of its change over the parameter's size.
+const ORDINARY_ROUNDING: f64 = 100.0 * f64::EPSILON;
+/// A well scaled function's bend is within this multiple of the relative step.
+const ORDINARY_BEND: f64 = 10.0;
+/// A bend of this multiple of the relative step calls for another step. It leaves a central difference
+/// with the default step an error of 1e-7.
+const EXCESSIVE_BEND: f64 = 1e3;
+/// A greater bend says nothing about curvature: the step spans a whole feature, or is all noise. A corner gives 2.
+const SMOOTH_BEND: f64 = 0.25;
+/// A second difference below this fraction of the values is more likely noise than a feature of the function.
+const FAINT: f64 = 1e-5;
+/// A change above this fraction of the values is not their rounding, however round a number it is.
+const DISTINCT: f64 = 1e-9;
+/// A step below this fraction of the one for a parameter of size 1 may be rounded inside the function.
+const TINY_STEP: f64 = 1e-4;
+/// A straight, longer step replaces slopes that are off by up to this fraction, as rounding can leave them.
+const ROUGH_AGREEMENT: f64 = 0.7;
+/// The longest step that rounding can call for, as a fraction of the parameter. It suits single precision.
+const MAX_ROUNDED_STEP: f64 = 1e-3;
 /// The longest step that noise can call for, as a fraction of the parameter.
 const MAX_NOISY_STEP: f64 = 0.05;
+/// The shortest step, as a fraction of the parameter. It keeps three digits when added to it.
+const MIN_STEP: f64 = 1e3 * f64::EPSILON;
+/// The most that a step shrinks on the word of one trial, so as not to pass over the good steps.
+const MAX_SHRINKAGE: f64 = 1e-3;
+/// Steps within this ratio have about the same error, since that is flat near its minimum.
+const SIMILAR_STEPS: f64 = 2.0;
+/// Bisection ends when its bracket spans less than this ratio.
+const NARROW_BRACKET: f64 = 100.0;
+/// The growth of a step that has no effect at any ordinary length. It is half of the digits, so it passes over
+/// no scale.
+const EXPLORATION: f64 = 1e7;
+/// Exploration ends at this step, which would show an effect of the rounding unit on values of size 1.
+const MAX_EXPLORED_STEP: f64 = 1e15;
 
-/// The first and second differences at a step, summed over the residuals.
-#[derive(Clone, Copy)]
-struct Differences {
-    /// The step to go back to if they are not noise.
-    step: f64,
-    /// The fraction of the parameter's size that they span.
-    fraction: f64,
-    size: f64,
-    signal: f64,
-    bend: f64,
+/// Why the current step is being tried.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// It is the one that the options ask for.
+    First,
+    /// It is a second opinion on a tiny step.
+    Repeating,
+    /// The kept difference is lost in rounding.
+    Growing,
+    /// The kept difference is bent.
+    Shrinking,
+    /// It is the shortest. Unless it is smooth, the function has this much noise.
+    Shortest(f64),
+    /// It is the best step if the function has this much noise, which is yet to be shown.
+    TestingNoise(f64),
+    /// It is the best step for this much noise.
+    Balancing(f64),
 }
 
-#[derive(Clone, Copy)]
-enum Noise {
-    Unsuspected,
-    /// These differences were bent, and shorter steps are being tried.
-    Suspected(Differences),
-    /// Their bend was noise, and the step is the one for that.
-    Measured(Differences),
-    /// The step is the last.
-    Settled,
-}
+/// The step to try next, if any.
+type Next = Option<(Stage, f64)>;
 
 /// The search for one coordinate's step in one residual block.
 pub(super) struct StepSearch {
@@ -48,15 +83,16 @@ pub(super) struct StepSearch {
     /// The bounds, narrowed where the function turns out to fail.
     pub limits: [f64; 2],
     relative_step: f64,
+    /// The parameter's magnitude, or 1 if rounding has made the step outgrow a smaller one.
+    size: f64,
     step: f64,
+    stage: Stage,
     pub pending: bool,
-    /// The step behind the current slopes, or 0 if there are none yet.
-    pub kept_step: f64,
-    /// The rounding error of the differences at that step, which is 0 if they all were.
-    kept_noise: f64,
-    /// Whether the step is a second opinion on the first, to measure its noise.
-    is_probing: bool,
-    noise: Noise,
+    /// The trial behind the current slopes. Its step is 0 if there are none yet.
+    kept: Differences,
+    /// The shortest step that was tried for noise and reached into the function's own features.
+    too_long: f64,
+    has_tested_noise: bool,
     /// Whether a longer step has contradicted the slopes.
     pub is_doubtful: bool,
 }
@@ -64,17 +100,17 @@ pub(super) struct StepSearch {
 impl StepSearch {
     pub fn new(x: f64, limits: [f64; 2], relative_step: f64) -> Self {
         let limits = [limits[0].min(x), limits[1].max(x)];
-        let step = relative_step * if x.abs() < 1e-290 { 1.0 } else { x.abs() };
         Self {
             x,
             limits,
             relative_step,
-            step,
+            size: magnitude(x),
+            step: relative_step * magnitude(x),
+            stage: Stage::First,
             pending: limits[0] < limits[1],
-            kept_step: 0.0,
-            kept_noise: 0.0,
-            is_probing: false,
-            noise: Noise::Unsuspected,
+            kept: Differences::default(),
+            too_long: f64::INFINITY,
+            has_tested_noise: false,
             is_doubtful: false,
         }
     }
@@ -87,7 +123,7 @@ impl StepSearch {
     pub fn places(&self, two_points: bool) -> [f64; 2] {
         let below = self.x - self.limits[0];
         let above = self.limits[1] - self.x;
-        let step = if self.pending { self.step } else { self.kept_step };
+        let step = if self.pending { self.step } else { self.kept.step };
         if above >= step && (below >= step || !two_points) {
             return [self.inside(step), self.inside(-step)];
         }
@@ -95,208 +131,318 @@ impl StepSearch {
         [self.inside(step), self.inside(2.0 * step)]
     }
 
+    pub fn kept_step(&self) -> f64 {
+        self.kept.step
+    }
+
     /// Whether a step has made any difference.
     pub fn has_slope(&self) -> bool {
-        self.kept_noise > 0.0
+        self.kept.first > 0.0
     }
 
     /// Whether no ordinary step made any difference.
     pub fn is_flat(&self) -> bool {
         !self.pending
-            && self.kept_noise == 0.0
-            && self.kept_step >= self.largest_step()
-            && self.kept_step == self.step
+            && !self.has_slope()
+            && self.kept.step >= self.largest_step()
+            && self.kept.step == self.step
+    }
+
+    /// Whether the step is a guess, long enough to leave the domain of a function that needs no such step.
+    pub fn is_tentative(&self) -> bool {
+        self.pending && matches!(self.stage, Stage::TestingNoise(_))
     }
 
     /// A parameter says little about its scale, which may be huge.
     pub fn explore(&mut self) {
-        if self.step < 1e15 {
-            self.step *= 1e7;
-            self.pending = true;
+        if self.step < MAX_EXPLORED_STEP {
+            self.go_on(Some((Stage::Growing, self.step * EXPLORATION)));
         }
+    }
+
+    /// Goes on with central differences, after forward ones have missed a prediction by `error`.
+    pub fn turn_central(&mut self, error: f64) {
+        if self.kept.step > 0.0 && !self.kept.has_two_points {
+            let next = self.suspect_noise(error).or_else(|| self.start_again());
+            self.go_on(next);
+        }
+    }
+
+    /// Takes the samples at the current step into `slopes` if they improve on it, and picks the next step.
+    pub fn judge(&mut self, samples: &Samples, slopes: &mut [f64]) {
+        let failures = samples.sides.map(|(offset, values)| offset == 0.0 || !all_finite(values));
+        if failures.contains(&true) {
+            if self.kept.step == 0.0 {
+                slopes.fill(f64::NAN);
+            }
+            return self.avoid(samples.sides.map(|(offset, _)| offset), failures);
+        }
+        let mut trial = samples.differences(self.step, slopes);
+        if self.stage == Stage::Repeating {
+            trial.rounding += trial.disagreement * self.kept.step;
+        }
+        let is_improvement = self.is_improvement(&trial);
+        if self.stage == Stage::Growing && (is_improvement || !self.has_slope()) {
+            self.outgrow_size();
+        }
+        let next = if is_improvement {
+            samples.write_slopes(slopes);
+            let previous = std::mem::replace(&mut self.kept, trial);
+            self.after_keeping(&previous)
+        } else {
+            self.after_rejecting(&trial)
+        };
+        self.go_on(next);
+    }
+
+    /// Gives up a tentative step that the function could not take.
+    pub fn withdraw(&mut self) {
+        let next = self.dismiss_noise(true);
+        self.go_on(next);
+    }
+
+    /// Steps back from samples that the function could not give.
+    fn avoid(&mut self, [a, b]: [f64; 2], failures: [bool; 2]) {
+        if self.is_tentative() {
+            self.withdraw();
+        } else if self.kept.step != 0.0 {
+            self.pending = false;
+        } else if failures == [true; 2] && a != b || self.limits.contains(&self.x) {
+            self.step *= MAX_SHRINKAGE;
+        } else {
+            self.limits[usize::from(if failures[0] { a } else { b } > 0.0)] = self.x;
+        }
+    }
+
+    fn go_on(&mut self, next: Next) {
+        let next = next.filter(|&(_, step)| step != self.kept.step);
+        self.pending = next.is_some();
+        (self.stage, self.step) = next.unwrap_or((self.stage, self.step));
+    }
+
+    fn is_improvement(&self, trial: &Differences) -> bool {
+        match self.stage {
+            Stage::First | Stage::Repeating => true,
+            Stage::Growing => {
+                self.agrees(trial, self.kept.rounding.max(trial.rounding))
+                    || self.is_plausible(trial)
+            }
+            Stage::Shrinking | Stage::Shortest(_) => self.shows_curvature(trial),
+            Stage::TestingNoise(noise) => self.shows_noise(trial, noise),
+            Stage::Balancing(noise) => {
+                (trial.bend() < SMOOTH_BEND || trial.true_bend(noise) == 0.0)
+                    && trial.total_error(noise) < self.kept.total_error(noise)
+            }
+        }
+    }
+
+    fn after_keeping(&self, previous: &Differences) -> Next {
+        match self.stage {
+            Stage::First if self.is_tiny() => {
+                Some((Stage::Repeating, self.step * std::f64::consts::E))
+            }
+            Stage::First | Stage::Repeating if self.is_bent() => {
+                self.suspect_noise(self.kept.second).or_else(|| self.shrink())
+            }
+            Stage::First | Stage::Repeating => self.grow(),
+            // A step that was computed from a measured condition error is final.
+            Stage::Growing if previous.first > 0.0 => None,
+            Stage::Growing => self.grow(),
+            Stage::Shrinking if self.is_bent() => self.shrink(),
+            Stage::Shrinking | Stage::Shortest(_) => None,
+            Stage::TestingNoise(noise) | Stage::Balancing(noise) => self.balance(&self.kept, noise),
+        }
+    }
+
+    fn after_rejecting(&mut self, trial: &Differences) -> Next {
+        match self.stage {
+            Stage::First | Stage::Repeating => None,
+            Stage::Growing => {
+                self.is_doubtful = true;
+                match self.has_slope() {
+                    true => self.bisect(Stage::Growing),
+                    // Rounded output looks like this, once a step is long enough to change it at all.
+                    false => self.balance(trial, trial.second),
+                }
+            }
+            Stage::Shrinking => self.measure_noise(trial),
+            Stage::Shortest(noise) => self.balance(&self.kept, noise),
+            Stage::TestingNoise(noise) => self.dismiss_noise(trial.true_bend(noise) >= SMOOTH_BEND),
+            Stage::Balancing(noise) => {
+                self.too_long = self.step.max(self.kept.step);
+                self.bisect(Stage::Balancing(noise)).filter(|_| self.has_slope())
+            }
+        }
+    }
+
+    // Step 1: rounding and curvature.
+
+    /// A tiny parameter may be rounded inside the function, as in 1 + x, with no trace in the result. A step of
+    /// similar length, in no simple ratio to the first, shows that.
+    fn is_tiny(&self) -> bool {
+        self.kept.has_two_points && self.has_slope() && self.step < TINY_STEP * self.absolute_step()
+    }
+
+    /// Whether the slopes on the two sides disagree, and by more than rounding explains.
+    fn is_bent(&self) -> bool {
+        let kept = &self.kept;
+        let turns = kept.reverses && kept.first > DISTINCT * kept.values;
+        kept.bend() > EXCESSIVE_BEND * self.relative_step
+            && (kept.second > NOISE_MARGIN * kept.rounding || turns)
+    }
+
+    /// The step that brings the condition error well within that of a well scaled function, if it is not.
+    fn grow(&self) -> Next {
+        /// Aims inside what is acceptable, as the rounding at the next step will differ.
+        const OVERSHOOT: f64 = 10.0;
+        let largest = self.largest_step();
+        if !self.has_slope() {
+            let step = if self.step < self.absolute_step() {
+                self.absolute_step()
+            } else {
+                largest.max(self.step)
+            };
+            return Some((Stage::Growing, step));
+        }
+        let excess =
+            self.kept.rounding / self.kept.first / (ORDINARY_ROUNDING / self.relative_step);
+        let limit = if self.step > largest { f64::INFINITY } else { largest };
+        (excess > 1.0).then_some((Stage::Growing, (self.step * OVERSHOOT * excess).min(limit)))
+    }
+
+    fn outgrow_size(&mut self) {
+        if self.step > self.relative_step.max(MAX_ROUNDED_STEP) * self.size {
+            self.size = self.size.max(1.0);
+        }
+    }
+
+    /// Whether a trial's slopes are the kept ones, to within the error that `noise` gives those.
+    fn agrees(&self, trial: &Differences, noise: f64) -> bool {
+        trial.disagreement * self.kept.step <= NOISE_MARGIN * noise
+    }
+
+    /// Whether a longer step is to be believed though it disagrees: the function is straight along it. One point
+    /// cannot show that, so it only overrules a step that would be lost beside 1.
+    fn is_plausible(&self, trial: &Differences) -> bool {
+        if !trial.has_two_points {
+            return !self.has_slope() && self.kept.step < ORDINARY_ROUNDING;
+        }
+        trial.bend() <= EXCESSIVE_BEND / ORDINARY_BEND * self.relative_step
+            && (!self.has_slope()
+                || trial.disagreement * trial.step <= ROUGH_AGREEMENT * trial.first)
+    }
+
+    /// The step that leaves an ordinary bend, if the kept one comes from curvature.
+    fn shrink(&self) -> Next {
+        let factor = (ORDINARY_BEND * self.relative_step / self.kept.bend()).max(MAX_SHRINKAGE);
+        Some((
+            Stage::Shrinking,
+            (self.kept.step * factor).max(self.shortest_step()).min(self.kept.step),
+        ))
+    }
+
+    /// The geometric mean of the kept step and the current one, which was too long.
+    fn bisect(&self, stage: Stage) -> Next {
+        (self.step > NARROW_BRACKET * self.kept.step)
+            .then(|| (stage, (self.step * self.kept.step).sqrt()))
+    }
+
+    // Step 2: telling noise from curvature.
+
+    /// Whether a shorter step's second difference has fallen faster than the step, as only that of curvature does.
+    fn shows_curvature(&self, trial: &Differences) -> bool {
+        trial.first > 0.0
+            && trial.bend() < SMOOTH_BEND
+            && trial.second / trial.step < self.kept.second / self.kept.step
+    }
+
+    /// Goes on from a shorter step that did not help.
+    fn measure_noise(&self, trial: &Differences) -> Next {
+        // A smooth trial's second difference may be curvature, so the shorter step's is the better measure.
+        let is_smooth = self.kept.bend() < SMOOTH_BEND && trial.second > 0.0;
+        let noise = if is_smooth { trial.second } else { trial.second.max(self.kept.second) };
+        if trial.first > 0.0 && self.step > self.shortest_step() {
+            // Both steps may span a feature that is narrower still.
+            return Some((Stage::Shortest(noise), self.shortest_step()));
+        }
+        self.balance(&self.kept, noise)
+    }
+
+    /// Takes a faint discrepancy for noise, since the step that tests this is then also the answer.
+    fn suspect_noise(&self, noise: f64) -> Next {
+        if !self.has_slope() || noise > FAINT * self.kept.values || self.has_tested_noise {
+            return None;
+        }
+        let step = self.balanced_step(&self.kept, noise);
+        (step > SIMILAR_STEPS * self.kept.step).then_some((Stage::TestingNoise(noise), step))
+    }
+
+    /// Whether a longer step bears `noise` out: it finds the same slopes, and is not bent as curvature would bend it.
+    fn shows_noise(&self, trial: &Differences, noise: f64) -> bool {
+        let is_ordinary = trial.bend() < ORDINARY_BEND * trial.step / self.size;
+        // Noise gives a central difference √(1/2) of its deviation, and a second difference √6. But the few
+        // jumps of rounded output, which leave a trial all bent, are as large in both.
+        let is_spread = self.kept.has_two_points && self.kept.bend() < SMOOTH_BEND;
+        let slope_noise = if is_spread { noise / 12f64.sqrt() } else { noise };
+        // A corner is equally bent at every step.
+        let is_straighter = SIMILAR_STEPS * trial.bend() < noise / self.kept.first;
+        trial.first > 0.0
+            && trial.bend() < SMOOTH_BEND
+            && (is_ordinary || is_straighter)
+            && self.agrees(trial, slope_noise)
+    }
+
+    fn dismiss_noise(&mut self, was_too_long: bool) -> Next {
+        self.has_tested_noise = true;
+        self.too_long = if was_too_long { self.step } else { self.too_long };
+        if self.kept.has_two_points { self.shrink() } else { self.start_again() }
+    }
+
+    fn start_again(&mut self) -> Next {
+        self.kept = Differences::default();
+        self.size = magnitude(self.x);
+        Some((Stage::First, self.relative_step * self.size))
+    }
+
+    // Step 3: the balance of noise and truncation.
+
+    /// The step that is best for `noise`, unless that of `trial` will do.
+    fn balance(&self, trial: &Differences, noise: f64) -> Next {
+        if noise == 0.0 || trial.total_error(noise) <= ACCEPTABLE_ERROR {
+            return None;
+        }
+        let step = self
+            .balanced_step(trial, noise)
+            .min((trial.step * self.too_long).sqrt())
+            .max(self.shortest_step());
+        ((step / trial.step).max(trial.step / step) > SIMILAR_STEPS)
+            .then_some((Stage::Balancing(noise), step))
+    }
+
+    /// If the slope changes by itself over a length L, a central difference with the step h has a relative error of
+    /// about noise / (slope h) + (h / L)², which is least near h = ∛(L² noise / slope). L is the parameter's size,
+    /// or less if the trial shows that.
+    fn balanced_step(&self, trial: &Differences, noise: f64) -> f64 {
+        let length = self.size.min(trial.step / trial.true_bend(noise));
+        (length * (noise / trial.first * trial.step / length).cbrt())
+            .min(MAX_NOISY_STEP * self.size)
+    }
+
+    fn absolute_step(&self) -> f64 {
+        self.relative_step * self.x.abs().max(1.0)
     }
 
     fn largest_step(&self) -> f64 {
-        self.relative_step.max(1e-3) * self.x.abs().max(1.0)
+        self.relative_step.max(MAX_ROUNDED_STEP) * self.x.abs().max(1.0)
     }
 
-    /// Goes on to the best step for noise of the size of `first.bend`. Relative to the function's change over
-    /// the parameter's size, let that be η. A central difference with the relative step h then errs by about
-    /// η / h + h², which is least near h = ∛η.
-    fn allow_for_noise(&mut self, first: Differences) {
-        let noise = first.bend / first.signal * first.fraction;
-        self.step = first.size * noise.cbrt().min(MAX_NOISY_STEP);
-        self.noise = Noise::Measured(first);
-        self.pending = true;
-    }
-
-    /// Takes the samples at the current step into `slopes` if they improve on it, and picks the next
-    /// step. `sides` holds `(offset, residuals)` twice, the same twice for a forward difference.
-    pub fn judge(&mut self, centre: &[f64], sides: [(f64, &[f64]); 2], slopes: &mut [f64]) {
-        let [(a, at_a), (b, at_b)] = sides;
-        let probing = std::mem::take(&mut self.is_probing);
-        let growing = !probing && self.kept_step != 0.0 && self.step > self.kept_step;
-        let failures = [!all_finite(at_a) || a == 0.0, !all_finite(at_b) || b == 0.0];
-        if failures.contains(&true) {
-            if self.kept_step != 0.0 {
-                self.pending = false;
-            } else if failures == [true; 2] && a != b || self.limits.contains(&self.x) {
-                self.step *= 1e-3;
-            } else {
-                self.limits[usize::from(if failures[0] { a } else { b } > 0.0)] = self.x;
-            }
-            if self.kept_step == 0.0 {
-                slopes.fill(f64::NAN);
-            }
-            return;
-        }
-
-        // The weights of the two slopes in the one at the centre of the parabola through all three points.
-        let [weight_a, weight_b] = if a == b { [1.0, 0.0] } else { [b / (b - a), a / (a - b)] };
-        let [inverse_a, inverse_b] = [1.0 / a, 1.0 / b];
-        let slope = |row: usize| {
-            let slope_a = (at_a[row] - centre[row]) * inverse_a;
-            let slope_b = (at_b[row] - centre[row]) * inverse_b;
-            (weight_a * slope_a + weight_b * slope_b, slope_a, slope_b)
-        };
-        let mut signal = 0.0;
-        let mut noise = 0.0;
-        let mut bend = 0.0;
-        let mut change = 0.0;
-        let mut reverses = false;
-        let mut hidden = 0.0;
-        for row in 0..centre.len() {
-            let (estimate, slope_a, slope_b) = slope(row);
-            signal += (slope_a.abs() + slope_b.abs()) * a.abs() / 2.0;
-            bend += (slope_a - slope_b).abs() * a.abs();
-            reverses |= slope_a * slope_b < 0.0;
-            change += (estimate - slopes[row]).abs();
-            let first = grain(centre[row], at_a[row]);
-            let grains = [first, if a == b { first } else { grain(centre[row], at_b[row]) }];
-            hidden += if grains == [0.0; 2] { f64::EPSILON * centre[row].abs() } else { 0.0 };
-            noise += if grains.contains(&0.0) {
-                grains[0].max(grains[1])
-            } else {
-                grains[0].min(grains[1])
-            };
-        }
-        // A row that did not change may have lost its change in rounding.
-        noise += if signal > 0.0 { hidden } else { 0.0 };
-        noise += if probing { change * self.kept_step } else { 0.0 };
-        let shrinking = self.step < self.kept_step;
-        let shortest = match self.x == 0.0 {
-            true => 1e-9 * self.relative_step,
-            false => 1e3 * f64::EPSILON * self.x.abs(),
-        };
-        match self.noise {
-            Noise::Suspected(first)
-                if signal == 0.0
-                    || (self.step <= shortest && bend > NOISE_PERSISTENCE * first.bend) =>
-            {
-                return self.allow_for_noise(first);
-            }
-            // The long step is bent and no straighter, so it has reached into the function's own features.
-            Noise::Measured(first)
-                if bend >= SMOOTH * signal && 2.0 * bend * first.signal >= first.bend * signal =>
-            {
-                self.step = first.step;
-                self.noise = Noise::Settled;
-                return;
-            }
-            Noise::Measured(_) | Noise::Settled => {
-                (0..centre.len()).for_each(|row| slopes[row] = slope(row).0);
-                self.kept_step = self.step;
-                self.kept_noise = bend.max(noise);
-                self.pending = false;
-                return;
-            }
-            _ => {}
-        }
-        if shrinking && signal == 0.0 {
-            self.pending = false;
-            return;
-        }
-        // A longer step must agree with the shorter one to within its noise, or roughly if the function
-        // is straight along it. If not, it has reached into where the function bends, and one in
-        // between may still do better.
-        let was_lost = self.kept_step != 0.0 && self.kept_noise == 0.0;
-        let is_plausible = if a == b {
-            was_lost && self.kept_step < 100.0 * f64::EPSILON
-        } else {
-            bend <= 100.0 * self.relative_step * signal
-                && (was_lost || change * a.abs() <= 0.7 * signal)
-        };
-        if growing && !is_plausible && change * self.kept_step > 8.0 * self.kept_noise.max(noise) {
-            // Rounded output looks like this too, once a step is long enough to change it at all.
-            self.is_doubtful = true;
-            let size = self.x.abs().max(1.0);
-            if a != b && self.step < MAX_NOISY_STEP * size && was_lost && bend > 0.0 {
-                return self.allow_for_noise(Differences {
-                    step: self.kept_step,
-                    fraction: self.step / size,
-                    size,
-                    signal,
-                    bend,
-                });
-            }
-            self.pending = self.kept_noise > 0.0 && self.step > 100.0 * self.kept_step;
-            self.step = (self.step * self.kept_step).sqrt();
-            return;
-        }
-        (0..centre.len()).for_each(|row| slopes[row] = slope(row).0);
-        let tried = std::mem::replace(&mut self.kept_step, self.step);
-        self.kept_noise = noise;
-
-        let absolute_step = self.relative_step * self.x.abs().max(1.0);
-        let acceptable_noise = 100.0 * f64::EPSILON / self.relative_step;
-        if tried == 0.0 && a != b && signal > 0.0 && self.step < 1e-4 * absolute_step {
-            // A tiny parameter may be rounded inside the function, as in 1 + x, with no trace in the
-            // result. A step of similar length, in no simple ratio to this one, shows that.
-            self.step *= std::f64::consts::E;
-            self.is_probing = true;
-        } else if !growing
-            && bend > 1e3 * self.relative_step * signal
-            && (bend > 8.0 * noise
-                || reverses && signal > 1e-9 * centre.iter().map(|f| f.abs()).sum::<f64>())
-        {
-            if let Noise::Unsuspected = self.noise {
-                let step = self.step;
-                let fraction = self.relative_step;
-                self.noise = Noise::Suspected(Differences {
-                    step,
-                    fraction,
-                    size: step / fraction,
-                    signal,
-                    bend,
-                });
-            }
-            self.step = (self.step * (10.0 * self.relative_step * signal / bend).max(1e-3))
-                .max(shortest)
-                .min(self.step);
-        } else if !shrinking && signal == 0.0 {
-            self.step = if self.step < absolute_step {
-                absolute_step
-            } else {
-                self.largest_step().max(self.step)
-            };
-        } else if !shrinking && noise > acceptable_noise * signal && (!growing || was_lost) {
-            let longest =
-                if self.step > self.largest_step() { f64::INFINITY } else { self.largest_step() };
-            self.step = (self.step * 10.0 * noise / (acceptable_noise * signal)).min(longest);
-        }
-        self.pending = self.step != self.kept_step;
+    fn shortest_step(&self) -> f64 {
+        // Any step can be added to zero.
+        MIN_STEP * if self.x == 0.0 { MAX_SHRINKAGE } else { self.x.abs() }
     }
 }
 
-/// The rounding error in `moved - centre`, or 0 if they are equal. A difference that is a multiple
-/// of a large power of two betrays coarser arithmetic inside the function: single precision, or
-/// cancellation between a large model value and its observation.
-fn grain(centre: f64, moved: f64) -> f64 {
-    if moved == centre {
-        return 0.0;
-    }
-    let magnitude = centre.abs().max(moved.abs()).max(1e-290);
-    let unit = f64::from_bits(magnitude.to_bits() & (0x7ff << 52)) * 2.0 * f64::EPSILON;
-    let units = ((moved - centre).abs() / unit + 0.5) as i64;
-    unit * (1i64 << units.max(1).trailing_zeros()) as f64
+/// What the first step is relative to. A fraction of a number near underflow would be no step.
+fn magnitude(x: f64) -> f64 {
+    if x.abs() < f64::MIN_POSITIVE / f64::EPSILON { 1.0 } else { x.abs() }
 }
