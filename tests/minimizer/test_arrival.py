@@ -129,6 +129,23 @@ def test_dogleg_keeps_to_its_radius():
     assert_allclose(x, 1)
 
 
+def test_dogleg_arrives_from_a_start_on_the_tail_of_a_peak():
+    t = np.array([0, 2, 3, 4, 5, 8, 9.0])
+
+    def residuals(p):
+        return t * (p[0] * np.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) - t)
+
+    expected = least_squares(residuals, [1, 0, 1], method="dogbox").cost
+    summary = pz.solve(single(residuals, [1, 0, 1])[0], **STRATEGIES["dogleg"])
+    assert_allclose(summary.final_cost, expected, rtol=1e-5)
+
+
+def test_a_tiny_column_does_not_fly_off_without_jacobi_scaling():
+    problem, x = single(lambda x: [x[0] - 100, np.tanh(x[1] + 5) - 0.5], [0, 0])
+    pz.solve(problem, jacobi_scaling=False)
+    assert_allclose(x, [100, np.arctanh(0.5) - 5], rtol=1e-6)
+
+
 def test_dogleg_survives_a_rejection_at_the_bounds():
     problem, x = single(np.arctan, 3)
     problem.set_bounds(x, -5, 5)

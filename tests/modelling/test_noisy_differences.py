@@ -142,8 +142,7 @@ NOISY_MODELS = {
     "ignore::piazzi.PiazziWarning", "ignore::scipy.optimize.OptimizeWarning"
 )
 @pytest.mark.parametrize("seed", range(3))
-# The enzyme by odeint has a smooth ripple, which the minimizer does not yet take for noise.
-@pytest.mark.parametrize("name", [name for name in NOISY_MODELS if name != "enzyme by_odeint"])
+@pytest.mark.parametrize("name", NOISY_MODELS)
 def test_a_noisy_fit_arrives_in_a_few_times_the_calls_of_scipy(name, seed):
     model, t, start, deviation = NOISY_MODELS[name]
     random, calls = np.random.default_rng(seed), []
