@@ -4,6 +4,7 @@ use super::*;
 use crate::{DampedProblem, ROUNDING_RESOLUTION};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::threads::Team;
+use std::cell::OnceCell;
 
 struct Case {
     structure: Structure,
@@ -11,6 +12,8 @@ struct Case {
     residuals: Vec<f64>,
     damping: Vec<f64>,
     dense: DMatrix<f64>,
+    /// The dense solutions of [`Self::check`], which take far longer than the solvers under test.
+    expected: [OnceCell<DVector<f64>>; 2],
 }
 
 impl Case {
@@ -76,7 +79,7 @@ impl Case {
         Jacobian::stored(&structure, &values)
             .for_entries(|row, column, value| dense[(row, column)] = value)
             .unwrap();
-        Self { structure, values, residuals, damping, dense }
+        Self { structure, values, residuals, damping, dense, expected: Default::default() }
     }
 
     fn jacobian(&self) -> Jacobian<'_> {
@@ -93,11 +96,12 @@ impl Case {
         let team = Team::new(self.structure.portions.len());
         let mut solver = create_solver(&team, &self.structure, options).unwrap();
         let n = self.structure.num_columns();
-        for round in [0.0, 1.0] {
+        for (round, expected) in [0.0, 1.0].into_iter().zip(&self.expected) {
             let damping: Vec<f64> = self.damping.iter().map(|damping| damping + round).collect();
             let shift = DVector::from_fn(n, |i, _| round * (i as f64).sin());
-            let gradient = self.dense.transpose()
-                * (DVector::from_column_slice(&self.residuals) + &self.dense * &shift);
+            let gradient = self
+                .dense
+                .tr_mul(&(DVector::from_column_slice(&self.residuals) + &self.dense * &shift));
             let system = System {
                 jacobian: self.jacobian(),
                 residuals: &self.residuals,
@@ -112,8 +116,9 @@ impl Case {
             };
             let mut x = DVector::zeros(n);
             solver.solve(&team, &system, x.as_mut_slice()).unwrap().unwrap();
-            let expected = self.normal_matrix(&damping).cholesky().unwrap().solve(&gradient);
-            let error = (x - &expected).norm() / expected.norm();
+            let expected = expected
+                .get_or_init(|| self.normal_matrix(&damping).cholesky().unwrap().solve(&gradient));
+            let error = (x - expected).norm() / expected.norm();
             assert!(
                 error < tolerance,
                 "error {error:e} with {:?} {:?}",
@@ -308,6 +313,7 @@ fn a_long_power_series_is_the_inverse_when_rows_have_one_camera() {
         residuals: vec![1.0, 2.0, 3.0, 4.0],
         damping: vec![1.0; 4],
         dense,
+        expected: Default::default(),
     };
     let preconditioner = PreconditionerType::SchurPowerSeriesExpansion;
     case.check(

@@ -211,6 +211,7 @@ mod tests {
         assert!(truncated.set_truncated(&whole, 1e-13, &mut Vec::new()));
         let mut x = [0.0; 2];
         assert!(whole.solve_damped(&truncated, &[1e-24; 2], None, &mut x, &mut Vec::new()));
-        assert!(x.iter().all(|x| (x - 3.0).abs() < 1e-6), "{x:?}");
+        // Rounding leaves ε / √λ along the null space.
+        assert!(x.iter().all(|x| (x - 3.0).abs() < 1e-3), "{x:?}");
     }
 }
