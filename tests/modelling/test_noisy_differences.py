@@ -159,7 +159,9 @@ def test_a_noisy_fit_arrives_in_a_few_times_the_calls_of_scipy(name, seed):
     assert fit.success
     assert cost <= their_cost * (1 + 1e-6)
     # With coarse output SciPy sees no slope, and stops at once.
-    assert len(calls) - their_calls <= 5 * their_calls or cost < their_cost / 2
+    # The noise of one model is a smooth ripple, which is recognised late.
+    allowed = 10 if name == "enzyme by_odeint" else 5
+    assert len(calls) - their_calls <= allowed * their_calls or cost < their_cost / 2
 
 
 def sampled(function, method, point, bounds=(None, None), **options):
@@ -286,3 +288,30 @@ def test_the_step_for_noise_follows_the_units(method, unit):
 
 def test_an_unused_parameter_is_explored_in_a_few_calls():
     assert len(sampled(lambda p: np.ones(2), "forward", 1.0)[1]) <= 7
+
+
+def rounded_peak(digits):
+    def model(t, height, centre, width, offset):
+        values = height * np.exp(-(((t - centre) / width) ** 2) / 2) + offset
+        return np.array([round(float(value), digits) for value in values])
+
+    return model
+
+
+@pytest.mark.parametrize("digits", [5, 6, 8])
+def test_a_rounded_peak_of_one_second_is_found_in_unix_time(digits):
+    model, t = rounded_peak(digits), 1.7e9 + np.linspace(-5, 5, 50)
+    y = model(t, 2, 1.7e9, 1, 0.5)
+    x, problem = np.array([1.5, 1.7e9 + 0.6, 1.2, 0.3]), pz.Problem()
+    problem.add_residual_block(pz.numeric_diff(lambda x: model(t, *x) - y), None, [x])
+    pz.solve(problem)
+    assert_allclose(x - [0, 1.7e9, 0, 0], [2, 0, 1, 0.5], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::piazzi.PiazziWarning")
+def test_a_parameter_near_zero_does_not_hide_the_rounding_of_the_others(random):
+    model, t = rounded_peak(8), np.linspace(-5, 5, 50)
+    for y in model(t, 2, 0, 1, 0.5) + random.normal(0, 0.02, (20, 50)):
+        fit = pz.fit(model, t, y, [1.5, 0.6, 1.2, 0.3])
+        assert fit.success
+        assert_allclose(fit.parameters, [2, 0, 1, 0.5], atol=0.05)

@@ -41,6 +41,7 @@ impl<T> Lists<T> {
     }
 
     #[inline]
+    #[expect(clippy::len_without_is_empty, reason = "nothing asks")]
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU8, Ordering};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Level {
+enum IsaLevel {
     Baseline = 1,
     Avx2 = 2,
     Avx512 = 3,
@@ -17,27 +17,27 @@ enum Level {
 /// A wide one is made only by detection, or inside a function that is compiled for it. Inside [`simd!`] it is
 /// a constant, so branching on it is free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Isa(Level);
+pub struct Isa(IsaLevel);
 
 impl Isa {
     /// What every processor of this architecture has.
-    pub const BASELINE: Self = Self(Level::Baseline);
+    pub const BASELINE: Self = Self(IsaLevel::Baseline);
 
     /// The best one available, capped by the environment variable `PIAZZI_SIMD`.
     #[inline]
     pub fn current() -> Self {
         static CHOSEN: AtomicU8 = AtomicU8::new(0);
         Self(match CHOSEN.load(Ordering::Relaxed) {
-            1 => Level::Baseline,
-            2 => Level::Avx2,
-            3 => Level::Avx512,
+            1 => IsaLevel::Baseline,
+            2 => IsaLevel::Avx2,
+            3 => IsaLevel::Avx512,
             _ => Self::choose(&CHOSEN),
         })
     }
 
     /// The current one and all narrower ones.
     pub fn available() -> impl Iterator<Item = Self> {
-        let levels = [Level::Baseline, Level::Avx2, Level::Avx512];
+        let levels = [IsaLevel::Baseline, IsaLevel::Avx2, IsaLevel::Avx512];
         levels.into_iter().filter(|&level| level <= Self::current().0).map(Self)
     }
 
@@ -47,7 +47,7 @@ impl Isa {
     #[target_feature(enable = "avx2,fma,bmi1,popcnt")]
     #[inline]
     pub fn avx2() -> Self {
-        Self(Level::Avx2)
+        Self(IsaLevel::Avx2)
     }
 
     /// # Safety
@@ -56,21 +56,21 @@ impl Isa {
     #[target_feature(enable = "avx2,fma,bmi1,popcnt,avx512f,avx512vl,avx512dq")]
     #[inline]
     pub fn avx512() -> Self {
-        Self(Level::Avx512)
+        Self(IsaLevel::Avx512)
     }
 
     #[inline(always)]
     pub fn has_avx2(self) -> bool {
-        !matches!(self.0, Level::Baseline)
+        !matches!(self.0, IsaLevel::Baseline)
     }
 
     #[inline(always)]
     pub fn has_avx512(self) -> bool {
-        matches!(self.0, Level::Avx512)
+        matches!(self.0, IsaLevel::Avx512)
     }
 
     #[cold]
-    fn choose(chosen: &AtomicU8) -> Level {
+    fn choose(chosen: &AtomicU8) -> IsaLevel {
         let level = Self::detect().min(Self::cap());
         chosen.store(level as u8, Ordering::Relaxed);
         level
@@ -78,19 +78,19 @@ impl Isa {
 
     pub fn name(self) -> &'static str {
         match self.0 {
-            Level::Baseline => "baseline",
-            Level::Avx2 => "avx2",
-            Level::Avx512 => "avx512",
+            IsaLevel::Baseline => "baseline",
+            IsaLevel::Avx2 => "avx2",
+            IsaLevel::Avx512 => "avx512",
         }
     }
 
-    fn cap() -> Level {
+    fn cap() -> IsaLevel {
         let wanted = std::env::var("PIAZZI_SIMD").unwrap_or_default();
-        let named = |&level: &Level| wanted.eq_ignore_ascii_case(Self(level).name());
-        [Level::Baseline, Level::Avx2].into_iter().find(named).unwrap_or(Level::Avx512)
+        let named = |&level: &IsaLevel| wanted.eq_ignore_ascii_case(Self(level).name());
+        [IsaLevel::Baseline, IsaLevel::Avx2].into_iter().find(named).unwrap_or(IsaLevel::Avx512)
     }
 
-    fn detect() -> Level {
+    fn detect() -> IsaLevel {
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2")
             && is_x86_feature_detected!("fma")
@@ -102,9 +102,9 @@ impl Isa {
                 && is_x86_feature_detected!("avx512dq");
             // SAFETY: the processor has just reported these instructions.
             let wide = wide && unsafe { wide_operations_are_right() };
-            return if wide { Level::Avx512 } else { Level::Avx2 };
+            return if wide { IsaLevel::Avx512 } else { IsaLevel::Avx2 };
         }
-        Level::Baseline
+        IsaLevel::Baseline
     }
 
     /// Whether a multiply-add is one instruction.

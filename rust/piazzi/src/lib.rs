@@ -111,7 +111,7 @@ pub mod __private {
     pub use crate::fitting::pinned_parameters;
     pub use crate::minimize::{Mode, OptionField};
     pub use crate::modelling::{DataField, Origin, Prior};
-    pub use crate::problem::Piece;
+    pub use crate::problem::ProblemPiece;
     #[cfg(feature = "distributed")]
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::program::Partition;

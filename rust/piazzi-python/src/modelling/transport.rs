@@ -6,7 +6,7 @@ use crate::modelling::parameters::native_manifold;
 use crate::modelling::state::State;
 use crate::modelling::terms::{Term, native_cost, native_loss};
 use numpy::{IntoPyArray, PyArrayMethods};
-use piazzi::__private::{Partition, Piece};
+use piazzi::__private::{Partition, ProblemPiece};
 use piazzi::{Blocks, ParameterBlockId, ResidualBlockId};
 use pyo3::prelude::*;
 use rustc_hash::FxHashMap;
@@ -81,7 +81,7 @@ impl State {
             end += self.problem.parameter_block_size(id).or_raise()?;
             places_of.insert(id, start..end);
         }
-        let export = |piece: Piece| {
+        let export = |piece: ProblemPiece| {
             let places = piece.parameter_blocks.iter().flat_map(|id| places_of[id].clone());
             let exported =
                 self.export_blocks(py, &piece.parameter_blocks, &piece.residual_blocks)?;

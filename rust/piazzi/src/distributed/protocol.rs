@@ -156,6 +156,27 @@ impl<'a, L: ?Sized> Channel<'a, L> {
     }
 }
 
+/// The result of an evaluation. Those of a distributed solve are never left pending.
+pub(crate) fn ready(outcome: Result<Poll<f64>>) -> Result<f64> {
+    match outcome? {
+        Poll::Ready(cost) => Ok(cost),
+        Poll::Pending => Err(out_of_step()),
+    }
+}
+
+impl Description {
+    /// Those of the whole problem, as a process with this many unknowns has them.
+    pub(super) fn properties(&self, tangent_size: usize) -> Properties {
+        Properties {
+            tangent_size,
+            has_exact_derivatives: self.is_exact,
+            looks_ahead: self.looks_ahead,
+            squares_the_jacobian: true,
+            is_distributed: true,
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -183,26 +204,5 @@ mod tests {
         channel.deliver(Err(Error::Interrupted("stop".into())), &mut values);
         assert!(values[0].is_nan());
         assert!(matches!(channel.with(|()| Ok(())), Err(Error::Interrupted(_))));
-    }
-}
-
-/// The result of an evaluation. Those of a distributed solve are never left pending.
-pub(crate) fn ready(outcome: Result<Poll<f64>>) -> Result<f64> {
-    match outcome? {
-        Poll::Ready(cost) => Ok(cost),
-        Poll::Pending => Err(out_of_step()),
-    }
-}
-
-impl Description {
-    /// Those of the whole problem, as a process with this many unknowns has them.
-    pub(super) fn properties(&self, tangent_size: usize) -> Properties {
-        Properties {
-            tangent_size,
-            has_exact_derivatives: self.is_exact,
-            looks_ahead: self.looks_ahead,
-            squares_the_jacobian: true,
-            is_distributed: true,
-        }
     }
 }

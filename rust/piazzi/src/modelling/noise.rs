@@ -56,7 +56,7 @@ pub(crate) fn estimate_noise(mut table: [f64; NOISE_SAMPLES]) -> NoiseEstimate {
 pub(super) const NOISE_MARGIN: f64 = 8.0;
 
 /// The residuals at a point and at two offsets along one coordinate, or twice at the same for a forward difference.
-pub(super) struct Samples<'a> {
+pub(super) struct Stencil<'a> {
     pub centre: &'a [f64],
     pub sides: [(f64, &'a [f64]); 2],
 }
@@ -100,7 +100,7 @@ impl Differences {
     }
 }
 
-impl Samples<'_> {
+impl Stencil<'_> {
     /// For each residual, the slope at the centre of the parabola through the points, and those to each side.
     fn slopes(&self) -> impl Iterator<Item = (f64, [f64; 2])> {
         let [(a, at_a), (b, at_b)] = self.sides;

@@ -2,7 +2,7 @@
 
 use super::cost::{Cost, CostKind, DerivativeSource};
 use super::cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Schedule};
-use super::noise::Samples;
+use super::noise::Stencil;
 use super::step_search::{ACCEPTABLE_ERROR, StepSearch};
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Error, Result, require};
@@ -199,7 +199,7 @@ impl NumericDiff {
         &self,
         batch: &Batch,
         centre: &[f64],
-        columns: &[(Column, Estimate)],
+        columns: &[(Column, ColumnEstimate)],
     ) -> Result<Option<Vec<f64>>> {
         /// In no simple ratio to the step, so that the rounding there is unrelated to that at its end.
         const PART: f64 = 1.0 / std::f64::consts::E;
@@ -210,9 +210,9 @@ impl NumericDiff {
             batch.parameters.iter().map(|values| values.to_vec()).collect();
         let mut changes = vec![0.0; centre.len()];
         let mut signal = 0.0;
-        for (column, Estimate { slopes, searches }) in columns {
+        for (column, ColumnEstimate { slopes, searches }) in columns {
             for (block, search) in
-                searches.iter().enumerate().filter(|(_, search)| search.has_slope())
+                searches.iter().enumerate().filter(|(_, search)| search.is_unchecked())
             {
                 let place = search.x + PART * (search.places(false)[0] - search.x);
                 moved[column.slot][column.index(block)] = place;
@@ -222,6 +222,9 @@ impl NumericDiff {
                     signal += change.abs();
                 }
             }
+        }
+        if signal == 0.0 {
+            return Ok(None);
         }
         let parameters: Vec<&[f64]> = moved.iter().map(Vec::as_slice).collect();
         let mut errors = vec![0.0; centre.len()];
@@ -234,7 +237,7 @@ impl NumericDiff {
 }
 
 /// A column's slopes, and the search for each block's step.
-struct Estimate {
+struct ColumnEstimate {
     slopes: Vec<f64>,
     searches: Vec<StepSearch>,
 }
@@ -275,14 +278,14 @@ impl Column<'_> {
         Ok(residuals)
     }
 
-    fn write(&self, estimate: &Estimate, jacobians: &mut [Option<&mut [f64]>]) {
+    fn write(&self, estimate: &ColumnEstimate, jacobians: &mut [Option<&mut [f64]>]) {
         if let Some(jacobian) = &mut jacobians[self.slot] {
             let entries = jacobian[self.coordinate..].iter_mut().step_by(self.size);
             entries.zip(&estimate.slopes).for_each(|(entry, slope)| *entry = *slope);
         }
     }
 
-    fn estimate(&self) -> Result<Estimate> {
+    fn estimate(&self) -> Result<ColumnEstimate> {
         let method = self.owner.options.method;
         let is_forward = method == NumericDiffMethod::Forward;
         let mut estimate = self.differences(!is_forward)?;
@@ -298,7 +301,7 @@ impl Column<'_> {
     }
 
     /// Forward or central differences, from the first step on.
-    fn differences(&self, two_points: bool) -> Result<Estimate> {
+    fn differences(&self, two_points: bool) -> Result<ColumnEstimate> {
         let start = |block: usize| {
             let index = self.index(block);
             let bounds = self.batch.bounds.get(self.slot);
@@ -310,13 +313,17 @@ impl Column<'_> {
             search
         };
         let searches = (0..self.batch.len).map(start).collect();
-        let mut estimate = Estimate { slopes: vec![0.0; self.centre.len()], searches };
+        let mut estimate = ColumnEstimate { slopes: vec![0.0; self.centre.len()], searches };
         self.search(&mut estimate, two_points)?;
         Ok(estimate)
     }
 
-    /// Samples until every block's search has ended.
-    fn search(&self, Estimate { slopes, searches }: &mut Estimate, two_points: bool) -> Result<()> {
+    /// Stencil until every block's search has ended.
+    fn search(
+        &self,
+        ColumnEstimate { slopes, searches }: &mut ColumnEstimate,
+        two_points: bool,
+    ) -> Result<()> {
         /// Enough for a search that passes through every stage.
         const MAX_ROUNDS: usize = 10;
         /// Among many blocks, some need a second step. So in lockstep a few blocks take it too.
@@ -355,7 +362,7 @@ impl Column<'_> {
                     |side: usize| (places[block][side] - search.x, &samples[side][rows.clone()]);
                 let sides = [side(0), side(samples.len() - 1)];
                 search.judge(
-                    &Samples { centre: &self.centre[rows.clone()], sides },
+                    &Stencil { centre: &self.centre[rows.clone()], sides },
                     &mut slopes[rows],
                 );
             }

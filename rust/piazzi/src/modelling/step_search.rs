@@ -15,7 +15,7 @@
 //! The papers are given the noise or spend some eight evaluations on it. Here each trial is both a measurement and
 //! a candidate. Differences turn one-sided at a bound, and where the function cannot be evaluated.
 
-use super::noise::{Differences, NOISE_MARGIN, Samples};
+use super::noise::{Differences, NOISE_MARGIN, Stencil};
 use piazzi_base::vectors::all_finite;
 
 /// The relative error of a derivative that a solve hardly notices.
@@ -57,7 +57,7 @@ const MAX_EXPLORED_STEP: f64 = 1e15;
 
 /// Why the current step is being tried.
 #[derive(Clone, Copy, PartialEq)]
-enum Stage {
+enum SearchStage {
     /// It is the one that the options ask for.
     First,
     /// It is a second opinion on a tiny step.
@@ -75,7 +75,7 @@ enum Stage {
 }
 
 /// The step to try next, if any.
-type Next = Option<(Stage, f64)>;
+type Next = Option<(SearchStage, f64)>;
 
 /// The search for one coordinate's step in one residual block.
 pub(super) struct StepSearch {
@@ -86,7 +86,7 @@ pub(super) struct StepSearch {
     /// The parameter's magnitude, or 1 if rounding has made the step outgrow a smaller one.
     size: f64,
     step: f64,
-    stage: Stage,
+    stage: SearchStage,
     pub pending: bool,
     /// The trial behind the current slopes. Its step is 0 if there are none yet.
     kept: Differences,
@@ -106,7 +106,7 @@ impl StepSearch {
             relative_step,
             size: magnitude(x),
             step: relative_step * magnitude(x),
-            stage: Stage::First,
+            stage: SearchStage::First,
             pending: limits[0] < limits[1],
             kept: Differences::default(),
             too_long: f64::INFINITY,
@@ -140,6 +140,11 @@ impl StepSearch {
         self.kept.first > 0.0
     }
 
+    /// Whether the slopes come from a single sample, which shows neither noise nor curvature.
+    pub fn is_unchecked(&self) -> bool {
+        self.has_slope() && !self.kept.has_two_points
+    }
+
     /// Whether no ordinary step made any difference.
     pub fn is_flat(&self) -> bool {
         !self.pending
@@ -150,13 +155,13 @@ impl StepSearch {
 
     /// Whether the step is a guess, long enough to leave the domain of a function that needs no such step.
     pub fn is_tentative(&self) -> bool {
-        self.pending && matches!(self.stage, Stage::TestingNoise(_))
+        self.pending && matches!(self.stage, SearchStage::TestingNoise(_))
     }
 
     /// A parameter says little about its scale, which may be huge.
     pub fn explore(&mut self) {
         if self.step < MAX_EXPLORED_STEP {
-            self.go_on(Some((Stage::Growing, self.step * EXPLORATION)));
+            self.go_on(Some((SearchStage::Growing, self.step * EXPLORATION)));
         }
     }
 
@@ -169,7 +174,7 @@ impl StepSearch {
     }
 
     /// Takes the samples at the current step into `slopes` if they improve on it, and picks the next step.
-    pub fn judge(&mut self, samples: &Samples, slopes: &mut [f64]) {
+    pub fn judge(&mut self, samples: &Stencil, slopes: &mut [f64]) {
         let failures = samples.sides.map(|(offset, values)| offset == 0.0 || !all_finite(values));
         if failures.contains(&true) {
             if self.kept.step == 0.0 {
@@ -178,11 +183,11 @@ impl StepSearch {
             return self.avoid(samples.sides.map(|(offset, _)| offset), failures);
         }
         let mut trial = samples.differences(self.step, slopes);
-        if self.stage == Stage::Repeating {
+        if self.stage == SearchStage::Repeating {
             trial.rounding += trial.disagreement * self.kept.step;
         }
         let is_improvement = self.is_improvement(&trial);
-        if self.stage == Stage::Growing && (is_improvement || !self.has_slope()) {
+        if self.stage == SearchStage::Growing && (is_improvement || !self.has_slope()) {
             self.outgrow_size();
         }
         let next = if is_improvement {
@@ -222,14 +227,14 @@ impl StepSearch {
 
     fn is_improvement(&self, trial: &Differences) -> bool {
         match self.stage {
-            Stage::First | Stage::Repeating => true,
-            Stage::Growing => {
+            SearchStage::First | SearchStage::Repeating => true,
+            SearchStage::Growing => {
                 self.agrees(trial, self.kept.rounding.max(trial.rounding))
                     || self.is_plausible(trial)
             }
-            Stage::Shrinking | Stage::Shortest(_) => self.shows_curvature(trial),
-            Stage::TestingNoise(noise) => self.shows_noise(trial, noise),
-            Stage::Balancing(noise) => {
+            SearchStage::Shrinking | SearchStage::Shortest(_) => self.shows_curvature(trial),
+            SearchStage::TestingNoise(noise) => self.shows_noise(trial, noise),
+            SearchStage::Balancing(noise) => {
                 (trial.bend() < SMOOTH_BEND || trial.true_bend(noise) == 0.0)
                     && trial.total_error(noise) < self.kept.total_error(noise)
             }
@@ -238,39 +243,43 @@ impl StepSearch {
 
     fn after_keeping(&self, previous: &Differences) -> Next {
         match self.stage {
-            Stage::First if self.is_tiny() => {
-                Some((Stage::Repeating, self.step * std::f64::consts::E))
+            SearchStage::First if self.is_tiny() => {
+                Some((SearchStage::Repeating, self.step * std::f64::consts::E))
             }
-            Stage::First | Stage::Repeating if self.is_bent() => {
+            SearchStage::First | SearchStage::Repeating if self.is_bent() => {
                 self.suspect_noise(self.kept.second).or_else(|| self.shrink())
             }
-            Stage::First | Stage::Repeating => self.grow(),
+            SearchStage::First | SearchStage::Repeating => self.grow(),
             // A step that was computed from a measured condition error is final.
-            Stage::Growing if previous.first > 0.0 => None,
-            Stage::Growing => self.grow(),
-            Stage::Shrinking if self.is_bent() => self.shrink(),
-            Stage::Shrinking | Stage::Shortest(_) => None,
-            Stage::TestingNoise(noise) | Stage::Balancing(noise) => self.balance(&self.kept, noise),
+            SearchStage::Growing if previous.first > 0.0 => None,
+            SearchStage::Growing => self.grow(),
+            SearchStage::Shrinking if self.is_bent() => self.shrink(),
+            SearchStage::Shrinking | SearchStage::Shortest(_) => None,
+            SearchStage::TestingNoise(noise) | SearchStage::Balancing(noise) => {
+                self.balance(&self.kept, noise)
+            }
         }
     }
 
     fn after_rejecting(&mut self, trial: &Differences) -> Next {
         match self.stage {
-            Stage::First | Stage::Repeating => None,
-            Stage::Growing => {
+            SearchStage::First | SearchStage::Repeating => None,
+            SearchStage::Growing => {
                 self.is_doubtful = true;
                 match self.has_slope() {
-                    true => self.bisect(Stage::Growing),
+                    true => self.bisect(SearchStage::Growing),
                     // Rounded output looks like this, once a step is long enough to change it at all.
                     false => self.balance(trial, trial.second),
                 }
             }
-            Stage::Shrinking => self.measure_noise(trial),
-            Stage::Shortest(noise) => self.balance(&self.kept, noise),
-            Stage::TestingNoise(noise) => self.dismiss_noise(trial.true_bend(noise) >= SMOOTH_BEND),
-            Stage::Balancing(noise) => {
+            SearchStage::Shrinking => self.measure_noise(trial),
+            SearchStage::Shortest(noise) => self.balance(&self.kept, noise),
+            SearchStage::TestingNoise(noise) => {
+                self.dismiss_noise(trial.true_bend(noise) >= SMOOTH_BEND)
+            }
+            SearchStage::Balancing(noise) => {
                 self.too_long = self.step.max(self.kept.step);
-                self.bisect(Stage::Balancing(noise)).filter(|_| self.has_slope())
+                self.bisect(SearchStage::Balancing(noise)).filter(|_| self.has_slope())
             }
         }
     }
@@ -302,12 +311,13 @@ impl StepSearch {
             } else {
                 largest.max(self.step)
             };
-            return Some((Stage::Growing, step));
+            return Some((SearchStage::Growing, step));
         }
         let excess =
             self.kept.rounding / self.kept.first / (ORDINARY_ROUNDING / self.relative_step);
         let limit = if self.step > largest { f64::INFINITY } else { largest };
-        (excess > 1.0).then_some((Stage::Growing, (self.step * OVERSHOOT * excess).min(limit)))
+        (excess > 1.0)
+            .then_some((SearchStage::Growing, (self.step * OVERSHOOT * excess).min(limit)))
     }
 
     fn outgrow_size(&mut self) {
@@ -336,13 +346,13 @@ impl StepSearch {
     fn shrink(&self) -> Next {
         let factor = (ORDINARY_BEND * self.relative_step / self.kept.bend()).max(MAX_SHRINKAGE);
         Some((
-            Stage::Shrinking,
+            SearchStage::Shrinking,
             (self.kept.step * factor).max(self.shortest_step()).min(self.kept.step),
         ))
     }
 
     /// The geometric mean of the kept step and the current one, which was too long.
-    fn bisect(&self, stage: Stage) -> Next {
+    fn bisect(&self, stage: SearchStage) -> Next {
         (self.step > NARROW_BRACKET * self.kept.step)
             .then(|| (stage, (self.step * self.kept.step).sqrt()))
     }
@@ -350,10 +360,12 @@ impl StepSearch {
     // Step 2: telling noise from curvature.
 
     /// Whether a shorter step's second difference has fallen faster than the step, as only that of curvature does.
+    /// That of a step which spans a whole feature is no measure.
     fn shows_curvature(&self, trial: &Differences) -> bool {
+        let has_fallen = trial.second / trial.step < self.kept.second / self.kept.step;
         trial.first > 0.0
             && trial.bend() < SMOOTH_BEND
-            && trial.second / trial.step < self.kept.second / self.kept.step
+            && (has_fallen || self.kept.bend() >= SMOOTH_BEND)
     }
 
     /// Goes on from a shorter step that did not help.
@@ -363,7 +375,7 @@ impl StepSearch {
         let noise = if is_smooth { trial.second } else { trial.second.max(self.kept.second) };
         if trial.first > 0.0 && self.step > self.shortest_step() {
             // Both steps may span a feature that is narrower still.
-            return Some((Stage::Shortest(noise), self.shortest_step()));
+            return Some((SearchStage::Shortest(noise), self.shortest_step()));
         }
         self.balance(&self.kept, noise)
     }
@@ -374,7 +386,7 @@ impl StepSearch {
             return None;
         }
         let step = self.balanced_step(&self.kept, noise);
-        (step > SIMILAR_STEPS * self.kept.step).then_some((Stage::TestingNoise(noise), step))
+        (step > SIMILAR_STEPS * self.kept.step).then_some((SearchStage::TestingNoise(noise), step))
     }
 
     /// Whether a longer step bears `noise` out: it finds the same slopes, and is not bent as curvature would bend it.
@@ -401,7 +413,7 @@ impl StepSearch {
     fn start_again(&mut self) -> Next {
         self.kept = Differences::default();
         self.size = magnitude(self.x);
-        Some((Stage::First, self.relative_step * self.size))
+        Some((SearchStage::First, self.relative_step * self.size))
     }
 
     // Step 3: the balance of noise and truncation.
@@ -416,7 +428,7 @@ impl StepSearch {
             .min((trial.step * self.too_long).sqrt())
             .max(self.shortest_step());
         ((step / trial.step).max(trial.step / step) > SIMILAR_STEPS)
-            .then_some((Stage::Balancing(noise), step))
+            .then_some((SearchStage::Balancing(noise), step))
     }
 
     /// If the slope changes by itself over a length L, a central difference with the step h has a relative error of

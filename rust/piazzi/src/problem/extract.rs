@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 /// The blocks of some consecutive parts, in the order of their adding.
 #[derive(Clone, Default)]
-pub struct Piece {
+pub struct ProblemPiece {
     /// Those of the parts, and the constant ones that they use.
     pub parameter_blocks: Vec<ParameterBlockId>,
     /// Those that use a variable block of the parts.
@@ -20,12 +20,12 @@ pub struct Piece {
 impl Problem {
     /// For the Python bindings: the parts in up to `count` pieces, to be solved in other processes.
     #[doc(hidden)]
-    pub fn pieces(&self, partition: &Partition, count: usize) -> Result<Vec<Piece>> {
+    pub fn pieces(&self, partition: &Partition, count: usize) -> Result<Vec<ProblemPiece>> {
         // A vectorized cost needs all its rows at once, also those that are in no part.
         let is_whole =
             self.residuals.groups.values().any(|group| group.cost().schedule() == Schedule::Whole);
         let count = if is_whole { 1 } else { count.min(partition.num_parts()) };
-        let mut pieces = vec![Piece::default(); count];
+        let mut pieces = vec![ProblemPiece::default(); count];
         let mut rank = vec![0; self.parameters.blocks.len()];
         self.parameter_blocks()
             .iter()
@@ -39,7 +39,7 @@ impl Problem {
             piece.residual_blocks.push(id);
             piece.parameter_blocks.extend(blocks);
         }
-        for Piece { parameter_blocks, .. } in &mut pieces {
+        for ProblemPiece { parameter_blocks, .. } in &mut pieces {
             sort_by_rank(parameter_blocks, |block| rank[block.index()] as u64);
             parameter_blocks.dedup();
         }

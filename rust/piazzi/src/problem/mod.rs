@@ -23,7 +23,7 @@ mod tests;
 pub use distributed::{Coordinated, coordinate, solve_as_part};
 pub use edit::{EvaluationCallback, Problem};
 pub use evaluate::{CrsMatrix, EvaluateOptions, Evaluation, ResidualBlockEvaluation};
-pub use extract::Piece;
+pub use extract::ProblemPiece;
 pub(crate) use journal::Journal;
 pub use marginalize::MarginalizeOptions;
 pub use residual_blocks::Blocks;

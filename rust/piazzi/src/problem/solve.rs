@@ -3,7 +3,6 @@
 use super::edit::Problem;
 use super::evaluator::{Callback, ProblemEvaluator, ProblemLinearization, ProblemObjective};
 use super::plan::{Plan, PlanKey};
-use crate::ParameterBlockId;
 use crate::minimize::{
     CallbackReturnType, Composite, Evaluator, IterationSummary, Linearizations, MinimizerType,
     Outcome, Progress, SolverOptions, SparseSystem, Stationarity, Stop, Summary, TrustRegion,
@@ -12,6 +11,7 @@ use crate::minimize::{
 use crate::modelling::Parameters;
 use crate::program::Linearization;
 use piazzi_base::error::{Result, require};
+use piazzi_base::id::ParameterBlockId;
 use piazzi_base::suspend::complete;
 use piazzi_base::threads::{Team, lock};
 

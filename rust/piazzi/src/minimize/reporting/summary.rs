@@ -1,11 +1,11 @@
 //! What a solve reports.
 
-use crate::ParameterBlockId;
 use crate::minimize::options::{
     DoglegType, LineSearchDirectionType, LineSearchInterpolationType, LineSearchType,
     MinimizerType, NonlinearConjugateGradientType, SolverOptions, TrustRegionStrategyType,
 };
 use crate::minimize::stopping::stop::{StopReason, TerminationType};
+use piazzi_base::id::ParameterBlockId;
 use piazzi_linear::{
     LinearSolverOrderingType, LinearSolverType, PreconditionerType, VisibilityClusteringType,
 };
