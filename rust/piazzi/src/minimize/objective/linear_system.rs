@@ -24,7 +24,9 @@ impl<E: Evaluator> Linearized<'_, E> {
         let resolution = if self.evaluator.has_numeric_derivatives() {
             DIFFERENCE_RESOLUTION
         } else {
-            ROUNDING_RESOLUTION
+            // The rounding of a factorization grows with its entries. With few of them, smaller singular values are
+            // real, as are those of a cubic in Unix time.
+            (f64::EPSILON * (gradient.len() as f64 + 1.0).powi(2)).min(ROUNDING_RESOLUTION)
         };
         DampedProblem { gradient, shift, damping, scale, resolution }
     }
