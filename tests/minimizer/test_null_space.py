@@ -86,6 +86,16 @@ def test_a_cubic_in_unix_time_does_not_end_on_the_rounding_of_its_terms(solver, 
     assert fit.cost < y.var() * len(y) / 2
 
 
+def test_exact_differences_at_map_coordinates_stay_there(random):
+    truth = 5e6 + random.normal(0, 10, (9, 1))
+    heights, index, problem = truth + random.normal(0, 1, (9, 1)), np.arange(9), pz.Problem()
+    blocks = [(heights, index), (heights, (index + 1) % 9)]
+    measured = np.roll(truth, -1) - truth
+    problem.add_residual_blocks(lambda a, b, d: 0.3 * (b - a - d), None, blocks, [measured])
+    pz.solve(problem)
+    assert_allclose(heights, truth, atol=2)
+
+
 def test_a_homogeneous_problem_keeps_its_scale():
     problem, x = single(lambda x: [0.3 * x[0] - 0.1 * x[1], 0.7 * x[1] - 0.3 * x[2]], [1, 2, 3])
     pz.solve(problem, gradient_tolerance=0)
@@ -130,3 +140,42 @@ def test_every_fit_of_a_batch_leaves_its_saddle(random):
     y = np.exp(-rates[:, :, None] * T).sum(axis=1)
     fits = pz.fit_batch(lambda t, a, b: np.exp(-a * t) + np.exp(-b * t), T, y, [1, 1])
     assert_allclose(np.sort(fits.parameters), rates, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "height"), [(1, 0), (1, 3000), (1e-6, 0), (1e5, 0)])
+def test_a_start_in_the_plane_of_the_beacons_leaves_it_in_any_units(unit, height):
+    start = np.array([0, 0, height], float)
+    beacons = start + unit * np.array([[5, 0, 0], [0, 6, 0], [-4, 1, 0], [1, -7, 0], [8, 8, 0]])
+    ranges = np.linalg.norm(beacons - start - unit * np.array([1, 2, 3]), axis=1)
+    problem, x = single(lambda x: np.sqrt(((beacons - x) ** 2).sum(axis=1)) - ranges, start)
+    pz.solve(problem)
+    assert_allclose(abs(x - start) / unit, [1, 2, 3], rtol=1e-5)
+
+
+def test_a_saddle_in_the_corner_of_the_bounds_is_left():
+    def saturation(t, top, rate):
+        return top * (1 - np.exp(-rate * t))
+
+    fit = pz.fit(saturation, T, saturation(T, 3, 1), [0, 0], bounds=(0, np.inf))
+    assert_allclose(fit.parameters, [3, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("origin", "width"), [(1e5, 10), (1.7e9, 86400)])
+def test_a_tiny_singular_value_that_is_real_gets_its_step(origin, width, random):
+    u = np.linspace(-1, 1, 40)
+    y = u**3 - u + random.normal(0, 0.01, 40)
+    powers = np.vander(origin + width * u, 4)
+    problem, _ = single(lambda x: powers @ x - y, np.zeros(4))
+    # The rounding of the raw powers is a few percent of the noise.
+    assert pz.solve(problem).final_cost < np.polyfit(u, y, 3, full=True)[1][0]
+
+
+def test_two_equal_peaks_part_and_mostly_find_their_places(random):
+    def peaks(t, a, m, s, b, n, w):
+        return a * np.exp(-(((t - m) / s) ** 2) / 2) + b * np.exp(-(((t - n) / w) ** 2) / 2)
+
+    t = np.linspace(-5, 5, 50)
+    heights, centres = random.uniform(0.5, 2, (2, 50, 1))
+    y = peaks(t, heights, -1, 0.8, 1, centres, 0.7) + random.normal(0, 0.01, (50, 50))
+    fits = pz.fit_batch(peaks, t, y, [1, 0, 1] * 2)
+    assert ((fits.residuals**2).sum(axis=1) < 0.02).mean() >= 0.8

@@ -231,7 +231,7 @@ impl LineSearch<'_> {
                 _ if has_stalled && self.stationarity.has_vanished(&self.objective, &self.at) => {
                     Some(reason)
                 }
-                Finding::Descent | Finding::Inconsistent => dead_end,
+                Finding::Descent | Finding::Leap | Finding::Inconsistent => dead_end,
             },
         )
     }

@@ -8,19 +8,28 @@
 //! - *Cancellation.* A far start can leave huge terms that nearly cancel, as in a polynomial in Unix time. The
 //!   residuals are then the error of that cancellation, and smaller parameters do far better.
 
+use super::newton::least_damping;
 use crate::minimize::objective::{Objective, Point};
+use crate::minimize::trust_region::iterate::Iterate;
 use crate::minimize::trust_region::strategy::Slope;
+use nalgebra::DMatrix;
 use piazzi_base::error::Result;
-use piazzi_base::vectors::{add_scaled, sum_over};
+use piazzi_base::vectors::{add_scaled, all_finite, sum_over};
 
 /// The bits of a mantissa that rounding may change between two columns that are alike.
 const ROUNDED_BITS: u32 = 12;
 /// The damping that parts the null space from the rest. It is far above rounding, and far below most curvatures.
 const NULL_DAMPING: f64 = 1e-8;
-/// The directions to try. The null space may also hold some in which the cost rises.
+/// The random directions to try. The null space may also hold some in which the cost rises.
 const NUM_DIRECTIONS: usize = 3;
-/// The lengths of the probes along each. At 1 the moved columns change the residuals by as much as those are large.
-const PROBE_LENGTHS: [f64; 2] = [0.3, 0.03];
+/// The length of the first probe along each. At 1 the moved columns change the residuals by as much as those are large.
+const PROBE_LENGTH: f64 = 0.3;
+/// The ratio of one probe's length to the next. A fall of second order shows over a wider range of lengths.
+const PROBE_RATIO: f64 = 10.0;
+/// The most probes along a direction. They reach as many decades from the first.
+const MAX_PROBES: usize = 10;
+/// The length at which the curvature between the directions is measured. Terms of higher order are small there.
+const CURVATURE_LENGTH: f64 = 0.03;
 /// A random vector is this long when it is projected, so that the Newton step beside it is negligible.
 const MAGNIFICATION: f64 = 1e6;
 /// Terms cancel if their sum is below this fraction of them, which is the resolution of the normal equations.
@@ -40,32 +49,52 @@ fn has_equal_angles(products: &[f64], squares: &[f64], fingerprints: &mut Vec<u6
     fingerprints.windows(2).any(|pair| pair[0] == pair[1])
 }
 
+/// What the cost does along a direction.
+#[derive(Clone, Copy, PartialEq)]
+enum Profile {
+    /// The target is a lower point.
+    Falls,
+    Rises,
+    Flat,
+}
+
 #[derive(Default)]
 pub(crate) struct Escape {
     /// The point that has been found.
     pub target: Point,
-    /// Whether two coordinates played the same role at the start.
+    /// Whether two coordinates have played the same role at a start. They can merge again after they have parted.
     has_twins: bool,
+    start_cost: f64,
     fingerprints: Vec<u64>,
     magnitudes: Vec<f64>,
     weights: Vec<f64>,
     direction: Vec<f64>,
+    /// The random directions that have been tried.
+    basis: [Vec<f64>; NUM_DIRECTIONS],
     product: Vec<f64>,
     damping: Vec<f64>,
     step: Vec<f64>,
 }
 
 impl Escape {
+    /// Forgets the last solve.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.has_twins = false;
+    }
+
     /// Looks for twins at the `start`, where `objective` is linearized. Whatever their units, their columns make the
     /// same angle with any vector: with the residuals, which is free to test, and with `J z` for a random `z`.
     #[inline]
     pub fn reset(&mut self, objective: &mut Objective, start: &Point) -> Result<()> {
-        self.has_twins = objective.any(has_equal_angles(
-            &start.gradient,
-            &start.squares,
-            &mut self.fingerprints,
-        ));
-        if self.has_twins {
+        self.start_cost = start.cost;
+        if !self.has_twins
+            && objective.any(has_equal_angles(
+                &start.gradient,
+                &start.squares,
+                &mut self.fingerprints,
+            ))
+        {
             let mut random = fastrand::Rng::with_seed(0);
             let entry =
                 |&square: &f64| if square > 0.0 { random.f64() / square.sqrt() } else { 0.0 };
@@ -94,9 +123,10 @@ impl Escape {
     pub async fn search(
         &mut self,
         objective: &mut Objective<'_>,
-        at: &mut Point,
+        iterate: &mut Iterate,
         least_gain: f64,
     ) -> Result<bool> {
+        let at = &mut iterate.point;
         self.magnitudes.resize(at.gradient.len(), 0.0);
         objective.function.magnitudes(&at.x, &mut self.magnitudes);
         // The squared length of the residuals' terms, if none were to cancel.
@@ -108,10 +138,10 @@ impl Escape {
         let may_be_saddle = objective.any(self.has_twins || at.squares.contains(&0.0));
         Ok(may_be_saddle
             && at.cost > ROUNDING.powi(2) * terms
-            && self.leave_saddle(objective, at, least_gain).await?)
+            && self.leave_saddle(objective, iterate, least_gain).await?)
     }
 
-    /// Whether the parameters' terms cancel, and the cost is much lower without them.
+    /// Whether the parameters' terms cancel, and the cost is much lower at the origin, or one step from it.
     async fn try_origin(
         &mut self,
         objective: &mut Objective<'_>,
@@ -133,16 +163,41 @@ impl Escape {
         }
         // A cost of zero there is that of a homogeneous problem, whose trivial solution nobody wants.
         let cost = self.probe(objective, at).await?;
-        Ok(cost > 0.0 && cost < at.cost / 2.0)
+        // And a start that was better than the origin is the user's choice of gauge, such as a map's coordinates.
+        if !(cost > 0.0
+            && cost < self.start_cost.max(at.cost) / 2.0
+            && objective.linearize(&mut self.target).await?)
+        {
+            return Ok(false);
+        }
+        let origin = std::mem::take(&mut self.target);
+        self.weights.clear();
+        self.weights
+            .extend(origin.squares.iter().map(|&square| if square > 0.0 { square } else { 1.0 }));
+        let slope = Slope {
+            gradient: &origin.gradient,
+            shift: None,
+            metric: &self.weights,
+            scale: &self.weights,
+        };
+        let solved =
+            slope.solve(objective, least_damping(objective), &mut self.damping, &mut self.step)?;
+        let is_lower = solved.is_some() && self.probe(objective, &origin).await? < cost;
+        if !is_lower {
+            self.target = origin;
+        }
+        Ok(self.target.cost < at.cost / 2.0)
     }
 
+    /// Tries random directions in the null space, and then the one of least curvature that they span.
     async fn leave_saddle(
         &mut self,
         objective: &mut Objective<'_>,
-        at: &mut Point,
+        iterate: &mut Iterate,
         least_gain: f64,
     ) -> Result<bool> {
-        objective.linearize(at).await?;
+        objective.linearize(&mut iterate.point).await?;
+        let at = &iterate.point;
         let residual_square = 2.0 * at.cost;
         // A move by a parameter's whole size counts as much as the residuals, even if its column is zero.
         let weight =
@@ -150,23 +205,105 @@ impl Escape {
         self.weights.clear();
         self.weights.extend(at.squares.iter().zip(&self.magnitudes).map(weight));
         let mut random = fastrand::Rng::with_seed(0);
-        for _ in 0..NUM_DIRECTIONS {
-            let Some(squared_length) = self.draw_null_direction(objective, at, &mut random)? else {
+        let mut is_curved = false;
+        for k in 0..NUM_DIRECTIONS {
+            if !self.draw_null_direction(objective, at, &mut random)? {
                 return Ok(false);
-            };
-            for length in PROBE_LENGTHS {
-                let scale = length * (residual_square / squared_length).sqrt();
-                self.step.clear();
-                self.step.extend(self.direction.iter().map(|entry| scale * entry));
-                if self.probe(objective, at).await? < at.cost - least_gain {
-                    return Ok(true);
+            }
+            if let Some([low, high]) = iterate.limits() {
+                for (i, entry) in self.direction.iter_mut().enumerate() {
+                    let room = if *entry < 0.0 { low[i] } else { high[i] };
+                    *entry = if room == 0.0 { -*entry } else { *entry };
                 }
             }
+            match self.scan(objective, at, least_gain).await? {
+                Profile::Falls => return Ok(true),
+                Profile::Rises => is_curved = true,
+                Profile::Flat => {}
+            }
+            self.basis[k].clone_from(&self.direction);
         }
-        Ok(false)
+        Ok(is_curved
+            && self.find_least_curvature(objective, at).await?
+            && self.scan(objective, at, least_gain).await? == Profile::Falls)
     }
 
-    /// Sets the direction to a random one in the null space, if there is one. Returns its squared length.
+    /// Scales the direction to a length of 1, and probes along it: ever closer until the cost no longer rises. Beside
+    /// a parameter at zero with a column of zero, nothing tells the scale, so the probes also go further.
+    async fn scan(
+        &mut self,
+        objective: &mut Objective<'_>,
+        at: &Point,
+        least_gain: f64,
+    ) -> Result<Profile> {
+        let scale = (2.0 * at.cost / self.squared_length(objective)).sqrt();
+        self.direction.iter_mut().for_each(|entry| *entry *= scale);
+        let lacks_scale = |(&square, &size): (&f64, &f64)| square == 0.0 && size == 0.0;
+        let may_grow = objective.any(at.squares.iter().zip(&self.magnitudes).any(lacks_scale));
+        let mut length = PROBE_LENGTH;
+        let mut profile = Profile::Flat;
+        for _ in 0..MAX_PROBES {
+            self.step.clear();
+            self.step.extend(self.direction.iter().map(|entry| length * entry));
+            let rise = self.probe(objective, at).await? - at.cost;
+            let is_flat = rise.abs() <= least_gain;
+            if rise < -least_gain {
+                return Ok(Profile::Falls);
+            } else if !is_flat && length <= PROBE_LENGTH {
+                profile = Profile::Rises;
+                length /= PROBE_RATIO;
+            } else if is_flat && profile == Profile::Flat && may_grow {
+                length *= PROBE_RATIO;
+            } else {
+                break;
+            }
+        }
+        Ok(profile)
+    }
+
+    /// Sets the direction to the combination of the basis along which the cost curves down most, if it does at all.
+    /// The cost changes by `q(d) = dᵀ H d / 2` in the null space, so `aᵀ H b = q(a + b) - q(a) - q(b)`.
+    async fn find_least_curvature(
+        &mut self,
+        objective: &mut Objective<'_>,
+        at: &Point,
+    ) -> Result<bool> {
+        let mut rises = DMatrix::zeros(NUM_DIRECTIONS, NUM_DIRECTIONS);
+        for a in 0..NUM_DIRECTIONS {
+            for b in 0..=a {
+                self.step.fill(0.0);
+                add_scaled(&mut self.step, CURVATURE_LENGTH, &self.basis[a]);
+                if a != b {
+                    add_scaled(&mut self.step, CURVATURE_LENGTH, &self.basis[b]);
+                }
+                rises[(a, b)] = self.probe(objective, at).await? - at.cost;
+            }
+        }
+        if !all_finite(rises.as_slice()) {
+            return Ok(false);
+        }
+        let hessian = DMatrix::from_fn(NUM_DIRECTIONS, NUM_DIRECTIONS, |a, b| match a == b {
+            true => 2.0 * rises[(a, a)],
+            false => rises[(a.max(b), a.min(b))] - rises[(a, a)] - rises[(b, b)],
+        });
+        let Some(eigen) = hessian.try_symmetric_eigen(f64::EPSILON, 1000) else {
+            return Ok(false);
+        };
+        let (least, curvature) = eigen.eigenvalues.argmin();
+        self.direction.fill(0.0);
+        for (k, vector) in self.basis.iter().enumerate() {
+            add_scaled(&mut self.direction, eigen.eigenvectors[(k, least)], vector);
+        }
+        Ok(curvature < 0.0 && self.squared_length(objective) > 0.0)
+    }
+
+    fn squared_length(&self, objective: &Objective) -> f64 {
+        objective.sum(sum_over([&self.weights, &self.direction], |[weight, entry]| {
+            weight * entry * entry
+        }))
+    }
+
+    /// Sets the direction to a random one in the null space, and returns whether there is one.
     ///
     /// For a vector z, the damped problem `min ‖J (z + s)‖² + λ ‖s‖²` has `z + s = λ (JᵀJ + λ)⁻¹ z`. That keeps the
     /// components of z with a curvature below λ, and all but removes the others.
@@ -175,7 +312,7 @@ impl Escape {
         objective: &mut Objective,
         at: &Point,
         random: &mut fastrand::Rng,
-    ) -> Result<Option<f64>> {
+    ) -> Result<bool> {
         let n = at.gradient.len();
         let unit = MAGNIFICATION * at.cost.sqrt();
         self.direction.clear();
@@ -192,15 +329,11 @@ impl Escape {
             scale: &self.weights,
         };
         if slope.solve(objective, NULL_DAMPING, &mut self.damping, &mut self.step)?.is_none() {
-            return Ok(None);
+            return Ok(false);
         }
         add_scaled(&mut self.direction, 1.0, &self.step);
-        let squared_length = objective
-            .sum(sum_over([&self.weights, &self.direction], |[weight, entry]| {
-                weight * entry * entry
-            }));
         // Each dimension of the null space keeps about unit² / 12.
-        Ok((squared_length > NULL_DAMPING * unit * unit).then_some(squared_length))
+        Ok(self.squared_length(objective) > NULL_DAMPING * unit * unit)
     }
 
     /// Puts the target at the end of the step, and returns its cost.

@@ -18,7 +18,7 @@ const DIFFERENCE_STEP: f64 = 1e-6;
 /// The most conjugate gradient steps, each of which takes one gradient.
 pub(crate) const MAX_CONJUGATE_STEPS: usize = 30;
 
-fn least_damping(objective: &Objective) -> f64 {
+pub(super) fn least_damping(objective: &Objective) -> f64 {
     if objective.properties.squares_the_jacobian { NORMAL_DAMPING } else { QR_DAMPING }
 }
 

@@ -12,6 +12,7 @@ use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::trust_region::correction::Corrector;
+use crate::minimize::trust_region::verdict::POOR_QUALITY;
 use crate::modelling::{NOISE_SAMPLES, NoiseEstimate, estimate_noise};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::sum_over;
@@ -65,6 +66,8 @@ pub(crate) enum Finding {
     Level,
     /// There is more to gain.
     Descent,
+    /// The Newton step gains what it promises, though the minimizer's own have stalled. Its end is the probe.
+    Leap,
     /// The model promises much, and the cost neither falls nor rises that way.
     Plateau,
     /// The gradient is not small, and yet nothing can be gained along it.
@@ -140,7 +143,7 @@ pub(crate) struct Stationarity {
     magnitudes: Vec<f64>,
     travelled: Vec<f64>,
     step: Vec<f64>,
-    probe: Point,
+    pub probe: Point,
 }
 
 impl Stationarity {
@@ -192,6 +195,21 @@ impl Stationarity {
     #[inline]
     pub(crate) fn least_gain(&self, at: &Point) -> f64 {
         self.function_tolerance * at.cost.abs()
+    }
+
+    /// What gains are compared with, where a large cost that nothing can remove must not make them look small: the
+    /// cost, or what the solve has gained if that is less.
+    #[inline]
+    pub(crate) fn stake(&self, at: &Point) -> f64 {
+        at.cost.abs().min(self.initial_cost - at.cost)
+    }
+
+    /// Whether a step is worth more work at once if it fails. Those that were to gain less mostly fail for noise, or
+    /// for a few parameters on their way to infinity, and a shorter step gains the rest more cheaply.
+    #[inline]
+    pub(crate) fn is_worth_correcting(&self, objective: &Objective, at: &Point, gain: f64) -> bool {
+        let noisy = if objective.properties.has_exact_derivatives { 0.0 } else { NOISY_GAIN };
+        gain > self.function_tolerance.sqrt().max(noisy) * self.stake(at)
     }
 
     /// A promise below this is not worth another solve. Models overstate a gain as often as steps fall
@@ -289,7 +307,7 @@ impl Stationarity {
         self.step.extend(at.x.iter().zip(&self.start).map(|(x, start)| x - start));
         objective.function.magnitudes(&self.step, &mut self.travelled);
         let tolerance = self.parameter_tolerance;
-        let scale = at.cost.abs().min(self.initial_cost - at.cost);
+        let scale = self.stake(at);
         objective.all(newton.step.iter().enumerate().all(|(i, step)| {
             step.abs() <= tolerance * self.magnitudes[i].min(self.travelled[i])
                 || step.abs() <= 4.0 * f64::EPSILON * self.magnitudes[i]
@@ -365,6 +383,21 @@ impl Stationarity {
         })
     }
 
+    /// Whether the Newton step makes a gain that is worth having, and as close to its promise as rounding is not.
+    async fn keeps_promise(
+        &mut self,
+        objective: &mut Objective<'_>,
+        at: &Point,
+        newton: &NewtonStep,
+    ) -> Result<bool> {
+        self.step.clone_from(&newton.step);
+        if newton.promise <= self.small_gain(at) || !self.place_new_probe(objective, at)? {
+            return Ok(false);
+        }
+        let gain = at.cost - objective.evaluate(&mut self.probe).await?;
+        Ok((gain / newton.promise - 1.0).abs() < POOR_QUALITY)
+    }
+
     /// The largest entry of the Newton step, as a fraction of its coordinate's size.
     fn relative_length(&self, objective: &Objective, newton: &NewtonStep) -> f64 {
         objective.max(
@@ -386,12 +419,19 @@ impl Stationarity {
         if self.is_negligible(objective, at, newton)
             || (self.is_noise(objective, newton, 4.0 * f64::EPSILON)
                 && objective.all(self.is_settled(at, newton)))
-            || (has_stalled && self.is_noise(objective, newton, RESIDUAL_ROUNDING))
         {
             return Ok(Finding::Minimum);
         }
+        if has_stalled && self.is_noise(objective, newton, RESIDUAL_ROUNDING) {
+            let is_real = self.keeps_promise(objective, at, newton).await?;
+            return Ok(if is_real { Finding::Leap } else { Finding::Minimum });
+        }
         if pace != Pace::Advancing && self.is_hidden_by_noise(objective, at, newton).await? {
             return Ok(Finding::Minimum);
+        }
+        if pace == Pace::Stumbling {
+            // It was not for noise, so shorter steps have yet to be tried.
+            return Ok(Finding::Descent);
         }
         let is_level = objective.all(self.is_level(at, newton));
         let is_measurable = newton.promise > self.small_gain(at);

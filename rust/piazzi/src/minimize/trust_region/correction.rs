@@ -15,7 +15,7 @@
 
 use super::iterate::Iterate;
 use super::strategy::{Slope, StepKind};
-use super::trial::Step;
+use super::trial::TrialStep;
 use crate::minimize::objective::{Objective, Point};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;
@@ -25,6 +25,21 @@ const MAX_ROUNDS: usize = 4;
 /// Each correction of a damped step must be shorter than this fraction of the last. Otherwise they are not
 /// of second order, and the step is just too long.
 const CONTRACTION: f64 = 0.5;
+
+/// Decides whether to correct a poor step that was to gain little. Most solves end within a few of those, but along
+/// a narrow valley there are hundreds. So they are left alone until they have cost as much as one correction can.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Patience {
+    poor_steps: usize,
+}
+
+impl Patience {
+    /// Hears of such a step.
+    pub fn runs_out(&mut self) -> bool {
+        self.poor_steps += 1;
+        self.poor_steps > MAX_ROUNDS
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Corrector {
@@ -44,7 +59,7 @@ impl Corrector {
         &mut self,
         objective: &mut Objective<'_>,
         at: &Iterate,
-        Step { delta: step, kind, damping: damping_factor, .. }: Step<'_>,
+        TrialStep { delta: step, kind, damping: damping_factor, .. }: TrialStep<'_>,
         goal: f64,
         candidate: &mut Point,
     ) -> Result<()> {

@@ -9,7 +9,7 @@ use super::verdict::GOOD_QUALITY;
 
 /// A step above this quality shows that the model is too stiff. Without a loss, few steps are.
 const UNDERESTIMATED: f64 = 1.1;
-/// A step that removes more than this fraction of the cost still takes many residuals from outliers to inliers.
+/// A step that gains more than this fraction of what is at stake still takes many residuals from outliers to inliers.
 const SETTLING: f64 = 0.05;
 /// The factor by which one step changes it.
 const RATE: f64 = 3.0;
@@ -27,11 +27,11 @@ impl LeastStiffness {
         self.0
     }
 
-    /// Hears of a step of this `quality`, which lowered this `cost` by `gain`. Returns whether that changes it.
+    /// Hears of a step of this `quality`, which gained `gain` where `stake` is at stake. Returns whether that changes it.
     #[inline]
-    pub fn update(&mut self, quality: f64, gain: f64, cost: f64) -> bool {
+    pub fn update(&mut self, quality: f64, gain: f64, stake: f64) -> bool {
         let before = self.0;
-        if quality > UNDERESTIMATED && gain < SETTLING * cost {
+        if quality > UNDERESTIMATED && gain < SETTLING * stake {
             self.0 = (self.0 / RATE).max(FLOOR);
         } else if quality < GOOD_QUALITY || quality.is_nan() {
             self.0 = (self.0 * RATE).min(1.0);

@@ -11,7 +11,7 @@ use piazzi_base::error::Result;
 
 /// A step, and what its strategy knows of it.
 #[derive(Clone, Copy)]
-pub(super) struct Step<'a> {
+pub(super) struct TrialStep<'a> {
     pub delta: &'a [f64],
     pub kind: StepKind,
     /// The multiple of the metric that it was damped with.
@@ -32,7 +32,7 @@ pub(super) struct Rejections {
 pub(super) struct Trial<'a, 'b> {
     pub objective: &'a mut Objective<'b>,
     pub at: &'a Iterate,
-    pub step: Step<'a>,
+    pub step: TrialStep<'a>,
     /// The step's end.
     pub end: &'a mut Point,
     pub rejections: Rejections,

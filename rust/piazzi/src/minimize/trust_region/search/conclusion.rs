@@ -121,6 +121,7 @@ impl Search<'_> {
         Ok(match finding {
             Finding::Minimum => Conclusion::Stop(reason),
             Finding::Level => self.claim_minimum(reason).await?,
+            Finding::Leap => self.leap().await?,
             Finding::Plateau => Conclusion::Stop(Stop::Plateau),
             _ if self.has_failed_too_often() => {
                 Conclusion::Stop(Stop::InvalidSteps(self.options.max_num_consecutive_invalid_steps))
@@ -128,6 +129,14 @@ impl Search<'_> {
             Finding::Inconsistent => Conclusion::Stop(Stop::Stalled),
             Finding::Descent => self.loosen_region(),
         })
+    }
+
+    /// Takes the Newton step that the test has tried. No radius allows one with so little damping.
+    async fn leap(&mut self) -> Result<Conclusion> {
+        let SearchMemory { escape, stationarity, .. } = &mut *self.memory;
+        std::mem::swap(&mut escape.target, &mut stationarity.probe);
+        let is_defined = self.objective.linearize(&mut escape.target).await?;
+        Ok(if is_defined { Conclusion::Escape } else { Conclusion::Stop(Stop::Stalled) })
     }
 
     /// There is more to gain. Unless rejections explain why the steps do not gain it, the region holds them back.
@@ -144,9 +153,10 @@ impl Search<'_> {
     async fn find_escape(&mut self) -> Result<bool> {
         let SearchMemory { at, newton, escape, stationarity, .. } = &mut *self.memory;
         // What a small Newton step would gain anyway is no sign of a saddle.
-        let expected = newton.promise.min(stationarity.small_gain(&at.point));
+        let is_small = newton.promise <= stationarity.small_gain(&at.point);
+        let expected = if is_small { newton.promise } else { 0.0 };
         let least_gain = stationarity.least_gain(&at.point) + 2.0 * expected;
-        Ok(escape.search(&mut self.objective, &mut at.point, least_gain).await?
+        Ok(escape.search(&mut self.objective, at, least_gain).await?
             && self.objective.linearize(&mut escape.target).await?)
     }
 

@@ -3,14 +3,14 @@
 mod conclusion;
 
 use super::active_set::ActiveSet;
-use super::correction::Corrector;
+use super::correction::{Corrector, Patience};
 use super::dogleg::Dogleg;
 use super::iterate::Iterate;
 use super::levenberg_marquardt::LevenbergMarquardt;
 use super::nonmonotonic::History;
 use super::stiffness::LeastStiffness;
 use super::strategy::{Proposal, StepKind, Strategy};
-use super::trial::{Rejections, Step, Trial};
+use super::trial::{Rejections, Trial, TrialStep};
 use super::verdict::{Gain, Verdict, judge};
 use crate::minimize::objective::{Objective, ObjectiveFunction, Point};
 use crate::minimize::options::{SolverOptions, TrustRegionStrategyType};
@@ -22,10 +22,6 @@ use crate::minimize::stopping::stop::{Outcome, Stop};
 use conclusion::{Claim, Conclusion};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::all_finite;
-
-/// A step is corrected only if it was to gain this many times the function tolerance. Smaller ones that fail are
-/// those of a few parameters on their way to infinity, and a shorter step gains the rest for less.
-const WORTH_CORRECTING: f64 = 100.0;
 
 /// A trust-region minimizer. Running it again on a problem of the same size allocates nothing.
 #[derive(Default)]
@@ -63,6 +59,7 @@ struct Search<'a> {
     report: IterationSummary,
     evidence: Evidence,
     stiffness: LeastStiffness,
+    patience: Patience,
     claim: Option<Claim>,
 }
 
@@ -98,6 +95,7 @@ impl TrustRegion {
             report: IterationSummary::default(),
             evidence: Evidence::default(),
             stiffness: LeastStiffness::SAFE,
+            patience: Patience::default(),
             claim: None,
         };
         search.run(best).await
@@ -156,12 +154,13 @@ impl Search<'_> {
 
     /// Returns whether the cost and its derivatives are finite at `x`.
     async fn start(&mut self, x: &[f64]) -> Result<bool> {
-        let SearchMemory { at, step, candidate, stationarity, .. } = &mut *self.memory;
+        let SearchMemory { at, step, candidate, stationarity, escape, .. } = &mut *self.memory;
         let size = self.objective.properties.tangent_size;
         at.point.reset(x, size);
         candidate.reset(x, size);
         step.resize(size, 0.0);
         stationarity.flat.clear();
+        escape.clear();
         if !(self.objective.all(all_finite(x)) && self.objective.linearize(&mut at.point).await?) {
             return Ok(false);
         }
@@ -236,10 +235,10 @@ impl Search<'_> {
             &mut *self.memory;
         let (kind, damping) = self.strategy.next_step();
         let size = proposal.size.unwrap_or_else(|| at.slope().size_of(&self.objective, delta));
-        let step = Step { delta, kind, damping, size, predicted: proposal.decrease };
+        let step = TrialStep { delta, kind, damping, size, predicted: proposal.decrease };
         let may_be_noise = stationarity.may_be_noise(&self.objective, &at.point, step.predicted);
         let is_worth_correcting =
-            !may_be_noise && step.predicted > WORTH_CORRECTING * stationarity.least_gain(&at.point);
+            stationarity.is_worth_correcting(&self.objective, &at.point, step.predicted);
         let history = self.options.use_nonmonotonic_steps.then_some(&self.history);
         let mut trial = Trial {
             objective: &mut self.objective,
@@ -252,7 +251,7 @@ impl Search<'_> {
         let min_quality = self.options.min_relative_decrease;
 
         trial.evaluate().await?;
-        if trial.needs_correction() && is_worth_correcting {
+        if trial.needs_correction() && (is_worth_correcting || self.patience.runs_out()) {
             trial.correct(corrector).await?;
         }
         let gain = trial.measure_gain()?;
@@ -270,7 +269,8 @@ impl Search<'_> {
         };
         self.evidence = Evidence { promise: proposal.decrease, newton_bound: None, pace };
         self.describe_step(&proposal, &gain, verdict);
-        if self.stiffness.update(gain.own_quality(), gain.actual, self.memory.at.point.cost) {
+        let stake = self.memory.stationarity.stake(&self.memory.at.point);
+        if self.stiffness.update(gain.own_quality(), gain.actual, stake) {
             self.objective.function.set_least_stiffness(self.stiffness.value());
         }
         match verdict {
