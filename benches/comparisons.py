@@ -26,6 +26,8 @@ def solves() -> Iterator[Row]:
     """Whole solves against C++ Ceres."""
     for name, path in SCENES.items():
         yield Row(name, python("bal", path), ceres("bal", path, "DENSE_SCHUR", 2, 100), 4)
+    tracks = str(DATA / "tracks/herzjesu-25-35820-pre.txt")
+    yield Row("Herz-Jesu", python("bal", tracks), ceres("bal", tracks, "DENSE_SCHUR", 2, 100), 4)
     ring = generated("write_ring_road", 1)
     yield Row("ring road, 1M", python("bal", ring), ceres("bal", ring, "SPARSE_SCHUR", 2, 100), 4)
     for name, path in GRAPHS.items():
