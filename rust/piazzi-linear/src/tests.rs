@@ -4,7 +4,7 @@ use super::*;
 use crate::{DampedProblem, ROUNDING_RESOLUTION};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::threads::Team;
-use std::cell::OnceCell;
+use std::sync::OnceLock;
 
 struct Case {
     structure: Structure,
@@ -13,7 +13,7 @@ struct Case {
     damping: Vec<f64>,
     dense: DMatrix<f64>,
     /// The dense solutions of [`Self::check`], which take far longer than the solvers under test.
-    expected: [OnceCell<DVector<f64>>; 2],
+    expected: [OnceLock<DVector<f64>>; 2],
 }
 
 impl Case {

@@ -1,10 +1,5 @@
 //! Access to the options by name, so that the Python bindings need no list of their own.
 
-use super::options::{
-    DoglegType, DumpFormatType, LineSearchDirectionType, LineSearchInterpolationType,
-    LineSearchType, LoggingType, MinimizerType, NonlinearConjugateGradientType,
-    TrustRegionStrategyType,
-};
 use crate::modelling::ParameterBlockOrdering;
 use piazzi_base::choice::Choice;
 use piazzi_base::id::ResidualBlockId;
@@ -45,6 +40,7 @@ macro_rules! fields {
         }
     )+};
 }
+pub(super) use fields;
 
 fields! {
     bool => OptionField::Flag,
@@ -54,18 +50,9 @@ fields! {
     Option<PathBuf> => OptionField::Path,
     Option<ParameterBlockOrdering> => |_| OptionField::Blocks,
     Vec<ResidualBlockId> => |_| OptionField::Blocks,
-    DoglegType => OptionField::Choice,
-    DumpFormatType => OptionField::Choice,
-    LineSearchDirectionType => OptionField::Choice,
-    LineSearchInterpolationType => OptionField::Choice,
-    LineSearchType => OptionField::Choice,
     LinearSolverOrderingType => OptionField::Choice,
     LinearSolverType => OptionField::Choice,
-    LoggingType => OptionField::Choice,
-    MinimizerType => OptionField::Choice,
-    NonlinearConjugateGradientType => OptionField::Choice,
     PreconditionerType => OptionField::Choice,
     SparseLinearAlgebraLibraryType => OptionField::Choice,
-    TrustRegionStrategyType => OptionField::Choice,
     VisibilityClusteringType => OptionField::Choice,
 }

@@ -1,6 +1,6 @@
 //! The options of the minimizers.
 
-use crate::minimize::fields::{AsField, OptionField};
+use crate::minimize::fields::{AsField, OptionField, fields};
 use crate::modelling::ParameterBlockOrdering;
 use piazzi_base::choice::choice;
 use piazzi_base::id::ResidualBlockId;
@@ -350,4 +350,16 @@ impl SolverOptions {
             ..Default::default()
         }
     }
+}
+
+fields! {
+    DoglegType => OptionField::Choice,
+    DumpFormatType => OptionField::Choice,
+    LineSearchDirectionType => OptionField::Choice,
+    LineSearchInterpolationType => OptionField::Choice,
+    LineSearchType => OptionField::Choice,
+    LoggingType => OptionField::Choice,
+    MinimizerType => OptionField::Choice,
+    NonlinearConjugateGradientType => OptionField::Choice,
+    TrustRegionStrategyType => OptionField::Choice,
 }

@@ -5,8 +5,8 @@
 
 use crate::minimize::SolverOptions;
 use crate::minimize::trust_region::levenberg_marquardt::LevenbergMarquardt;
-use crate::minimize::trust_region::strategy::{StepSize, Strategy, holding_damping};
-use crate::minimize::trust_region::verdict::{Gain, Landing, Verdict, judge};
+use crate::minimize::trust_region::strategy::{Strategy, holding_damping};
+use crate::minimize::trust_region::verdict::{Gain, Landing, StepSize, Verdict, judge};
 use crate::program::{Bounds, Linearization, Program, ProgramEvaluator};
 use piazzi_base::error::Result;
 use piazzi_base::threads::Team;

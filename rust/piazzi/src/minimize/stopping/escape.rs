@@ -51,7 +51,7 @@ fn has_equal_angles(products: &[f64], squares: &[f64], fingerprints: &mut Vec<u6
 
 /// What the cost does along a direction.
 #[derive(Clone, Copy, PartialEq)]
-enum Profile {
+enum CostTrend {
     /// The target is a lower point.
     Falls,
     Rises,
@@ -217,15 +217,15 @@ impl Escape {
                 }
             }
             match self.scan(objective, at, least_gain).await? {
-                Profile::Falls => return Ok(true),
-                Profile::Rises => is_curved = true,
-                Profile::Flat => {}
+                CostTrend::Falls => return Ok(true),
+                CostTrend::Rises => is_curved = true,
+                CostTrend::Flat => {}
             }
             self.basis[k].clone_from(&self.direction);
         }
         Ok(is_curved
             && self.find_least_curvature(objective, at).await?
-            && self.scan(objective, at, least_gain).await? == Profile::Falls)
+            && self.scan(objective, at, least_gain).await? == CostTrend::Falls)
     }
 
     /// Scales the direction to a length of 1, and probes along it: ever closer until the cost no longer rises. Beside
@@ -235,30 +235,30 @@ impl Escape {
         objective: &mut Objective<'_>,
         at: &Point,
         least_gain: f64,
-    ) -> Result<Profile> {
+    ) -> Result<CostTrend> {
         let scale = (2.0 * at.cost / self.squared_length(objective)).sqrt();
         self.direction.iter_mut().for_each(|entry| *entry *= scale);
         let lacks_scale = |(&square, &size): (&f64, &f64)| square == 0.0 && size == 0.0;
         let may_grow = objective.any(at.squares.iter().zip(&self.magnitudes).any(lacks_scale));
         let mut length = PROBE_LENGTH;
-        let mut profile = Profile::Flat;
+        let mut trend = CostTrend::Flat;
         for _ in 0..MAX_PROBES {
             self.step.clear();
             self.step.extend(self.direction.iter().map(|entry| length * entry));
             let rise = self.probe(objective, at).await? - at.cost;
             let is_flat = rise.abs() <= least_gain;
             if rise < -least_gain {
-                return Ok(Profile::Falls);
+                return Ok(CostTrend::Falls);
             } else if !is_flat && length <= PROBE_LENGTH {
-                profile = Profile::Rises;
+                trend = CostTrend::Rises;
                 length /= PROBE_RATIO;
-            } else if is_flat && profile == Profile::Flat && may_grow {
+            } else if is_flat && trend == CostTrend::Flat && may_grow {
                 length *= PROBE_RATIO;
             } else {
                 break;
             }
         }
-        Ok(profile)
+        Ok(trend)
     }
 
     /// Sets the direction to the combination of the basis along which the cost curves down most, if it does at all.

@@ -12,13 +12,12 @@ use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
 use crate::minimize::reporting::summary::IterationSummary;
 use crate::minimize::trust_region::correction::Corrector;
-use crate::minimize::trust_region::verdict::POOR_QUALITY;
+use crate::minimize::trust_region::iterate::FEW_COORDINATES;
+use crate::minimize::trust_region::verdict::{COST_ROUNDING, POOR_QUALITY};
 use crate::modelling::{NOISE_SAMPLES, NoiseEstimate, estimate_noise};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::sum_over;
 
-/// A change below this fraction of the cost is lost in the rounding of a sum of squares.
-pub(crate) const COST_ROUNDING: f64 = 1e-14;
 /// The function tolerance is taken to be at least this where it serves to judge a model's promise or a
 /// probe. A tighter one would mistake noise for a gain.
 pub(crate) const MIN_TOLERANCE: f64 = 1e-12;
@@ -37,8 +36,6 @@ const ALMOST_ALL: f64 = 1.0 - 1e-6;
 const SHRUNK: f64 = 1e-3;
 /// A step is short if its square is below this many function tolerances of the parameters' squares.
 const SHORT_STEP: f64 = 100.0;
-/// So small a fraction of the coordinates may run off to where they have no effect, as far points do.
-pub(crate) const FEW_COORDINATES: f64 = 0.1;
 /// The most probes for parameters that never had an effect, so that they cost less than an iteration or two.
 const MAX_PROBES: usize = 4;
 /// Below this scaled curvature, a direction may be nothing but the error of numeric derivatives.

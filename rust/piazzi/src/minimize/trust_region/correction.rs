@@ -14,8 +14,7 @@
 //! descend, so that the first may lead uphill: the watchdog technique, in the same section.
 
 use super::iterate::Iterate;
-use super::strategy::{Slope, StepKind};
-use super::trial::TrialStep;
+use super::strategy::{Slope, StepKind, TrialStep};
 use crate::minimize::objective::{Objective, Point};
 use piazzi_base::error::Result;
 use piazzi_base::vectors::add_scaled;

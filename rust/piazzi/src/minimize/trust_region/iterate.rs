@@ -3,10 +3,11 @@
 use super::strategy::Slope;
 use crate::minimize::objective::{Objective, Point};
 use crate::minimize::options::SolverOptions;
-use crate::minimize::stopping::stationarity::FEW_COORDINATES;
 use crate::program::Bounds;
 use piazzi_base::vectors::{max_norm, sum_over};
 
+/// So small a fraction of the coordinates may run off to where they have no effect, as far points do.
+pub(crate) const FEW_COORDINATES: f64 = 0.1;
 /// The fraction of the way to a bound that a step may go while it may not yet land on it.
 const FRACTION_TO_BOUNDARY: f64 = 0.9;
 /// A coordinate may land on its bound after this many accepted steps in a row have pressed on it.

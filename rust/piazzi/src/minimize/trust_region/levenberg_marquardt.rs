@@ -1,7 +1,7 @@
 //! The Levenberg-Marquardt step: Gauss-Newton, damped by the metric over the radius.
 
-use super::strategy::{Proposal, Slope, StepKind, StepSize, Strategy};
-use super::verdict::{GOOD_QUALITY, Verdict};
+use super::strategy::{Proposal, Slope, StepKind, Strategy};
+use super::verdict::{GOOD_QUALITY, StepSize, Verdict};
 use crate::minimize::objective::Objective;
 use crate::minimize::options::SolverOptions;
 use piazzi_base::error::Result;

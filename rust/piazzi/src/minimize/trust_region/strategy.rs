@@ -1,6 +1,6 @@
 //! What the ways of finding a step have in common.
 
-use super::verdict::Verdict;
+use super::verdict::{StepSize, Verdict};
 use crate::minimize::objective::{Objective, Subproblem};
 use crate::minimize::options::SolverOptions;
 use piazzi_base::error::Result;
@@ -72,31 +72,6 @@ pub(crate) struct Proposal {
     pub size: Option<StepSize>,
 }
 
-/// The size of a step `δ`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct StepSize {
-    /// `δᵀMδ`, in the metric of the trust region.
-    pub squared_length: f64,
-    /// `-gᵀδ`, the decrease to first order.
-    pub descent: f64,
-}
-
-impl StepSize {
-    /// By how much the step lowers the model, if it solves the equations that are damped by `factor`.
-    ///
-    /// From `(JᵀJ + D) δ = -g` follows `δᵀJᵀJδ = -gᵀδ - δᵀDδ`, with no pass over the Jacobian.
-    #[inline]
-    pub fn predicted_decrease(self, factor: f64) -> f64 {
-        self.descent - (self.descent - factor * self.squared_length) / 2.0
-    }
-
-    /// Whether damping by `factor` noticeably shortened the step. It takes the fraction `factor δᵀMδ / -gᵀδ`
-    /// off it, and a solve that loses a twentieth at each step gains only about one digit at each.
-    pub fn is_restrained_by(self, factor: f64) -> bool {
-        factor * self.squared_length > self.descent / 20.0
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum StepKind {
     /// It minimizes the damped model.
@@ -131,4 +106,16 @@ pub(crate) trait Strategy {
 
     /// The kind of the next step, and the multiple of the metric that it is damped with.
     fn next_step(&self) -> (StepKind, f64);
+}
+
+/// A step, and what its strategy knows of it.
+#[derive(Clone, Copy)]
+pub(super) struct TrialStep<'a> {
+    pub delta: &'a [f64],
+    pub kind: StepKind,
+    /// The multiple of the metric that it was damped with.
+    pub damping: f64,
+    pub size: StepSize,
+    /// By how much it lowers the model.
+    pub predicted: f64,
 }

@@ -3,23 +3,10 @@
 use super::correction::Corrector;
 use super::iterate::Iterate;
 use super::nonmonotonic::History;
-use super::strategy::{StepKind, StepSize};
-use super::verdict::{Gain, Landing, POOR_QUALITY};
+use super::strategy::{StepKind, TrialStep};
+use super::verdict::{COST_ROUNDING, Gain, Landing, POOR_QUALITY};
 use crate::minimize::objective::{Objective, Point};
-use crate::minimize::stopping::stationarity::COST_ROUNDING;
 use piazzi_base::error::Result;
-
-/// A step, and what its strategy knows of it.
-#[derive(Clone, Copy)]
-pub(super) struct TrialStep<'a> {
-    pub delta: &'a [f64],
-    pub kind: StepKind,
-    /// The multiple of the metric that it was damped with.
-    pub damping: f64,
-    pub size: StepSize,
-    /// By how much it lowers the model.
-    pub predicted: f64,
-}
 
 /// The steps that have been rejected at the current iterate.
 #[derive(Clone, Copy, Default)]

@@ -1,11 +1,36 @@
 //! The verdict on a step, as a pure function of what its trial has shown.
 
-use super::strategy::StepSize;
-
 /// A step below the first quality is poor, and one above the second good (Nocedal and Wright, algorithm
 /// 4.1). The quality is the fraction of its predicted decrease that a step achieves.
 pub(crate) const POOR_QUALITY: f64 = 0.25;
 pub(crate) const GOOD_QUALITY: f64 = 0.75;
+/// A change below this fraction of the cost is lost in the rounding of a sum of squares.
+pub(crate) const COST_ROUNDING: f64 = 1e-14;
+
+/// The size of a step `δ`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct StepSize {
+    /// `δᵀMδ`, in the metric of the trust region.
+    pub squared_length: f64,
+    /// `-gᵀδ`, the decrease to first order.
+    pub descent: f64,
+}
+
+impl StepSize {
+    /// By how much the step lowers the model, if it solves the equations that are damped by `factor`.
+    ///
+    /// From `(JᵀJ + D) δ = -g` follows `δᵀJᵀJδ = -gᵀδ - δᵀDδ`, with no pass over the Jacobian.
+    #[inline]
+    pub fn predicted_decrease(self, factor: f64) -> f64 {
+        self.descent - (self.descent - factor * self.squared_length) / 2.0
+    }
+
+    /// Whether damping by `factor` noticeably shortened the step. It takes the fraction `factor δᵀMδ / -gᵀδ`
+    /// off it, and a solve that loses a twentieth at each step gains only about one digit at each.
+    pub fn is_restrained_by(self, factor: f64) -> bool {
+        factor * self.squared_length > self.descent / 20.0
+    }
+}
 
 /// What became of a step.
 #[derive(Clone, Copy, Debug, PartialEq)]
