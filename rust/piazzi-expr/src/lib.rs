@@ -6,6 +6,9 @@
 //!
 //! This crate is internal, and may change in any release. Depend on `piazzi`.
 
+// Without a backend, native code is an uninhabited type, and what would call it is unreachable.
+#![cfg_attr(not(feature = "native-code"), allow(unused))]
+
 mod cache;
 mod check;
 mod differentiate;
