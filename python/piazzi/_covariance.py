@@ -14,6 +14,7 @@ from ._common.typing import Array, Block, Unpack
 from ._errors import UnconstrainedBlock
 from ._minimizer.enums import CovarianceAlgorithmType
 from ._minimizer.keywords import CovarianceKeywords
+from ._modelling.confirmation import confirmed
 from ._modelling.problem import Problem, check_problem
 
 
@@ -43,7 +44,9 @@ class Covariance:
         if options.get("num_threads", 1) is None:
             del options["num_threads"]
         self._problem = check_problem(problem)
-        self._native = _core.Covariance(problem._native, dict(options))
+        self._native = confirmed(
+            [problem], lambda: _core.Covariance(problem._native, dict(options))
+        )
 
     @property
     def algorithm_type(self) -> CovarianceAlgorithmType:

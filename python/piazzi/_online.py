@@ -8,7 +8,14 @@ from typing import NoReturn
 
 from . import _core
 from ._common.typing import Array, Block
+from ._modelling.confirmation import confirmed
 from ._modelling.problem import Problem, check_problem
+
+_MAX_UPDATES_UNCOMPARED = 512
+"""Comparing all traces with their functions takes as long as several updates, so it becomes rarer.
+
+A new residual block that takes a new path is compared at once.
+"""
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
@@ -45,6 +52,8 @@ class Smoother:
     def __init__(self, problem: Problem, *, tolerance: float | None = None) -> None:
         self._problem = check_problem(problem)
         self._native = _core.Smoother(tolerance)
+        self._num_updates = 0
+        self._next_comparison = 1
 
     def update(self, *, changed: Block | Sequence[Block] | None = None) -> SmootherUpdate:
         """Takes in the edits since the last update, and writes the new estimate into the arrays.
@@ -58,7 +67,17 @@ class Smoother:
                 changes, in rotation.
         """
         selections = [] if changed is None else self._problem._select_all(changed, "changed")
-        return SmootherUpdate(**self._native.update(self._problem._native, selections))
+        problem = self._problem
+        self._num_updates += 1
+        is_due = self._num_updates >= self._next_comparison
+        if is_due:
+            self._next_comparison += min(3 * self._num_updates, _MAX_UPDATES_UNCOMPARED)
+        found = confirmed(
+            [problem],
+            lambda: self._native.update(problem._native, selections),
+            lambda result: problem._witnesses(only_news=not is_due and result is not None),
+        )
+        return SmootherUpdate(**found)
 
     def marginals(self, table: Block, tangent: bool = False) -> Array:
         """Each row's own covariance as of the last update, shaped as by `Covariance.marginals`.

@@ -312,3 +312,51 @@ def test_bisection_is_refused():
 
     with pytest.raises(pz.TraceError, match="bisection"):
         single(cube_root, 2)
+
+
+@pytest.mark.parametrize("units", [[1e-12] * 3, [1e12] * 3, [1e-12, 1, 1e12]])
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_units_rescale_the_slope_at_a_guard_and_nothing_else(name, units):
+    _, slopes = linearize(lambda w: 1e-12 * rotated(name)(w / units), np.zeros(3))
+    assert_allclose(1e12 * slopes * units, SLOPE, atol=2e-4 if "1e-" in name else 2e-6)
+
+
+LAWS = {
+    "pulse": lambda d, s: np.where(abs(d) < s, 2 * np.cos(np.pi * d / 2 / s) ** 2, 0) + 0.1 * d / s,
+    "spring": lambda d, s: np.where(abs(d) < s, 5 * d, d + 4 * s * np.sign(d)) / s,
+    "friction": lambda d, s: 2 * d / (abs(d) + s) + 0.1 * d / s,
+    "slip": lambda d, s: d / np.maximum(abs(d), s) + 10 * d / s,
+    "dead zone": lambda d, s: np.where(abs(d) < s, 0, d / s),
+    "near field": lambda d, s: np.where(abs(d) < s, d / s, s / d) + d / s,
+}
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1e-9, 1e-6, 1e-3, 1e6])
+@pytest.mark.parametrize("name", LAWS)
+def test_a_small_feature_has_its_own_slope(name, scale):
+    law, x = LAWS[name], np.array([-3.3, -0.7, 0.01, 0.4, 0.9, 1.5, 40])
+    table, problem = scale * x[:, None], pz.Problem()
+    problem.add_residual_blocks(pz.autodiff(lambda d: law(d, scale)), None, [table])
+    expected = (law(x + 1e-6, 1) - law(x - 1e-6, 1)) / 2e-6
+    assert_allclose(problem.evaluate().jacobian.diagonal() * scale, expected, 1e-6, 1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda z: np.maximum(0, z) + np.log1p(np.exp(-abs(z))), 0.5),
+        (lambda z: max(z, 0) + math.log1p(math.exp(-abs(z))), 0.5),
+        (lambda z: np.where(z > 0, z, 0) + np.log1p(np.exp(-abs(z))), 0.5),
+        (lambda z: np.maximum(0, z) + np.minimum(0, np.expm1(z)), 1),
+        (lambda z: np.maximum(z, 0) - np.maximum(-z, 0), 1),
+        (lambda z: np.sign(z) * np.log1p(abs(z)), 1),
+        (lambda z: np.exp(np.minimum(z, 0)) / (1 + np.exp(-abs(z))), 0.25),
+    ],
+)
+def test_kinks_that_cancel_at_a_tie_leave_the_true_slope(function, slope, unit):
+    assert_allclose(linearize(lambda x: function(x[0] / unit), 0)[1] * unit, slope, rtol=1e-6)
+
+
+def test_a_start_on_either_end_of_a_clip_keeps_its_slope():
+    assert linearize(lambda x: np.clip(x, 0, 1), [0, 1])[1].tolist() == np.eye(2).tolist()

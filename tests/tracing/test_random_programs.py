@@ -1,5 +1,6 @@
 """Random programs, traced at one point, against direct calls and differences at others."""
 
+import logging
 import math
 
 import numpy as np
@@ -58,7 +59,17 @@ def grows_with_a_guard(a, b):
     return b if a[2] == 0 else b * math.expm1(math.sin(a[2])) / math.sin(a[2])
 
 
+def logs_a_late_branch(a, b):
+    if a[1] > 0.4:
+        logging.debug("large")
+        return np.sin(a) + b
+    return a * b
+
+
 STEPS = [
+    lambda a, b: np.maximum(0, a) + np.log1p(np.exp(-abs(a))) - b,
+    lambda a, b: np.maximum(a, b) + np.minimum(0, np.expm1(a - b)),
+    logs_a_late_branch,
     lambda a, b: a + b,
     lambda a, b: a - 0.7 * b,
     lambda a, b: a * b,
@@ -111,12 +122,22 @@ def random_program(random):
 def test_random_programs(seed):
     random = np.random.default_rng(seed)
     program = random_program(random)
-    problem, x = single(program, random.normal(0, 1, 6) * (seed % 2))
-    for point in random.normal(0, 1, 6), np.r_[0, 0, 0, random.normal(0, 1, 3)], np.zeros(6):
-        x[:] = point
+    # Powers of two change no rounding. They are about 1e-12, 1 and 1e12.
+    units, result_unit = 2.0 ** random.choice([-40, 0, 40], 6), 2.0 ** random.choice([-40, 40])
+    units = units if seed % 3 == 0 else np.full(6, units[0])
+    # A start of zeros gives the checks no scale.
+    start = random.normal(0, 1, 6) * (seed % 2 or (units < 1).any())
+    problem, x = single(lambda x: result_unit * program(x / units), start * units)
+    points = [random.normal(0, 1, 6), np.r_[0, 0, 0, random.normal(0, 1, 3)], np.zeros(6)]
+    # Python code is not run far from a guard, so the guards of large units are out of its reach.
+    calls_python = problem._native.bindings()[0].native.function.encode() is None
+    for point in points[:1] if calls_python and units.max() > 1 else points:
+        x[:] = point * units
         found = problem.evaluate()
-        assert_allclose(found.residuals, program(x), rtol=1e-10, atol=1e-12)
+        assert_allclose(found.residuals / result_unit, program(point), rtol=1e-10, atol=1e-12)
         # Steps that leave every guard. Where two lengths of them disagree, a kink is near.
-        coarse, fine = (differences(program, x, step) for step in (1e-3, 3e-4))
+        coarse, fine = (differences(program, point, step) for step in (1e-3, 3e-4))
         if np.allclose(coarse, fine, rtol=1e-5, atol=1e-6):
-            assert_allclose(found.jacobian.toarray(), fine, rtol=2e-5, atol=2e-5)
+            assert_allclose(
+                found.jacobian.toarray() * units / result_unit, fine, rtol=2e-5, atol=2e-5
+            )

@@ -192,6 +192,30 @@ def masks_a_shared_array(x):
     return gains[x[:3] > 0].sum() * x + flags.sum()
 
 
+@program
+def masks_arrays_without_axes(x):
+    value = np.asarray(x[0] * 2)
+    value[value < 0] = 0.5
+    result = np.zeros_like(value)
+    is_large = value > 1
+    result[is_large] = np.log(value[is_large])
+    chosen = np.where(x[1] > 0, x[1], x[2])
+    chosen[chosen > 1] *= 2
+    return np.array([value, result, chosen]) * math.cos(value) + x[3][x[3] > 0].sum()
+
+
+@program
+def stores_with_out(x):
+    a, b, total = x * 2, np.empty(3), np.zeros(2)
+    np.clip(a, -1, 1, out=a)
+    np.dot(HOME, a[:3], out=b)
+    np.sum(x.reshape(2, 3), axis=1, out=total)
+    np.cumsum(a, out=a)
+    np.matmul(HOME, b.copy(), out=b)
+    a.clip(-2, 2, out=a)
+    return np.r_[a, b, total]
+
+
 @dataclasses.dataclass
 class Pose:
     angle: float
@@ -321,6 +345,9 @@ PROGRAMS |= {
     ),
     "complex functions": lambda x: parts(
         [f(z(x)) for f in (np.exp, np.log, np.sqrt, np.sin, np.cos, np.tanh, np.tan, np.sinh)]
+    ),
+    "complex inverses": lambda x: parts(
+        [f(z(x)) for f in (np.arcsin, np.arccos, np.arctan, np.arcsinh, np.arccosh, np.arctanh)]
     ),
     "complex powers": lambda x: parts((1j * OMEGA) ** x[0] + z(x) ** 0.7 + z(x) ** -2),
     "complex parts": lambda x: np.r_[
@@ -501,10 +528,10 @@ def test_an_error_means_that_a_point_cannot_be_evaluated(function, recwarn):
     problem, x = single(function, 1)
     assert pz.solve(problem).num_unsuccessful_steps > 0
     assert_allclose(x, 1e-3)
+    assert not recwarn
     x[:] = -1
     with pytest.raises(pz.EvaluationError):
         problem.evaluate()
-    assert not recwarn
 
 
 def test_an_index_out_of_range_cannot_be_evaluated():

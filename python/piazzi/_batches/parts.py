@@ -15,6 +15,7 @@ from .._minimizer.enums import StopReason, TerminationType
 from .._minimizer.keywords import BatchKeywords
 from .._minimizer.observer import progress_bar
 from .._minimizer.options import SolverOptions, native_options
+from .._modelling.confirmation import confirmed
 from .._modelling.problem import Problem, check_problem
 from .executor import count_workers, run_all
 from .problems import RESIDUALS_PER_TASK, batch_options
@@ -104,8 +105,16 @@ def solve_parts(
             threads.
         progress: Whether to show a progress bar.
     """
-    native = check_problem(problem)._native
     given, progress = batch_options(options, overrides, progress)
+    return confirmed(
+        [check_problem(problem)], lambda: _solve(problem, given, executor, progress), is_solve=True
+    )
+
+
+def _solve(
+    problem: Problem, given: dict[str, Any], executor: Executor | None, progress: bool
+) -> Parts:
+    native = problem._native
     with progress_bar(progress, len(native.partition()) if progress else 0, "part") as bar:
         if executor is None:
             report = None if bar is None else lambda finished: bar.update(finished - bar.n)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .. import _core
 from .._common.records import ExportedProblem
 from .._common.typing import Array, Unpack
@@ -12,6 +14,7 @@ from .._minimizer.keywords import BatchKeywords
 from .._minimizer.observer import progress_bar
 from .._minimizer.options import SolverOptions, merge, native_options, refuse
 from .._minimizer.summary import Summary, make_summary, name_flat_blocks
+from .._modelling.confirmation import Witnesses, confirmed
 from .._modelling.problem import Problem, check_problem
 from .executor import count_workers, run_all
 
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
 Outcome = Summary | Exception
 
 RESIDUALS_PER_TASK = 200_000
+_COMPARED_PROBLEMS = 32
+"""Comparing a problem's traces with its functions can take as long as solving it."""
 
 
 def batch_options(
@@ -59,9 +64,29 @@ def solve_batch(
     given, progress = batch_options(options, overrides, progress)
     if len(set(map(id, members))) < len(members):
         raise ValueError("problems lists one problem twice, so its variable blocks would be shared")
-    natives = [problem._native for problem in members]
-    _core.check_disjoint(natives)
+    _core.check_disjoint([problem._native for problem in members])
+    return confirmed(
+        members,
+        lambda: _solve(members, given, executor, progress),
+        lambda summaries: _witnesses(members, summaries),
+        is_solve=True,
+    )
 
+
+def _witnesses(problems: list[Problem], summaries: list[Summary] | None) -> Witnesses:
+    """Those of some problems spread over the batch, and of those that ended worst."""
+    places = range(len(problems))
+    chosen = set(places[:: 1 + len(problems) // _COMPARED_PROBLEMS])
+    if summaries is not None:
+        costs = np.nan_to_num([summary.final_cost for summary in summaries], nan=np.inf)
+        chosen.update(np.argsort(costs)[-_COMPARED_PROBLEMS:].tolist())
+    return [each for place in sorted(chosen) for each in problems[place]._witnesses()]
+
+
+def _solve(
+    members: list[Problem], given: dict[str, Any], executor: Executor | None, progress: bool
+) -> list[Summary]:
+    natives = [problem._native for problem in members]
     with progress_bar(progress, len(members), "problem") as bar:
         if executor is None:
             report = None if bar is None else lambda finished: bar.update(finished - bar.n)

@@ -124,7 +124,7 @@ def fit_batch(
         one, point = next(job.first_curves(inputs))
         check_unit_of_x(form, x, one.x[0], point)
     try:
-        job = job._replace(words=job.trace(inputs).encode())
+        job = job._replace(words=job.trace(inputs).function.encode())
     except TraceError as error:
         job = job._replace(fallback_reason=str(error))
 

@@ -19,7 +19,8 @@ from .._common.typing import AnyArray, Array, Function, Shape
 from .._errors import TraceError, warn
 from .._minimizer.observer import progress_bar
 from . import data
-from .model import Model, check_for_sigma_x, check_point, check_solution, trace_pointwise
+from .model import Model, check_for_sigma_x, check_point
+from .pointwise import Pointwise, check_solution, trace_pointwise
 from .results import FitStatus
 from .settings import NOTHING, Inputs, Settings
 
@@ -86,7 +87,7 @@ class Job(NamedTuple):
             start = np.nan_to_num(one.start[0], nan=1.0)
             yield one, check_point(start, one.lower.ravel(), one.upper.ravel(), self.settings.fixed)
 
-    def trace(self, inputs: Arrays) -> _core.Function:
+    def trace(self, inputs: Arrays) -> Pointwise:
         """The model's trace, checked on the first curve whose start and `x` it accepts."""
         failure: Exception = TraceError("there are no curves to trace the model on")
         for one, point in self.first_curves(inputs):
@@ -98,7 +99,7 @@ class Job(NamedTuple):
                 failure = error
         raise failure
 
-    def _prepare(self, rows: Arrays, is_watched: bool) -> tuple[Any, Inputs, Array]:
+    def _prepare(self, rows: Arrays, is_watched: bool) -> tuple[Any, Inputs, Any]:
         """The native model and its inputs, and the plain predictors."""
         inputs = self.convert(rows)
         if self.words is None or self.settings.loss is not None or is_watched:
@@ -108,19 +109,23 @@ class Job(NamedTuple):
             if inputs.sigma_x.size:
                 one, point = next(self.first_curves(rows))
                 check_for_sigma_x(self.model, one.x[0], one.sigma_x[0], point)
-            return self.model.callback(), inputs, inputs.x
-        function = self.trace(rows) if self.words is None else _core.Function(self.words)
-        return function, inputs._replace(x=self.model.for_trace(inputs.x)), inputs.x
+            return self.model.callback(), inputs, (inputs.x, None)
+        traced = self.trace(rows) if self.words is None else Pointwise(_core.Function(self.words))
+        return (
+            traced.function,
+            inputs._replace(x=self.model.for_trace(inputs.x)),
+            (inputs.x, traced),
+        )
 
     def fit(self, rows: Arrays, report: Report = None, exchange: Function | None = None) -> Arrays:
         """With `exchange`, the rows are one part of a distributed fit."""
-        native, inputs, x = self._prepare(rows, report is not None)
+        native, inputs, (x, _) = self._prepare(rows, report is not None)
         with np.errstate(all="ignore"):
             found = _core.fit_batch(native, inputs, self.settings, report, exchange)
         if self.fallback_reason is None:
             solutions = found["parameters"].reshape(len(inputs.y), -1)
             for k in _curves_to_check(solutions, np.isfinite(found["cost"])):
-                check_solution(native, self.model, x[k % len(x)], solutions[k])
+                check_solution(native, self.model, x[k % len(x)], inputs.witness(solutions[k], k))
         return found
 
     def residuals(self, rows: Arrays, report: Report = None) -> Arrays:

@@ -10,6 +10,7 @@ import numpy as np
 from .._common.typing import Array
 from .._minimizer.options import merge, refuse
 from .._modelling.losses import LossFunction
+from .._tracing.recording import Witness
 
 NOTHING = np.empty(0)
 
@@ -38,6 +39,16 @@ class Inputs(NamedTuple):
     covariance: Array = NOTHING
     lower: Array = NOTHING
     upper: Array = NOTHING
+
+    def witness(self, solution: Array, curve: int = 0) -> Witness:
+        """A curve's solution with its bounds."""
+        lower, upper = (
+            np.atleast_2d(side)[curve % (side.size // len(solution))]
+            if side.size
+            else np.full(len(solution), none)
+            for side, none in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        return Witness(solution, lower, upper)
 
 
 def solver_options(options: Mapping[str, Any], mode: str) -> dict[str, Any]:

@@ -18,14 +18,8 @@ from .._minimizer.options import native_options
 from .._modelling.losses import LossFunction
 from . import data
 from .arguments import read_parameters
-from .model import (
-    Model,
-    check_for_sigma_x,
-    check_point,
-    check_solution,
-    check_unit_of_x,
-    trace_pointwise,
-)
+from .model import Model, check_for_sigma_x, check_point, check_unit_of_x
+from .pointwise import check_solution, trace_pointwise
 from .results import Fit, FitStatus, Source
 from .settings import NOTHING, Inputs, Settings, read_nan_policy, read_statistic, solver_options
 
@@ -120,10 +114,11 @@ def fit(
     reason = None
     try:
         traced = trace_pointwise(form, predictors, point)
-        source = Source(form, inputs, settings, traced, inputs._replace(x=form.for_trace(inputs.x)))
+        own = inputs._replace(x=form.for_trace(inputs.x))
+        source = Source(form, inputs, settings, traced.function, own, None, traced.on_demand)
         found = run(source)
         if np.isfinite(found["cost"]):
-            check_solution(traced, form, predictors, found["parameters"])
+            check_solution(traced.function, form, predictors, inputs.witness(found["parameters"]))
     except TraceError as error:
         reason = str(error)
     if reason is not None:

@@ -10,11 +10,14 @@ import numpy as np
 from .. import _core
 from .._common.conversion import float_array
 from .._common.typing import AnyArray, Array, Function, Unpack
+from .._errors import TraceError
+from .._modelling.confirmation import blame, compare, confirmed, fall_back
 from .._modelling.costs.callbacks import analytic
 from .._modelling.costs.plain import as_cost
 from .._modelling.handles import ids_of
 from .._modelling.manifolds import Manifold, check_manifold
 from .._modelling.problem import Problem, check_problem
+from .._tracing.recording import Witness
 from .keywords import MinimizeKeywords, SolveKeywords
 from .observer import observing
 from .options import BLOCK_OPTIONS, SolverOptions, merge, native_options, refuse
@@ -35,8 +38,12 @@ def solve(
     """
     native = check_problem(problem)._native
     given = merge(options, overrides)
-    with observing(given) as observer:
-        return make_summary(native.solve(*_native_arguments(given), observer))
+
+    def run() -> _core.Summary:
+        with observing(given) as observer:
+            return native.solve(*_native_arguments(given), observer)
+
+    return make_summary(confirmed([problem], run, is_solve=True))
 
 
 def _native_arguments(given: dict[str, Any]) -> tuple[dict[str, Any], list[Any], list[_core.Ids]]:
@@ -105,10 +112,13 @@ def solve_robust(
     """
     native = check_problem(problem)._native
     given = merge(options, overrides)
-    with observing(given) as observer:
-        found = native.solve_robust(
-            *_native_arguments(given), observer, threshold, ids_of(trusted, "trusted")
-        )
+    inliers = ids_of(trusted, "trusted")
+
+    def run() -> dict[str, Any]:
+        with observing(given) as observer:
+            return native.solve_robust(*_native_arguments(given), observer, threshold, inliers)
+
+    found = confirmed([problem], run, is_solve=True)
     return RobustSummary(**found | {"summary": make_summary(found["summary"])}, _problem=native)
 
 
@@ -163,10 +173,24 @@ def minimize(
     if binding.native.num_residuals != 1:
         raise ValueError(f"f must return one number, not {binding.native.num_residuals}")
     space = check_manifold(manifold)
-    with observing(given, state=state) as observer:
-        found = _core.minimize(
-            binding.native, start, space._native if space else None, native_options(given), observer
-        )
+    unbounded = np.full(len(start), np.inf)
+    start = start.copy()
+    while True:
+        try:
+            with observing(given, state=state) as observer:
+                found = _core.minimize(
+                    binding.native,
+                    start,
+                    space._native if space else None,
+                    native_options(given),
+                    observer,
+                )
+            failures = compare([(binding, Witness(found["x"], -unbounded, unbounded))])
+        except TraceError as error:
+            failures = blame(error, [binding])
+        if not failures:
+            break
+        fall_back(failures, [])
     summary = make_summary(found["summary"])
     success = summary.termination_type in ("CONVERGENCE", "USER_SUCCESS")
     return MinimizeResult(x=found["x"], cost=summary.final_cost, success=success, summary=summary)

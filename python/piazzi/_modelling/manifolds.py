@@ -257,13 +257,11 @@ class AutoDiffManifold(_BuiltIn):
         step_first = update_wrapper(partial(_with_step_first, plus), plus, updated=())
         moved = trace(step_first, Signature([delta.shape, x.shape], "ff", 1), np.r_[delta, x][None])
         step = trace(minus, Signature([y.shape, x.shape], "ff", 1), np.r_[y, x][None])
-        self._kept = moved.recorded.kept + step.recorded.kept
-        return _core.Manifold.traced(
-            ambient, tangent, moved.recorded.function, step.recorded.function
-        )
+        self._kept = [moved, step]
+        return _core.Manifold.traced(ambient, tangent, moved.function, step.function)
 
     def _called_back(self) -> list[object]:
-        return self._kept
+        return [each for each in self._kept if each.on_demand or each.recorded.kept]
 
 
 def _with_step_first(plus: Function, delta: Array, x: Array) -> Any:

@@ -14,6 +14,7 @@ from .._common.conversion import broadcast, filled
 from .._common.display import html_table
 from .._common.records import CompressedRows
 from .._common.typing import Array, Block, Function
+from .confirmation import Confirmed, confirmed
 from .costs.base import Cost
 from .costs.plain import as_cost
 from .costs.traced import MarginalPrior
@@ -63,7 +64,7 @@ class ResidualBlockEvaluation:
     """For each parameter block, the Jacobian in tangent space; `None` for a constant one."""
 
 
-class Problem:
+class Problem(Confirmed):
     """A robustified, bounds-constrained least-squares problem, `½ Σ ρᵢ(‖fᵢ(x)‖²)`.
 
     A parameter block is a writable float64 array. It is known by its memory, kept alive by the
@@ -83,7 +84,7 @@ class Problem:
                 f"evaluation_callback must be an EvaluationCallback, not {evaluation_callback!r}"
             )
         self._evaluation_callback = evaluation_callback
-        self._native = _core.Problem(evaluation_callback)
+        super().__init__(_core.Problem(evaluation_callback))
 
     def add_residual_block(
         self,
@@ -164,7 +165,11 @@ class Problem:
             The prior, or `None` if nothing is left to say about other blocks.
         """
         selections = self._select_all(blocks, "blocks")
-        found = self._native.marginal_prior(selections, first_estimate_jacobians)
+        found = confirmed(
+            [self],
+            lambda: self._native.marginal_prior(selections, first_estimate_jacobians),
+            lambda _: self._witnesses(only_news=True),
+        )
         prior = None
         if found is not None:
             neighbours = found.pop("neighbours")
@@ -362,7 +367,15 @@ class Problem:
         rows = None if residual_blocks is None else ids_of(residual_blocks, "residual_blocks")
         if num_threads is not None and num_threads < 1:
             raise ValueError(f"num_threads must be at least 1, not {num_threads}")
-        found = self._native.evaluate(columns, rows, apply_loss_function, derivatives, num_threads)
+        found = confirmed(
+            [self],
+            lambda: self._native.evaluate(
+                columns, rows, apply_loss_function, derivatives, num_threads
+            ),
+            None
+            if rows is None
+            else lambda _: [w for ids in rows for w in self._witnesses(True, ids)],
+        )
         return Evaluation(
             cost=found["cost"],
             residuals=found["residuals"],
@@ -396,7 +409,12 @@ class Problem:
     def _evaluate_block(
         self, handle: ResidualBlock, apply_loss: bool, is_new: bool
     ) -> ResidualBlockEvaluation:
-        found = self._native.evaluate_block(single_id(handle, "residual_block"), apply_loss, is_new)
+        ids = single_id(handle, "residual_block")
+        found = confirmed(
+            [self],
+            lambda: self._native.evaluate_block(ids, apply_loss, is_new),
+            lambda _: self._witnesses(True, ids),
+        )
         residuals = np.array(found["residuals"])
         jacobians = [
             None if cell is None else np.array(cell).reshape(len(residuals), -1)

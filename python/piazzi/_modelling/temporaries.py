@@ -29,9 +29,19 @@ TEMPORARY = _count_as_argument([])
 _TEMPORARY_ENTRY = _count_as_entries([[]])[0]
 
 
+def _can_tell_temporaries() -> bool:
+    """A Python that lends references to calls may count the same for a variable as for a
+    temporary."""
+    held: list[Any] = []
+    return _count_as_argument(held) > TEMPORARY and _count_as_entries([held])[0] > _TEMPORARY_ENTRY
+
+
+_CAN_TELL = _can_tell_temporaries()
+
+
 def warn_of_temporary_tables(parameters: Sequence[Block]) -> None:
     """`table[index]` is a copy, so what is solved into it never reaches the table."""
-    if not isinstance(parameters, (list, tuple)):
+    if not (_CAN_TELL and isinstance(parameters, (list, tuple))):
         return
     for k, count in enumerate(_count_as_entries(parameters)):
         entry = parameters[k]

@@ -1,8 +1,8 @@
 //! Evidence on whether a function's compiled code is the function.
 
 use super::function::Function;
-use super::limits::direction;
 use super::machine::Machine;
+use super::neighbourhood::direction;
 use super::numbers::Numbers;
 use super::tape::Tape;
 use super::variant::Variant;
@@ -79,16 +79,20 @@ impl Function {
 
     /// An output whose compiled derivatives by the first `num_variables` inputs plainly contradict
     /// the differences of its values at one of `points`, if there is one. At a kink, or where the
-    /// differences are noisy, nothing contradicts them.
+    /// differences are noisy, nothing contradicts them. The differences are taken along `direction`,
+    /// whose length is the scale of the variables, or if that is empty along several of its own choice.
     pub fn output_with_wrong_slope(
         &self,
         num_variables: usize,
         points: &[f64],
+        direction: &[f64],
     ) -> Result<Option<usize>> {
         let width = self.num_inputs();
         let height = self.num_outputs();
         require!(
-            num_variables <= width && points.len().is_multiple_of(width),
+            num_variables <= width
+                && direction.len() <= num_variables
+                && points.len().is_multiple_of(width),
             "the function does not fit these inputs"
         );
         let derivatives = self.compile_jacobian(&Variant::by_leading(num_variables))?;
@@ -100,7 +104,11 @@ impl Function {
         let mut jacobian = vec![0.0; height * num_variables];
         for point in points.chunks(width.max(1)) {
             derivatives.run_rows(point, 1, &mut values, &mut jacobian)?;
-            for direction in directions(&point[..num_variables]) {
+            let directions: Vec<Vec<(usize, f64)>> = match direction.is_empty() {
+                true => directions(&point[..num_variables]).collect(),
+                false => vec![direction.iter().copied().enumerate().collect()],
+            };
+            for direction in directions {
                 let coarse =
                     quotients(&mut machine, &tape, point, &values, &direction, &COARSE_STEPS)?;
                 for (row, slopes) in jacobian.chunks(num_variables.max(1)).enumerate() {
@@ -113,7 +121,10 @@ impl Function {
                     let first = coarse[row][0];
                     let mut spread = coarse[row].iter().map(|other| (other - first).abs());
                     let allowed = CONSISTENT * first.abs();
-                    if !is_far(&first) || !spread.all(|gap| gap < allowed) {
+                    // A variable at zero has no scale, so differences show only a slope that is lost.
+                    let has_scale = direction.iter().any(|&(column, _)| point[column] != 0.0);
+                    let counts = has_scale || size == 0.0;
+                    if !counts || !is_far(&first) || !spread.all(|gap| gap < allowed) {
                         continue;
                     }
                     let rounding = self.rounding_bounds(point)?[row] * (f64::EPSILON / JITTER);

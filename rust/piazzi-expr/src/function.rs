@@ -21,6 +21,7 @@ pub struct Function {
     /// The variants for direct calls, which are too frequent to take a lock.
     values: OnceLock<Arc<Tape>>,
     derivatives: OnceLock<Arc<JacobianTape>>,
+    pub(crate) survey: OnceLock<Arc<Tape>>,
 }
 
 impl Recording {
@@ -39,6 +40,7 @@ impl Function {
             native_codes: Cache::default(),
             values: OnceLock::new(),
             derivatives: OnceLock::new(),
+            survey: OnceLock::new(),
         }
     }
 
@@ -78,7 +80,7 @@ impl Function {
     }
 
     /// Adds the function to `graph`, and returns the nodes of its inputs and outputs.
-    fn import(&self, graph: &mut Graph) -> Result<(Vec<NodeId>, Vec<NodeId>)> {
+    pub(crate) fn import(&self, graph: &mut Graph) -> Result<(Vec<NodeId>, Vec<NodeId>)> {
         let inputs: Vec<_> = (0..self.num_inputs()).map(|input| graph.input(input)).collect();
         self.import_at(graph, &inputs).map(|outputs| (inputs, outputs))
     }
@@ -184,7 +186,10 @@ impl Function {
     }
 }
 
-fn cached<T>(cache: &OnceLock<Arc<T>>, make: impl FnOnce() -> Result<Arc<T>>) -> Result<&T> {
+pub(crate) fn cached<T>(
+    cache: &OnceLock<Arc<T>>,
+    make: impl FnOnce() -> Result<Arc<T>>,
+) -> Result<&T> {
     match cache.get() {
         Some(known) => Ok(known),
         None => make().map(|made| &**cache.get_or_init(|| made)),

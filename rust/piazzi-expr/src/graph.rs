@@ -82,6 +82,13 @@ impl Graph {
         })
     }
 
+    pub(crate) fn intern_call(&mut self, call: Call) -> u32 {
+        *self.known_calls.entry(call).or_insert_with_key(|call| {
+            self.calls.push(call.clone());
+            self.calls.len() as u32 - 1
+        })
+    }
+
     pub(crate) fn value(&self, node: NodeId) -> Option<f64> {
         match self.nodes[node as usize] {
             Node::Constant(slot) => Some(self.constants[slot as usize]),
@@ -316,10 +323,7 @@ impl Algebra for Importer<'_> {
     fn call(&mut self, function: &Arc<dyn External>, arguments: &[NodeId]) -> Result<Vec<NodeId>> {
         let graph = &mut *self.graph;
         let call = Call { function: function.clone(), arguments: arguments.to_vec() };
-        let call = *graph.known_calls.entry(call).or_insert_with_key(|call| {
-            graph.calls.push(call.clone());
-            graph.calls.len() as u32 - 1
-        });
+        let call = graph.intern_call(call);
         Ok((0..function.num_outputs() as u32)
             .map(|output| graph.node(Node::Result { call, output }))
             .collect())

@@ -2,10 +2,11 @@
 
 use super::differentiate::Tangent;
 use super::graph::{Graph, NodeId};
-use super::limits::{self, Displace, GuardSample, Neighbourhood};
+use super::guards::Guards;
+use super::limits;
 use super::machine::Machine;
+use super::neighbourhood::{Displace, GuardSample, Neighbourhood};
 use super::tape::Tape;
-use super::trace::Node;
 use piazzi_base::error::Result;
 use rustc_hash::FxHashSet;
 use std::sync::OnceLock;
@@ -19,31 +20,69 @@ pub struct JacobianTape {
     num_columns: usize,
     /// The columns along which a point can leave a guard.
     guard_columns: Vec<usize>,
-    /// The tape for points beside a guard, which differ also in the inputs that lanes usually share.
+    has_calls: bool,
     beside: OnceLock<Tape>,
+    /// Makes the graph again, if the tape for points beside a guard needs other formulas.
+    seed: Option<Box<dyn Fn() -> Result<Seeded> + Send + Sync>>,
+}
+
+/// A function that is ready to be differentiated.
+pub(crate) struct Seeded {
+    pub graph: Graph,
+    pub values: Vec<NodeId>,
+    /// The derivatives of the inputs, along `num_columns` directions.
+    pub seeds: Vec<(NodeId, Tangent)>,
+    pub num_columns: usize,
+    /// For each input, whether it is equal in all lanes.
+    pub is_uniform: Vec<bool>,
+    pub guards: Option<Guards>,
+}
+
+impl Seeded {
+    fn compile(&mut self) -> Result<Tape> {
+        let mut outputs = self.graph.jacobian(&self.values, &self.seeds, self.num_columns)?;
+        outputs.extend(self.guards.as_ref().map(|guards| guards.signature));
+        Ok(Tape::compile(&self.graph, &self.values, &outputs, |input| self.is_uniform[input]))
+    }
 }
 
 impl JacobianTape {
-    /// Differentiates `values` along `num_columns` directions. `seeds` gives the derivatives of the
-    /// inputs, and `is_uniform` names the inputs that are equal in all lanes.
-    pub fn compile(
-        graph: &mut Graph,
-        values: &[NodeId],
-        seeds: &[(NodeId, Tangent)],
-        num_columns: usize,
-        is_uniform: impl Fn(usize) -> bool,
+    pub(crate) fn compile(
+        seed: impl Fn() -> Result<Seeded> + Send + Sync + 'static,
     ) -> Result<Self> {
-        let guards = graph.find_guards(values, seeds);
-        let mut outputs = graph.jacobian(values, seeds, num_columns)?;
-        outputs.extend(guards.as_ref().map(|guards| guards.signature));
+        let mut seeded = seed()?;
+        let tape = seeded.compile()?;
+        let Seeded { graph, guards, .. } = seeded;
+        let may_have_epsilons = guards
+            .as_ref()
+            .is_some_and(|guards| !guards.epsilons.is_empty() || graph.calls_paths());
         Ok(Self {
-            tape: Tape::compile(graph, values, &outputs, is_uniform),
-            num_inputs: graph.nodes.iter().filter(|node| matches!(node, Node::Input(_))).count(),
-            num_values: values.len(),
-            num_columns,
+            tape,
+            num_inputs: seeded.is_uniform.len(),
+            num_values: seeded.values.len(),
+            num_columns: seeded.num_columns,
             guard_columns: guards.map_or(Vec::new(), |guards| guards.columns),
+            has_calls: !graph.calls.is_empty(),
             beside: OnceLock::new(),
+            seed: if may_have_epsilons { Some(Box::new(seed)) } else { None },
         })
+    }
+
+    /// The tape for points beside a guard. It adds no `ε` to a length, and its lanes may differ in
+    /// the inputs that they usually share.
+    pub(crate) fn beside(&self) -> Result<&Tape> {
+        if let Some(known) = self.beside.get() {
+            return Ok(known);
+        }
+        let mut bare = None;
+        if let Some(seed) = &self.seed {
+            let mut seeded = seed()?;
+            if let Some(guards) = &seeded.guards {
+                seeded.values = seeded.graph.without_epsilons(&seeded.values, guards);
+            }
+            bare = Some(seeded.compile()?);
+        }
+        Ok(self.beside.get_or_init(|| bare.as_ref().unwrap_or(&self.tape).without_uniform_inputs()))
     }
 
     /// The register of each value.
@@ -110,7 +149,8 @@ impl JacobianTape {
         let outputs =
             |lane: usize| registers.iter().map(|&at| machine.register(at)[lane]).collect();
         let mut neighbourhood = Neighbourhood {
-            tape: self.beside.get_or_init(|| self.tape.without_uniform_inputs()),
+            tape: self.beside()?,
+            has_calls: self.has_calls,
             num_inputs: self.num_inputs,
             num_values: self.num_values,
             num_columns: self.num_columns,

@@ -8,6 +8,7 @@ use super::function::Function;
 use super::machine::Machine;
 use super::record::Expr;
 use super::trace::External;
+use super::variant::Variant;
 use piazzi_base::error::{Result, require};
 use piazzi_base::id::fresh_stamp;
 use piazzi_base::threads::lock;
@@ -36,11 +37,14 @@ type Fork = (u32, usize, u64);
 const ENTRANCE: Fork = (0, 0, 0);
 
 /// The paths of one function that have been traced so far.
+#[derive(Clone)]
 pub struct Paths {
     num_variables: usize,
     num_values: usize,
-    tracer: Box<Tracer>,
-    known: Mutex<Known>,
+    tracer: Arc<Tracer>,
+    known: Arc<Mutex<Known>>,
+    /// Whether it is evaluated for the limit at a guard.
+    is_beside_guard: bool,
 }
 
 #[derive(Default)]
@@ -57,7 +61,13 @@ impl Paths {
         num_values: usize,
         tracer: impl Fn(&[f64], &[f64]) -> Result<Path> + Send + Sync + 'static,
     ) -> Self {
-        Self { num_variables, num_values, tracer: Box::new(tracer), known: Mutex::default() }
+        Self {
+            num_variables,
+            num_values,
+            tracer: Arc::new(tracer),
+            known: Arc::default(),
+            is_beside_guard: false,
+        }
     }
 
     /// Records a call of the function, to be made only where `guard` is not zero.
@@ -105,6 +115,10 @@ impl External for Paths {
         true
     }
 
+    fn without_epsilons(&self) -> Option<Arc<dyn External>> {
+        Some(Arc::new(Self { is_beside_guard: true, ..self.clone() }))
+    }
+
     fn evaluate(
         &self,
         len: usize,
@@ -119,8 +133,12 @@ impl External for Paths {
         let mut pending = vec![(ENTRANCE, Vec::new(), (0..len).collect::<Vec<usize>>())];
         while let Some((fork, outcomes, points)) = pending.pop() {
             let (stamp, path) = self.behind(fork, &outcomes, inputs_of(points[0]))?;
-            let tape = match jacobians {
-                Some(_) => &path.function.jacobian_tape(self.num_variables)?.tape,
+            let variant = Variant { is_path: true, ..Variant::by_leading(self.num_variables) };
+            let code = jacobians.is_some().then(|| path.function.compile_jacobian(&variant));
+            let code = code.transpose()?;
+            let tape = match &code {
+                Some(code) if self.is_beside_guard => code.beside()?,
+                Some(code) => &code.tape,
                 None => path.function.value_tape()?,
             };
             let rows: Vec<f64> =
@@ -142,8 +160,8 @@ impl External for Paths {
                 }
                 let own = &mut outputs[point * self.num_outputs()..][..self.num_outputs()];
                 own[..self.num_values].copy_from_slice(&result[..self.num_values]);
-                if let Some(jacobians) = &mut jacobians {
-                    let sample = path.function.jacobian_tape(self.num_variables)?.split(result);
+                if let (Some(jacobians), Some(code)) = (&mut jacobians, &code) {
+                    let sample = code.split(result);
                     own[self.num_values] = sample.guards;
                     jacobians[point * (num_entries + self.num_variables)..][..num_entries]
                         .copy_from_slice(&sample.jacobian[..num_entries]);

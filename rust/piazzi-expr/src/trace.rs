@@ -61,6 +61,10 @@ pub trait External: Send + Sync {
     fn reports_guards(&self) -> bool {
         false
     }
+    /// If it reports guards, the same function with no `ε` added to its lengths.
+    fn without_epsilons(&self) -> Option<Arc<dyn External>> {
+        None
+    }
     /// Evaluates `len` points, each a row of `inputs`, `outputs` and `jacobians`. A row of
     /// `jacobians` is an outputs × variables matrix in row-major order.
     fn evaluate(

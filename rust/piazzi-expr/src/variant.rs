@@ -1,7 +1,7 @@
 //! The one way from a trace to a tape.
 
 use super::graph::{Graph, NodeId};
-use super::jacobian_tape::JacobianTape;
+use super::jacobian_tape::{JacobianTape, Seeded};
 use super::tape::Tape;
 use super::trace::Traced;
 use piazzi_base::error::Result;
@@ -45,6 +45,8 @@ pub struct Variant {
     /// For each constant of the trace, its place among those that vary from lane to lane. The others,
     /// and those past the end, are folded into the code.
     pub varying: Vec<Option<usize>>,
+    /// Whether the function is one path of another.
+    pub is_path: bool,
 }
 
 impl Variant {
@@ -87,6 +89,12 @@ impl Variant {
     }
 
     pub(crate) fn compile_jacobian(&self, traced: &Traced) -> Result<JacobianTape> {
+        let variant = self.clone();
+        let traced = traced.clone();
+        JacobianTape::compile(move || variant.seed(&traced))
+    }
+
+    fn seed(&self, traced: &Traced) -> Result<Seeded> {
         let mut graph = Graph::new();
         let (inputs, values) = self.import(traced, &mut graph)?;
         let mut is_uniform: Vec<bool> =
@@ -118,8 +126,8 @@ impl Variant {
             }
             first_column += variable.num_columns() as u32;
         }
-        JacobianTape::compile(&mut graph, &values, &seeds, first_column as usize, |input| {
-            is_uniform[input]
-        })
+        let num_columns = first_column as usize;
+        let guards = graph.find_guards(&values, &seeds, self.is_path);
+        Ok(Seeded { graph, values, seeds, num_columns, is_uniform, guards })
     }
 }

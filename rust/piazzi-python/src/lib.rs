@@ -36,6 +36,7 @@ mod _core {
         solving::parts::Partition,
         solving::solve::minimize,
         solving::summary::Summary,
+        tracing::buffer::class_with_checked_buffer,
         tracing::function::Function,
         tracing::recording::{Recording, call_paths},
         tracing::trace::{Expr, Table, binary, select, unary},

@@ -111,9 +111,9 @@ pub mod __private {
     pub use crate::fitting::pinned_parameters;
     pub use crate::minimize::{Mode, OptionField};
     pub use crate::modelling::{DataField, Origin, Prior};
-    pub use crate::problem::ProblemPiece;
     #[cfg(feature = "distributed")]
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
+    pub use crate::problem::{ProblemPiece, Witness};
     pub use crate::program::Partition;
     pub use piazzi_base::choice::Choice;
     pub use piazzi_expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};

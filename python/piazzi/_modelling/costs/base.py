@@ -12,7 +12,7 @@ from ... import _core
 from ..._common.conversion import float_array, real_array
 from ..._common.typing import AnyArray, Array, Shape
 from ..._errors import PiazziError
-from ..._tracing.recording import Signature
+from ..._tracing.recording import CheckedCopy, Signature, Trace
 from ..._tracing.symbolic import active_session, is_traced, objects, wrap
 from ..._tracing.symbolic.session import suspended
 from ..._tracing.symbolic.values import plain
@@ -48,7 +48,16 @@ class Layout(NamedTuple):
 class Binding:
     """A cost made ready for one layout. It keeps alive whatever its native cost calls back."""
 
-    __slots__ = ("cost", "is_current", "kept", "layout", "native", "portable")
+    __slots__ = (
+        "cost",
+        "fall_back",
+        "is_current",
+        "kept",
+        "layout",
+        "native",
+        "portable",
+        "stand_in",
+    )
 
     def __init__(
         self, cost: Cost | None, layout: Layout, native: _core.Cost, kept: object = None
@@ -61,6 +70,10 @@ class Binding:
         """Says whether further blocks may use it as it is, unless they always may."""
         self.portable = cost
         """The cost to bind again in another process, with the state that it had here."""
+        self.stand_in: Trace | CheckedCopy | None = None
+        """What its native cost runs in place of the user's function, if anything."""
+        self.fall_back: Callable[[Binding], None] | None = None
+        """Gives it a cost that does without `stand_in`, unless the user has asked for a trace."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Sending the trace itself keeps what a closure held when it was added.

@@ -7,10 +7,24 @@ from typing import Any
 
 from ..._common.typing import AnyArray, Function
 from ..._errors import TraceError, warn
-from ..._tracing.recording import Snapshot, private_copy
+from ..._tracing.recording import CheckedCopy, Trace
 from .base import Binding, Cost, Layout
 from .callbacks import numeric_diff
-from .traced import AutoDiffCost
+from .traced import AutoDiffCost, as_points
+
+
+def warn_of_fallback(error: TraceError, binding: Binding) -> None:
+    if binding.stand_in is None:
+        reads = "It reads your globals and attributes during the solve: leave them"
+    else:
+        reads = (
+            "It keeps a copy of your globals and attributes, but cannot keep large arrays or "
+            "library objects as they are now: leave those"
+        )
+    warn(
+        f"{error}\nIt is differentiated numerically instead, at the speed of Python. {reads} "
+        "unchanged until it is solved. Pass pz.numeric_diff(f) to do without this warning."
+    )
 
 
 class PlainCost(AutoDiffCost):
@@ -21,25 +35,49 @@ class PlainCost(AutoDiffCost):
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
+        failure = None
         if layout not in self._untraceable:
             try:
-                return super()._bind(layout, samples, num_residuals)
+                binding = super()._bind(layout, samples, num_residuals)
             except TraceError as error:
-                if not self._untraceable:
-                    warn(
-                        f"{error}\nIt is differentiated numerically instead, at the speed of "
-                        "Python. It keeps a copy of your globals and attributes, but cannot keep "
-                        "large arrays or library objects as they are now: leave those unchanged "
-                        "until it is solved. Pass pz.numeric_diff(f) to do without this warning."
-                    )
-            self._untraceable.add(layout)
-        state = Snapshot(self._function)
-        numeric = numeric_diff(private_copy(self._function, state))
+                failure = None if self._untraceable else error
+                self._untraceable.add(layout)
+            else:
+                binding.fall_back = self._fall_back
+                return binding
+        copy = CheckedCopy.of(self._function, layout.signature, as_points(samples)[0])
+        numeric = numeric_diff(copy.function if copy else self._function)
         inner = numeric._bind(layout, samples, num_residuals)
-        # Problems know this cost by its address, so the binding keeps it alive.
-        binding = Binding(numeric, layout, inner.native, (inner, self))
-        binding.is_current = None if state.is_empty else state.is_unchanged
+        binding = Binding(None, layout, inner.native)
+        self._call_back(binding, numeric, inner, copy)
+        if failure is not None:
+            warn_of_fallback(failure, binding)
         return binding
+
+    def _call_back(
+        self, binding: Binding, numeric: Cost, inner: Binding, copy: CheckedCopy | None
+    ) -> None:
+        binding.cost = binding.portable = numeric
+        binding.native = inner.native
+        # Problems know this cost by its address, so the binding keeps it alive.
+        binding.kept = (binding.kept, inner, self)
+        binding.stand_in = copy
+        binding.fall_back = self._fall_back
+        binding.is_current = copy.original.state_is_unchanged if copy else None
+
+    def _fall_back(self, binding: Binding) -> None:
+        """Replaces a trace by a copy if there is a sound one, and a copy by the function itself."""
+        layout = binding.layout
+        self._untraceable.add(layout)
+        self._traces.pop(layout, None)
+        copy = None
+        if isinstance(binding.stand_in, Trace):
+            original = binding.stand_in.original
+            function = original.passed_copy()
+            copy = None if function is None else CheckedCopy(function, original)
+        numeric = numeric_diff(copy.function if copy else self._function)
+        inner = numeric._bind(layout, [], binding.native.num_residuals)
+        self._call_back(binding, numeric, inner, copy)
 
 
 _in_use: weakref.WeakValueDictionary[tuple[int, int], Cost] = weakref.WeakValueDictionary()

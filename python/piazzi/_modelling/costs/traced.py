@@ -39,6 +39,11 @@ class FunctionCost(Cost):
         return f"<{type(self).__name__} {name_of(self._function)}>"
 
 
+def as_points(samples: list[AnyArray]) -> Array:
+    """Arguments with a leading axis, as one row for each residual block."""
+    return np.concatenate([sample.reshape(len(sample), -1) for sample in samples], 1, dtype=float)
+
+
 def _never() -> bool:
     return False
 
@@ -56,35 +61,33 @@ class AutoDiffCost(FunctionCost):
     def _bind(
         self, layout: Layout, samples: list[AnyArray], num_residuals: int | None = None
     ) -> Binding:
-        points = np.concatenate(
-            [sample.reshape(len(sample), -1) for sample in samples], 1, dtype=float
-        )
+        points = as_points(samples)
         if layout in self._traces:
             known, binding = self._traces[layout]
-            # One more block with ordinary data needs no new check, as within one problem.
+            # One more block with ordinary data needs no new check: the solve will make one.
             is_routine = len(points) == 1 and binding.is_current is not _never
+            state = known.original.state
             if (
-                known.is_current()
+                state.is_complete and state.is_unchanged()
                 if is_routine and np.isfinite(points).all()
                 else known.holds_at(points)
             ):
                 return binding
         traced = trace(self._function, layout.signature, points)
-        function = traced.recorded.function
-        kept = traced.recorded.kept
-        if not function.num_outputs:
+        if not traced.function.num_outputs:
             raise ValueError(f"{name_of(self._function)} returns no residuals")
-        native = _core.Cost.traced(function, layout.block_sizes)
-        binding = Binding(
-            self, layout, native, ([np.array(sample[:1]) for sample in samples], kept)
-        )
+        native = _core.Cost.traced(traced.function, layout.block_sizes)
+        binding = Binding(self, layout, native, ([np.array(each[:1]) for each in samples], traced))
+        binding.stand_in = traced
+        original = traced.original
         if traced.recorded.has_formatted:
             # Data may act through their text, as the key of a dict, so all are tried.
             binding.is_current = _never
-        elif traced.can_go_stale:
-            binding.is_current = traced.is_current
-        if traced.can_go_stale and function.encode() is None:
-            binding.portable = AutoDiffCost(traced.frozen_function())
+        elif not original.state.is_empty:
+            binding.is_current = original.is_current
+        if not original.state.is_empty and traced.function.encode() is None:
+            original.keep_copy()
+            binding.portable = AutoDiffCost(original.passed_copy() or self._function)
         self._traces[layout] = traced, binding
         return binding
 

@@ -1,9 +1,9 @@
 """Turns a Python function into a checked trace. docs/architecture.md describes the steps."""
 
 from .attempts import Trace, trace
-from .copying import private_copy
+from .checked_copy import CheckedCopy
+from .comparison import Witness
 from .errors import name_of
 from .runs import Signature, flatten
-from .state import Snapshot
 
-__all__ = ["Signature", "Snapshot", "Trace", "flatten", "name_of", "private_copy", "trace"]
+__all__ = ["CheckedCopy", "Signature", "Trace", "Witness", "flatten", "name_of", "trace"]

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,49 +13,54 @@ from ... import _core
 from ..._common.typing import Array, Function
 from ..._errors import TraceError
 from ..symbolic.session import MAX_DECISIONS, TooManyDecisions, suspended
-from .copying import private_copy
-from .errors import located, name_of
-from .paths import Recorded, TooLong, record
-from .runs import Runner, Signature, flatten
+from .comparison import (
+    Mismatch,
+    Witness,
+    call,
+    call_or_fail,
+    calls_at,
+    check_slopes,
+    check_slopes_with_care,
+    check_values,
+    general_point,
+    is_known,
+    on_known_paths,
+)
+from .errors import located
+from .hook import NeedsStandIns
+from .original import Original
+from .paths import OnDemand, Recorded, TooLong, record
+from .runs import Runner, Signature
 from .state import Snapshot
 
 T = TypeVar("T")
-
-
-class Mismatch(TraceError):
-    """A trace is not the function that it was recorded from."""
-
-
-class Call(NamedTuple):
-    """A direct call, on numbers."""
-
-    point: Array
-    result: Array | None
 
 
 def first_that_holds(runner: Runner, point: Array, accept: Callable[[Recorded], T]) -> T:
     """What `accept` makes of the first trace for which it does not raise `Mismatch`.
 
     Plain NumPy with no branch needs nothing but traced arguments. All else gets stand-ins. Should
-    those disturb a function that only branches, it is traced without them.
+    those disturb a function that did not fail without them, it is traced without them after all.
     """
     failure: BaseException | None = None
-    has_branched = False
+    was_cut_short = False
     for is_adapted, may_branch in ((False, False), (True, True), (False, True)):
-        if failure is not None and not has_branched:
+        if failure is not None and not was_cut_short:
             break
+        # The run with stand-ins has shown that the function leaves the memory of arrays alone.
+        runner.is_watchful = failure is None
         try:
             recorded = record(runner, point.tolist(), is_adapted, may_branch)
         except TooLong:
             raise
-        except TooManyDecisions as error:
+        except (TooManyDecisions, NeedsStandIns) as error:
             if may_branch:
                 message = (
                     f"it makes more than {MAX_DECISIONS} decisions on traced values in one call; "
                     "use np.where, or split it into many residual blocks"
                 )
                 raise TraceError(message).with_traceback(error.__traceback__) from None
-            has_branched = True
+            was_cut_short = True
             continue
         except Exception as error:
             # Without stand-ins, the function might catch what was refused, and go on unseen.
@@ -72,98 +76,59 @@ def first_that_holds(runner: Runner, point: Array, accept: Callable[[Recorded], 
     raise failure
 
 
-def check_values(function: _core.Function, calls: list[Call]) -> None:
-    """Raises `Mismatch` unless the compiled trace gives what the direct calls did."""
-    mismatch = function.first_mismatch([c.point for c in calls], [c.result for c in calls])
-    if mismatch is not None:
-        place, values = mismatch
-        raise Mismatch(
-            f"its trace gives {np.array(values)} where calling it gives {calls[place].result}. It "
-            "must be a pure function of its arguments, with no random numbers, no state that "
-            "changes and no reliance on memory layout or object identity"
-        )
-
-
-def check_slopes(function: _core.Function, num_variables: int, points: Array) -> None:
-    """Raises `Mismatch` if the compiled derivatives contradict the compiled values."""
-    output = function.output_with_wrong_slope(num_variables, points)
-    if output is not None:
-        raise Mismatch(
-            f"the derivative of its result {output} contradicts the differences of its values, as "
-            "happens where a value is rounded or found by bisection"
-        )
-
-
-def general_point(point: Array, num_variables: int) -> Array:
-    """A point nearby, at which no zero, one or equal pair among the variables hides a term."""
-    moved = point.copy()
-    moved[:num_variables] = [
-        (value or 0.01) * (1 + 0.003 * math.sqrt(k % 100 + 2))
-        for k, value in enumerate(point[:num_variables].tolist())
-    ]
-    return moved
-
-
-def _call(function: Function, signature: Signature, point: Array) -> Call:
-    with np.errstate(all="ignore"), suspended():
-        result = function(*signature.numbers(point))
-    name = f"the result of {name_of(function)}"
-    return Call(point, None if result is None else flatten(result, name).astype(float))
-
-
-def _calls(function: Function, signature: Signature, points: Iterable[Array]) -> list[Call]:
-    """Direct calls at those of `points` at which the function does not raise."""
-    calls = []
-    for point in points:
-        with contextlib.suppress(Exception):
-            calls.append(_call(function, signature, point))
-    return calls
-
-
 @dataclass(frozen=True)
 class Trace:
-    """A checked trace, and the means to tell whether its function has changed since."""
+    """A trace, which is only a cache of its original."""
 
+    function: _core.Function
+    original: Original
     recorded: Recorded
-    _function: Function
-    _signature: Signature
-    _state: Snapshot
-    _witness: Call
-    """A call in general position, to be repeated where the state could not all be recorded."""
+    on_demand: OnDemand | None
 
     @property
-    def can_go_stale(self) -> bool:
-        return not self._state.is_empty
-
-    def frozen_function(self) -> Function:
-        """A copy of the function with its state as it is now."""
-        return private_copy(self._function, self._state)
-
-    def is_current(self) -> bool:
-        """Whether the function is still the one that was traced."""
-        if not self._state.is_unchanged():
-            return False
-        if self._state.is_complete:
-            return True
-        point, expected = self._witness
-        again = _calls(self._function, self._signature, [point])
-        return bool(again) and _as_bytes(again[0].result) == _as_bytes(expected)
+    def failure(self) -> TraceError | None:
+        """Why it could not go on during a solve, if it could not."""
+        return self.on_demand.failure if self.on_demand else None
 
     def holds_at(self, points: Array) -> bool:
-        """Whether the trace is current, and agrees with direct calls at `points`."""
-        if not self.is_current():
+        """Whether the function is known to be unchanged, and agrees with the trace at `points`."""
+        original = self.original
+        if not (original.state.is_complete and original.state.is_unchanged()):
             return False
-        calls = _calls(self._function, self._signature, points)
         try:
-            if calls:
-                check_values(self.recorded.function, calls)
-        except Mismatch:
+            check_values(self.function, calls_at(original.function, original.signature, points))
+        except TraceError:
             return False
+        finally:
+            original.refresh()
         return True
 
-
-def _as_bytes(result: Array | None) -> bytes | None:
-    return None if result is None else result.tobytes()
+    def compare(self, witnesses: Sequence[Witness]) -> None:
+        """Raises `TraceError` unless it has the function's values there, and at the first its
+        slope."""
+        signature = self.original.signature
+        if self.on_demand and self.on_demand.has_endless_path:
+            witnesses = [each for each in witnesses if is_known(self.function, each.point)]
+        if not witnesses:
+            return
+        first = witnesses[0]
+        direction = first.direction()
+        neighbour = first.neighbour(direction)
+        with self.original.as_added() as function:
+            if function is None:
+                return
+            calls = [call_or_fail(function, signature, witness.point) for witness in witnesses]
+            if is_known(self.function, neighbour):
+                calls += calls_at(function, signature, [neighbour])
+        try:
+            with on_known_paths():
+                check_values(self.function, calls)
+                if not self.recorded.kept:
+                    check_slopes(
+                        self.function, signature.num_variables, first.point[None], direction
+                    )
+        except Mismatch as error:
+            raise located(error, self.original.function) from None
 
 
 def trace(function: Function, signature: Signature, points: Array) -> Trace:
@@ -171,24 +136,49 @@ def trace(function: Function, signature: Signature, points: Array) -> Trace:
 
     An error that the function also raises on the first point comes back as itself.
     """
+    calls = [call(function, signature, points[0]), *calls_at(function, signature, points[1:])]
+    original = Original(function, signature, Snapshot(function))
+    runner = Runner(function, signature, original.state)
+    effects = runner.effects
     general = general_point(points[0], signature.num_variables)
-    # A function that remembers its last call is left remembering a point that no solve will visit.
-    calls = [_call(function, signature, points[0])]
-    calls += _calls(function, signature, [*points[1:], general])
-    state = Snapshot(function)
+    if effects.is_harmless:
+        # A function that remembers its last call is left remembering a point that no solve visits.
+        calls += calls_at(function, signature, [general])
+        original.refresh()
+        runner = Runner(function, signature, original.state)
+    original.calls = calls
 
-    def accept(recorded: Recorded) -> Recorded:
+    def accept(recorded: Recorded) -> Trace:
+        compiled = recorded.function
+        on_demand = None
+        if recorded.is_open:
+            on_demand = OnDemand(runner, original, recorded.is_adapted, recorded.num_values)
+            compiled = on_demand.complete(compiled)
+        traced = Trace(compiled, original, recorded, on_demand)
+        original.refresh()
         with suspended():
-            check_values(recorded.function, calls)
+            if not effects.is_harmless and is_known(compiled, general):
+                original.calls = calls + calls_at(function, signature, [general])
+                original.refresh()
+            check_values(compiled, original.calls)
             # The derivatives of a cost that is called back are the user's, and may be rough.
-            if not recorded.calls_costs:
-                tried = np.array([points[0], general])
-                check_slopes(recorded.function, signature.num_variables, tried)
-        return recorded
+            if not recorded.kept:
+                check = check_slopes if effects.is_harmless else check_slopes_with_care
+                check(compiled, signature.num_variables, np.array([points[0], general]))
+        return traced
 
     try:
-        recorded = first_that_holds(Runner(function, signature, state), points[0], accept)
+        traced = first_that_holds(runner, points[0], accept)
     except Exception as error:
         raise located(error, function) from None
-    state = state if state.is_unchanged() else Snapshot(function)
-    return Trace(recorded, function, signature, state, calls[-1])
+    finally:
+        if effects.may_write:
+            # This overwrites the traced values in places that no snapshot sees.
+            with contextlib.suppress(Exception):
+                call(function, signature, original.calls[-1].point)
+    original.refresh()
+    if not original.state.is_empty and (
+        effects.may_write or traced.recorded.is_adapted or traced.on_demand
+    ):
+        original.keep_copy()
+    return traced

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import enum
 import functools
 import types
@@ -10,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._common.typing import Function
-from ..symbolic.origins import is_own, names_in
+from ..symbolic.bytecode import names_in
+from ..symbolic.origins import is_own
+from .effects import effects_of, is_foreign_table
 from .state import MAX_ARRAY_SIZE, MISSING, Snapshot, read, write
 
 _MAX_DEPTH = 50
@@ -20,8 +24,9 @@ _MAX_DEPTH = 50
 def private_copy(function: Function, state: Snapshot, convert: Function | None = None) -> Function:
     """A copy of `function` that no later change to `state` affects, and that affects no one else.
 
-    Classes, large arrays and the objects of installed packages are shared. `convert` gives what to
-    put in the place of each value that is found.
+    Classes, large arrays and the objects of installed packages are shared, but for tables that the
+    function may fill. Links through those and between views are cut, so the copy may be another
+    function. `convert` gives what to put in the place of each value that is found.
     """
     copier = _Copier(state, convert or (lambda value: value))
     call = _read_from_class(type(function), "__call__")
@@ -91,6 +96,9 @@ class _Copier:
             return mapping
         if kind is types.SimpleNamespace or self._is_plain_object(value):
             return self._instance(value)
+        if is_foreign_table(kind) and effects_of(self._state).may_fill_foreign_table:
+            with contextlib.suppress(Exception):
+                return copy.deepcopy(value)
         return value
 
     @staticmethod

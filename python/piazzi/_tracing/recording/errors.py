@@ -15,6 +15,11 @@ _REMEDY = (
 )
 
 
+def code_of(function: Any) -> Any:
+    """The code that a call of `function` starts in, or `None`."""
+    return getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+
+
 def name_of(function: Any) -> str:
     return str(getattr(function, "__name__", type(function).__name__))
 
@@ -33,7 +38,9 @@ def _place(file: str, line: int) -> str:
 
 def located(error: BaseException, function: Any) -> TraceError:
     """A `TraceError` that names the line that stopped the trace, and a remedy."""
-    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    if getattr(error, "is_located", False):
+        return TraceError(*error.args)
+    code = code_of(function)
     own = innermost = (code.co_filename, code.co_firstlineno) if code else None
     for frame, line in traceback.walk_tb(error.__traceback__):
         module = frame.f_globals.get("__name__")
@@ -44,4 +51,6 @@ def located(error: BaseException, function: Any) -> TraceError:
     if own and own != innermost:
         where += f"called from {_place(*own)}"
     message = f"cannot trace {name_of(function)}{where}{_reason(error)}. {_REMEDY}"
-    return TraceError(message).with_traceback(error.__traceback__)
+    placed = TraceError(message).with_traceback(error.__traceback__)
+    vars(placed)["is_located"] = True
+    return placed

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import builtins
 import contextlib
+import functools
 import inspect
 import sys
 import threading
@@ -20,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from ..symbolic.origins import is_foundation
+from ..symbolic.origins import is_foundation, is_own
 from ..symbolic.session import current_session, is_adapting
 from ..symbolic.values import (
     Table,
@@ -78,9 +79,86 @@ def _restore(rebinding: _Rebinding) -> None:
             namespace[name] = rebinding.original
 
 
-def _is_only_reference(variables: Any, name: str) -> bool:
-    # The frame and the call below hold one each. Before Python 3.13, `variables` is a copy.
-    return sys.getrefcount(variables[name]) <= 2 + (type(variables) is dict)
+def _count_references(variables: Any, name: str) -> int:
+    return sys.getrefcount(variables[name])
+
+
+@functools.cache
+def _count_of_only_reference() -> int:
+    """What `_count_references` gives for an object that one local variable alone refers to.
+
+    It is -1 if this Python's counts do not tell that from an object with other holders.
+    """
+    counts: dict[str, int] = {}
+
+    def sample(passed: Any) -> None:
+        alone = np.zeros(1)
+        first = second = np.zeros(1)
+        del alone, first, second, passed
+
+    def count(frame: FrameType, event: str, _: Any) -> Any:
+        variables = frame.f_locals
+        if frame.f_code is sample.__code__ and "second" in variables and not counts:
+            for name in list(variables):
+                counts[name] = _count_references(variables, name)
+        return count
+
+    held = np.zeros(1)
+    with _hooked(count):
+        sample(held)
+    is_telling = counts and counts["alone"] < min(counts["first"], counts["passed"])
+    return counts["alone"] if is_telling else -1
+
+
+@functools.lru_cache(1024)
+def _has_readable_locals(code: CodeType) -> bool:
+    """Python 3.13.0 crashes on reading `f_locals` in a comprehension whose variable is also a
+    cell."""
+    own = code.co_varnames[code.co_argcount + code.co_kwonlyargcount :]
+    return sys.version_info < (3, 13) or set(code.co_cellvars).isdisjoint(own)
+
+
+@contextlib.contextmanager
+def _hooked(hook: Any) -> Iterator[None]:
+    previous = sys.gettrace()
+    sys.settrace(hook)
+    try:
+        yield
+    finally:
+        sys.settrace(previous)
+
+
+class NeedsStandIns(BaseException):
+    """Ends a run. It is no `Exception`, so that the function's own handlers let it through."""
+
+
+_RAW_MEMORY = frozenset({"frombuffer", "memoryview", "ctypes", "__array_interface__"})
+
+
+def _watch(frame: FrameType, event: str, _: Any) -> None:
+    code = frame.f_code
+    module = frame.f_globals.get("__name__")
+    if is_foundation(module):
+        return
+    names = code.co_names
+    if (
+        not _RAW_MEMORY.isdisjoint(names)
+        or "print" in names
+        or ("ndarray" in names and is_own(module))
+    ):
+        raise NeedsStandIns
+    if code.co_name == "__new__" and code.co_argcount:
+        kind = frame.f_locals[code.co_varnames[0]]
+        if isinstance(kind, type) and issubclass(kind, np.ndarray):
+            raise NeedsStandIns
+
+
+def watching(is_watchful: bool) -> contextlib.AbstractContextManager[None]:
+    """For a run without stand-ins: ends it before code that prints, or may take an array's memory.
+
+    In such a run `np.array` makes plain arrays of objects, which hand out their pointers.
+    """
+    return _hooked(_watch) if is_watchful else contextlib.nullcontext()
 
 
 def _adapt_locals(frame: FrameType, event: str, argument: Any) -> Any:
@@ -92,7 +170,7 @@ def _adapt_locals(frame: FrameType, event: str, argument: Any) -> Any:
     """
     if event == "exception" and (session := current_session()):
         session.errors_seen.append(argument[1].with_traceback(argument[2]))
-    if event != "line":
+    if event != "line" or not _has_readable_locals(frame.f_code):
         return _adapt_locals
     variables = frame.f_locals
     for name in list(variables):
@@ -103,7 +181,8 @@ def _adapt_locals(frame: FrameType, event: str, argument: Any) -> Any:
             continue
         if issubclass(kind, np.ndarray):
             is_own_data = is_promotable(variables[name]) and variables[name].flags.owndata
-            if (is_own_data and _is_only_reference(variables, name)) or is_traced(variables[name]):
+            is_alone = _count_references(variables, name) == _count_of_only_reference()
+            if (is_own_data and is_alone) or is_traced(variables[name]):
                 variables[name] = traced_array(variables[name])
             elif kind is np.ndarray and not holds_objects(variables[name]):
                 variables[name] = variables[name].view(Table)
@@ -135,11 +214,11 @@ def standing_in() -> Iterator[None]:
             rebindings.extend(_rebind(namespace, name) for name in names)
         return seen[key][1]
 
-    previous = sys.gettrace()
-    sys.settrace(enter)
+    # No hook runs inside another, so this is found out beforehand.
+    _count_of_only_reference()
     try:
-        yield
+        with _hooked(enter):
+            yield
     finally:
-        sys.settrace(previous)
         for rebinding in filter(None, rebindings):
             _restore(rebinding)

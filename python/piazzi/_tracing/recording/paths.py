@@ -1,30 +1,45 @@
 """Traces the paths through a function's branches, and joins them into one trace.
 
-If there are few, all are traced in advance, and each residual block selects its own. Otherwise only
-the path of the sample point is, and the solver asks for each further path when a block takes it.
+If there are few, and running the function is known to be harmless, all are traced in advance, and
+each residual block selects its own. Otherwise only the path of the sample point is, and the solver
+asks for each further path when a block takes it.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import _core
+from ..._common.typing import Array
 from ..._core import select
 from ..._errors import TraceError
-from ..symbolic.session import MAX_DECISIONS, Decision, Session, TooManyDecisions, suspended
+from ..symbolic.session import MAX_DECISIONS, Decision, Session, TooManyDecisions
+from .comparison import Call, Mismatch, call_or_fail, check_values, enter_new_path
 from .errors import located
-from .runs import Ending, Runner, flatten
+from .original import Original
+from .runs import Ending, Runner
 
 MAX_PATHS = 32
 """The most paths with a result that are traced in advance. Every block pays for all of them."""
 
-MAX_RUNS = 256
-"""The most runs in advance, with those that only end in an error."""
+MAX_WORK = 150_000
+"""What all runs in advance may take, in recorded operations: about a fifth of a second."""
+
+_MIN_RUNS = 4
+"""So many runs are worthwhile however long the function is."""
+
+_WORK_OF_QUESTION = 50
+"""An `if` on a traced value takes about as long as recording this many operations."""
+
+_LONGER_PATH = 32
+"""A path in advance with this many more decisions than twice the point's is a loop that runs
+wild."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +47,17 @@ class Recorded:
     """A trace, and what was noticed while it was recorded."""
 
     function: _core.Function
+    """If it `is_open`, a last output says whether a point takes a path that was not traced."""
+    is_open: bool
+    is_adapted: bool
     kept: list[object]
     """The Python objects that it calls back, which must live as long as it does."""
     has_formatted: bool
     has_clipped_slice: bool
 
     @property
-    def calls_costs(self) -> bool:
-        return any(type(kept) is not _OnDemand for kept in self.kept)
+    def num_values(self) -> int:
+        return self.function.num_outputs - self.is_open
 
 
 class TooLong(TraceError):
@@ -100,7 +118,7 @@ class _Explorer:
         self._runner = runner
         self._session = session
         self._is_exhaustive = is_exhaustive
-        self._num_runs = 0
+        self._max_work = 0
         self._num_paths = 0
         self.has_formatted = False
         self.has_clipped_slice = False
@@ -109,6 +127,8 @@ class _Explorer:
         """All paths that start with the outcomes `forced`."""
         tree = self._leaf(forced)
         path = self._session.path
+        if not forced:
+            self._set_budget(path)
         for depth in reversed(range(len(forced), len(path))):
             decision = path[depth]
             other = _OPEN
@@ -118,13 +138,22 @@ class _Explorer:
             tree = _join(decision, tree, other)
         return tree
 
+    def _work(self) -> int:
+        return self._session.recording.size + _WORK_OF_QUESTION * self._session.num_questions
+
+    def _set_budget(self, path: list[Decision]) -> None:
+        """After the first run. Each of its branches needs at least one more like it."""
+        self._max_work = max(MAX_WORK, _MIN_RUNS * self._work())
+        num_branches = sum(decision.is_branch for decision in path)
+        self._is_exhaustive &= (1 + num_branches) * self._work() <= self._max_work
+        self._session.max_decisions = min(MAX_DECISIONS, 2 * len(path) + _LONGER_PATH)
+
     def _leaf(self, forced: list[float]) -> _Tree:
         session = self._session
         # Half of the limit is left for this run, which may well be as long as all before it.
         is_large = session.recording.size > session.recording.MAX_SIZE // 2
-        if self._num_runs >= MAX_RUNS or self._num_paths > MAX_PATHS or (forced and is_large):
+        if forced and (is_large or self._num_paths > MAX_PATHS or self._work() > self._max_work):
             raise _OverBudget
-        self._num_runs += 1
         try:
             outputs = self._runner.run(session, forced)
         except TooManyDecisions:
@@ -149,22 +178,51 @@ class _Explorer:
         return _UNDEFINED if outputs is Ending.UNDEFINED else _OPEN
 
 
-class _OnDemand:
+class OnDemand:
     """Traces further paths for the solver, which may ask from any thread."""
 
-    def __init__(self, runner: Runner, is_adapted: bool, num_outputs: int) -> None:
+    def __init__(
+        self, runner: Runner, original: Original, is_adapted: bool, num_outputs: int
+    ) -> None:
         self._runner = runner.frozen()
+        self._original = original
         self._is_adapted = is_adapted
         self._num_outputs = num_outputs
         self._kept: list[object] = []
+        self.paths_left = math.inf
+        self.has_endless_path = False
+        self.failure: TraceError | None = None
+        """Why a path could not be traced, if one could not."""
+
+    def complete(
+        self, known: _core.Function, arrange: Callable[[list[Any]], list[Any]] = list
+    ) -> _core.Function:
+        """The function on all paths, from the trace of an open `Recorded`.
+
+        `arrange` makes the inputs of `known` from those of the runner. The caller keeps `self`
+        alive.
+        """
+        signature = self._runner.signature
+
+        def outputs(inputs: list[Any]) -> list[Any]:
+            *values, is_open = known.inline(arrange(inputs))
+            count = self._num_outputs
+            others = _core.call_paths(self, signature.num_variables, count, is_open, inputs)
+            return [select(is_open, other, value) for other, value in zip(others, values)]
+
+        return function_of(outputs, signature.num_variables, signature.size)
 
     def trace(self, forced: list[float], point: list[float]) -> tuple[_core.Function, list[float]]:
         """The path that starts with the outcomes `forced` and goes on as `point` does."""
+        enter_new_path()
         signature = self._runner.signature
         session = Session(signature.num_variables, point, self._is_adapted, MAX_DECISIONS)
         try:
+            self.paths_left -= 1
+            if self.paths_left < 0:
+                raise TraceError("it takes too many paths through its branches to trace them all")
             with np.errstate(all="ignore"), session.activated():
-                outputs = self._outputs(session, forced, point)
+                outputs = self._outputs(session, forced)
                 # The first decision that a point makes differently, and how it makes it.
                 departure: Any = -1.0
                 outcome: Any = 0.0
@@ -173,18 +231,22 @@ class _OnDemand:
                     departure = select(holds, departure, depth)
                     outcome = select(holds, outcome, decision.value)
                 function = session.recording.finish([*outputs, departure, outcome])
+            # A direct call of a loop that never ends would not come back.
+            if isinstance(session.refusal, TooManyDecisions):
+                self.has_endless_path = True
+            else:
+                self._compare(function, session, np.array(point))
         except Exception as error:
-            raise located(error, self._runner.function) from None
+            self.failure = located(error, self._original.function)
+            raise self.failure from None
         self._kept += session.kept
         return function, [decision.outcome for decision in session.path]
 
-    def _outputs(self, session: Session, forced: list[float], point: list[float]) -> list[Any]:
+    def _outputs(self, session: Session, forced: list[float]) -> list[Any]:
         try:
             outputs = self._runner.run(session, forced)
         except TooManyDecisions:
             outputs = Ending.UNDEFINED
-        if outputs is Ending.UNKNOWN or session.has_caught_accident:
-            self._confirm(session, outputs, point)
         if not isinstance(outputs, list):
             return [math.nan] * self._num_outputs
         if len(outputs) != self._num_outputs:
@@ -193,21 +255,28 @@ class _OnDemand:
             )
         return _where_valid(outputs, session.is_valid)
 
-    def _confirm(self, session: Session, outputs: list[Any] | Ending, point: list[float]) -> None:
-        """Raises unless a direct call ends as a run did in which an error may be due to tracing."""
+    def _compare(self, path: _core.Function, session: Session, point: Array) -> None:
+        """Raises unless a direct call ends as the path does."""
+        signature = self._runner.signature
+        with self._original.as_added() as function:
+            if function is None:
+                raise TraceError("it takes a new path, but has changed since it was added")
+            result = call_or_fail(function, signature, point).result
+        # The point takes this path, and so departs from it at no decision.
+        expected = None if result is None else np.append(result, [-1.0, 0.0])
         try:
-            with suspended():
-                result = self._runner.function(*self._runner.signature.numbers(np.array(point)))
-        except Exception:
-            result = None
-        if result is None and not isinstance(outputs, list):
-            return
-        if result is not None and isinstance(outputs, list):
-            found = list(map(session.at_point, outputs))
-            expected = flatten(result, "the result")
-            if len(found) == len(expected) and np.allclose(found, expected, 1e-9, 0, True):
-                return
-        raise session.error or session.errors_seen[0]
+            check_values(path, [Call(point, expected)])
+        except Mismatch as mismatch:
+            raise session.error or next(iter(session.errors_seen), mismatch) from None
+
+
+def function_of(
+    outputs: Callable[[list[Any]], list[Any]], num_variables: int, num_inputs: int
+) -> _core.Function:
+    """The trace of our own code, which makes no decisions."""
+    session = Session(num_variables, [0.0] * num_inputs, False, 0)
+    with session.activated():
+        return session.recording.finish(outputs(session.recording.inputs))
 
 
 def record(runner: Runner, point: list[float], is_adapted: bool, may_branch: bool) -> Recorded:
@@ -216,10 +285,10 @@ def record(runner: Runner, point: list[float], is_adapted: bool, may_branch: boo
     Raises:
         TooManyDecisions: If it branches although it may not, or never ends.
     """
-    try:
-        return _record(runner, point, is_adapted, may_branch, is_exhaustive=True)
-    except _OverBudget:
-        pass
+    # Only a run with stand-ins is one of a private copy.
+    if is_adapted and runner.effects.is_harmless:
+        with contextlib.suppress(_OverBudget):
+            return _record(runner, point, is_adapted, may_branch, is_exhaustive=True)
     return _record(runner, point, is_adapted, may_branch, is_exhaustive=False)
 
 
@@ -235,11 +304,7 @@ def _record(
             raise TraceError(
                 "the function returns None on every path that was traced, as if it lacked a return"
             )
-        if type(is_open) is not float:
-            tracer = _OnDemand(runner, is_adapted, len(outputs))
-            session.kept.append(tracer)
-            inputs = session.recording.inputs
-            others = _core.call_paths(tracer, num_variables, len(outputs), is_open, inputs)
-            outputs = [select(is_open, other, value) for other, value in zip(others, outputs)]
-        function = session.recording.finish(_where_valid(outputs, is_valid))
-    return Recorded(function, session.kept, explorer.has_formatted, explorer.has_clipped_slice)
+        has_gaps = type(is_open) is not float
+        function = session.recording.finish(_where_valid(outputs, is_valid) + [is_open] * has_gaps)
+    noticed = explorer.has_formatted, explorer.has_clipped_slice
+    return Recorded(function, has_gaps, is_adapted, session.kept, *noticed)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import enum
 import math
 import sys
@@ -15,11 +14,13 @@ import numpy as np
 from ..._common.conversion import real_array
 from ..._common.typing import AnyArray, Array, Function, Shape
 from ..._errors import TraceError
-from ..symbolic.origins import is_foundation, is_raise
+from ..symbolic.bytecode import is_raise
+from ..symbolic.origins import is_foundation
 from ..symbolic.session import Session, raise_deliberately, run_traced
 from ..symbolic.values import is_complex, is_traced, objects, wrap
 from .copying import private_copy
-from .hook import standing_in
+from .effects import effects_of
+from .hook import standing_in, watching
 from .stand_ins import adapted
 from .state import Snapshot
 
@@ -42,6 +43,10 @@ class Signature:
     @property
     def num_variables(self) -> int:
         return sum(map(math.prod, self.shapes[: self.num_varying]))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     def _split(self, point: AnyArray) -> list[AnyArray]:
         pieces = []
@@ -113,11 +118,16 @@ class Runner:
         self.function = function
         self.signature = signature
         self.state = state
+        self.effects = effects_of(state)
+        self.is_watchful = True
+        """Whether a run without stand-ins ends at code that needs them."""
 
     def frozen(self) -> Runner:
         """A runner that keeps the function's state as it is now."""
         function = private_copy(self.function, self.state)
-        return Runner(function, self.signature, Snapshot(function))
+        runner = Runner(function, self.signature, Snapshot(function))
+        runner.is_watchful = self.is_watchful
+        return runner
 
     def run(self, session: Session, forced: Sequence[float]) -> list[Any] | Ending:
         """The outputs of the path that starts with the outcomes `forced`."""
@@ -126,10 +136,14 @@ class Runner:
         function = self.function
         if session.is_adapted:
             function = private_copy(function, self.state, adapted)
+        elif self.effects.may_fill_foreign_table:
+            function = private_copy(function, self.state)
+        if self.effects.may_write:
+            self.state.note_long_collections()
         outputs: list[Any] | Ending
         outer = sys.exc_info()[1]
         try:
-            with standing_in() if session.is_adapted else contextlib.nullcontext():
+            with standing_in() if session.is_adapted else watching(self.is_watchful):
                 result = run_traced(function, arguments)
             outputs = Ending.UNDEFINED if result is None else flatten(result, "the result").tolist()
         except Exception as error:

@@ -150,7 +150,9 @@ _FUNCTIONS: dict[str, Function] = {
     "special.log_softmax": lambda x, axis=None: x - _log_sum_exp(x, axis, keepdims=True),
     "special.lambertw": _principal_lambert,
     "special.spherical_jn": _spherical_bessel,
-    "special.factorial": lambda n: each(functools.partial(elementwise.apply, "gamma"), n + 1),
+    "special.factorial": lambda n: where(
+        n < 0, 0.0, each(functools.partial(elementwise.apply, "gamma"), n + 1)
+    ),
     "interpolate.splev": _evaluate_knots,
     "spatial.cdist": _distances,
     "spatial.pdist": lambda x, *metric, **named: _distances(x, x, *metric, **named)[
@@ -220,6 +222,9 @@ def _pieces(spline: Any) -> Any:
     from scipy.interpolate import PPoly
 
     knots = np.unique(spline.t[spline.k : len(spline.t) - spline.k])
+    if spline.k == 0:
+        # The last knot may have a value of its own, which then holds beyond it too.
+        knots = np.append(knots, np.nextafter(knots[-1], np.inf))
     terms = [
         np.moveaxis(spline(knots[:-1], order), spline.axis, 0) / math.factorial(order)
         for order in range(spline.k, -1, -1)
@@ -319,6 +324,11 @@ _OUTSIDE = {
 """What each method of a distribution gives below and above its support."""
 
 
+def _has_closed_support(distribution: Any) -> bool:
+    kind = type(distribution)
+    return kind._support_mask is not kind._open_support_mask
+
+
 class _Distribution(_Wrapper):
     """Runs the formula of the standard form, such as `_pdf`, which is plain NumPy."""
 
@@ -352,7 +362,12 @@ class _Distribution(_Wrapper):
         result = result - np.log(scale) if name == "logpdf" else result
         low, high = given._get_support(*shapes)
         below, above = _OUTSIDE[name]
-        result = where(z < low, below, where(z > high, above, result))
+        is_density = name.endswith(("pdf", "pmf"))
+        # Each distribution says whether its density is defined at the ends of its support.
+        is_closed = is_density and (is_discrete or _has_closed_support(given))
+        is_below = z < low if is_closed else z <= low
+        is_above = z > high if is_closed else z >= high
+        result = where(is_below, below, where(is_above, above, result))
         result = where(np.floor(z) == z, result, below) if is_discrete else result
         is_valid = np.logical_and(given._argcheck(*shapes), np.greater(scale, 0))
         return wrap(objects(where(is_valid, result, np.nan)).reshape(shape))

@@ -101,7 +101,7 @@ def _type_of(value: Any) -> Any:
 
 def _as_arrays(argument: Any) -> Any:
     """Lists and plain arrays of traced values as traced arrays, to which NumPy dispatches."""
-    if not is_traced(argument):
+    if not is_traced(argument) or type(argument) is TracedArray:
         return argument
     try:
         return wrap(objects(argument))
@@ -115,7 +115,7 @@ def _call_numpy(function: Function, /, *args: Any, **kwargs: Any) -> Any:
         args = (list(args[0]), *args[1:])
     is_constant = not is_traced(args) and not is_traced(list(kwargs.values()))
     if not is_constant and function in values.FUNCTIONS:
-        return wrap(values.FUNCTIONS[function](*map(_as_arrays, args), **kwargs))
+        return values.call_replacement(function, tuple(map(_as_arrays, args)), kwargs)
     if not is_constant:
         keeps_lists = function in (np.block, np.concatenate)
         return wrap(function(*(wrap(args) if keeps_lists else map(_as_arrays, args)), **kwargs))
@@ -163,8 +163,8 @@ def _replacement(value: Any) -> Function | None:
         return functools.partial(_convert, value)
     if value is type:
         return type
-    if value is warnings.warn:
-        # Direct calls have given the warnings that apply. A path that no block takes has none.
+    if value is warnings.warn or value is print:
+        # Direct calls have said what applies. A path that no block takes has nothing to say.
         return lambda *args, **kwargs: None
     if isinstance(value, types.BuiltinFunctionType):
         if value is max or value is min:

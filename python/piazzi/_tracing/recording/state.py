@@ -5,14 +5,16 @@ from __future__ import annotations
 import collections
 import enum
 import functools
+import itertools
 import operator
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..symbolic.origins import is_foundation, is_own, names_in
+from ..symbolic.bytecode import names_in
+from ..symbolic.origins import is_foundation, is_own
 from ..symbolic.values import TracedArray, is_traced
 
 MAX_ENTRIES = 1000
@@ -24,7 +26,7 @@ MAX_ARRAY_SIZE = 4096
 _MAX_NESTING = 4
 """How deep in a new object a traced value is looked for."""
 
-_IMMUTABLE = (
+IMMUTABLE = (
     *(int, float, complex, str, bytes, range, slice, frozenset, type(None), type(...), enum.Enum),
     *(np.generic, np.dtype, np.ufunc, type(np.dot)),
     *(types.MemberDescriptorType, types.GetSetDescriptorType, types.WrapperDescriptorType),
@@ -35,7 +37,7 @@ _BY_NAME = frozenset({"getattr", "vars", "globals", "__dict__", "attrgetter", "a
 _OUTSIDE = frozenset({"globals", "environ", "getenv", "open", "load", "loadtxt"})
 """With these, code reads what no snapshot holds."""
 
-_CONSTRUCTORS = frozenset({"__new__", "__init__", "__post_init__"})
+CONSTRUCTORS = frozenset({"__new__", "__init__", "__post_init__"})
 
 MISSING = object()
 
@@ -73,6 +75,11 @@ def _items(collection: Any) -> list[Any]:
     return [*collection, *collection.values()] if isinstance(collection, dict) else [*collection]
 
 
+def _definition(function: Any) -> tuple[Any, ...]:
+    """What a reload in place replaces."""
+    return function.__code__, function.__defaults__, function.__kwdefaults__
+
+
 def _holds_traced(value: Any, depth: int = _MAX_NESTING) -> bool:
     if type(value) is TracedArray or is_traced(value):
         return True
@@ -92,16 +99,27 @@ class Snapshot:
     """
 
     def __init__(self, function: Any) -> None:
+        self.effects: Any = None
+        """What `effects_of` has found."""
         self.is_complete = True
         """Whether nothing that the function reads was too large or too opaque to record."""
         self.reached: dict[int, Any] = {}
         """The objects that were found, by their identity."""
         self.names: set[str] = {"__call__"}
         """The attributes that the code which was found names."""
+        self.codes: list[types.CodeType] = []
+        """The user's own code among them."""
+        self.has_gaps = False
+        """Whether some objects were not even found."""
+        self.shared: list[Any] = []
+        """The values of globals and of the attributes of classes and modules."""
+        self._functions: list[tuple[Any, tuple[Any, ...]]] = []
+        self._long: list[Any] = []
+        self._long_before: list[tuple[Any, list[Any]]] = []
         self._attributes: list[tuple[Any, str, Any]] = []
         self._collections: list[tuple[Any, list[Any]]] = []
         self._arrays: list[tuple[Any, bytes]] = []
-        self._classes: set[type] = set()
+        self.classes: set[type] = set()
         self._budget = MAX_ENTRIES
         self._pending = collections.deque([function])
         # Objects with attributes, each with the names that have been followed in it.
@@ -122,12 +140,12 @@ class Snapshot:
 
     def _visit_named_class(self, kind: type) -> None:
         self._visit_class(kind)
-        self._pending += [read(base, name) for base in kind.__mro__ for name in _CONSTRUCTORS]
+        self._pending += [read(base, name) for base in kind.__mro__ for name in CONSTRUCTORS]
 
     def _visit_class(self, kind: type) -> None:
         for base in kind.__mro__:
-            if base not in self._classes and not is_foundation(base.__module__):
-                self._classes.add(base)
+            if base not in self.classes and not is_foundation(base.__module__):
+                self.classes.add(base)
                 self._owners.append((base, set()))
 
     def _spend(self, count: int) -> bool:
@@ -138,11 +156,14 @@ class Snapshot:
 
     def _record(self, owner: Any, name: str) -> None:
         value = read(owner, name)
-        # Nobody rebinds the name of a module, so a function that names nothing else needs no check.
-        if not isinstance(value, types.ModuleType):
+        # Nobody rebinds the name `np`, so a function that names nothing else needs no check.
+        if not (isinstance(value, types.ModuleType) and is_foundation(value.__name__)):
             if not self._spend(1):
+                self.has_gaps = True
                 return
             self._attributes.append((owner, name, value))
+            if isinstance(owner, (dict, type, types.ModuleType, types.CellType)):
+                self.shared.append(value)
         self._pending.append(value)
 
     def _visit_array(self, array: Any) -> None:
@@ -154,6 +175,8 @@ class Snapshot:
     def _visit_function(self, function: Any) -> None:
         module = function.__globals__.get("__name__")
         if is_own(module):
+            self.codes.append(function.__code__)
+            self._functions.append((function, _definition(function)))
             names = names_in(function.__code__)
             self.names |= names
             self.is_complete &= _OUTSIDE.isdisjoint(names)
@@ -174,6 +197,8 @@ class Snapshot:
             if not isinstance(collection, tuple):
                 self._collections.append((collection, items))
             self._pending += items
+        else:
+            self._long.append(collection)
         if is_own(type(collection).__module__):
             self._visit_instance(collection)
 
@@ -182,7 +207,7 @@ class Snapshot:
         if getattr(kind, "_is_value", None) is True:
             self._record(instance, "array")
         wrapped = read(instance, "__wrapped__")
-        if wrapped is not MISSING or kind.__module__.partition(".")[0] in ("piazzi", "numpy"):
+        if wrapped is not MISSING or kind.__module__.partition(".")[0] == "piazzi":
             self._pending.append(wrapped)
             return
         self._owners.append((instance, set()))
@@ -195,7 +220,7 @@ class Snapshot:
         if is_class:
             # Operators are called without being named.
             wanted = {n for n, value in vars(owner).items() if n[:2] == "__" and callable(value)}
-            wanted = (wanted - _CONSTRUCTORS if is_own(owner.__module__) else set()) | (
+            wanted = (wanted - CONSTRUCTORS if is_own(owner.__module__) else set()) | (
                 stored & self.names
             )
         elif type(owner) is dict or isinstance(owner, types.ModuleType):
@@ -211,13 +236,20 @@ class Snapshot:
 
     @property
     def is_empty(self) -> bool:
-        """Whether the function reads nothing that can change."""
+        """Whether the function reads nothing that can change, its own code apart."""
         return self.is_complete and not (self._attributes or self._collections or self._arrays)
+
+    def unseen_entries(self) -> Iterator[Any]:
+        """The entries of the collections that were too long to follow."""
+        return itertools.chain.from_iterable(map(_items, self._long))
 
     def is_unchanged(self) -> bool:
         """Whether all that was recorded is as it was."""
         for owner, name, value in self._attributes:
             if read(owner, name) is not value:
+                return False
+        for function, definition in self._functions:
+            if not all(map(operator.is_, _definition(function), definition)):
                 return False
         for collection, items in self._collections:
             now = _items(collection)
@@ -225,9 +257,14 @@ class Snapshot:
                 return False
         return all(array.tobytes() == content for array, content in self._arrays)
 
+    def note_long_collections(self) -> None:
+        """Lets `remove_traced_values` mend also the collections that were too long to follow."""
+        self._long_before = [(collection, _items(collection)) for collection in self._long]
+
     def remove_traced_values(self) -> None:
         """Puts each object in which the function has kept a traced value back as it was."""
-        if self.is_unchanged():
+        long, self._long_before = self._long_before, []
+        if not long and self.is_unchanged():
             return
         spoilt = {
             id(owner)
@@ -241,7 +278,7 @@ class Snapshot:
                 (owner if type(owner) is dict else vars(owner)).pop(name)
             else:
                 write(owner, name, value)
-        for collection, items in self._collections:
+        for collection, items in self._collections + long:
             known = set(map(id, items))
             if any(id(item) not in known and _holds_traced(item) for item in _items(collection)):
                 _refill(collection, items)
@@ -253,7 +290,7 @@ def _follows(*attributes: str) -> Callable[[Snapshot, Any], None]:
 
 _VISITORS: list[tuple[Any, Callable[[Snapshot, Any], None]]] = [
     (types.BuiltinMethodType, _follows("__self__")),
-    (_IMMUTABLE, _follows()),
+    (IMMUTABLE, _follows()),
     (np.ndarray, Snapshot._visit_array),
     (types.FunctionType, Snapshot._visit_function),
     (types.MethodType, _follows("__func__", "__self__")),

@@ -12,6 +12,8 @@ from .scalar import BINARY, UNARY, as_expr
 _abs, _sqrt, _exp, _log = (UNARY[name] for name in ("absolute", "sqrt", "exp", "log"))
 _sin, _cos, _sinh, _cosh = (UNARY[name] for name in ("sin", "cos", "sinh", "cosh"))
 _less, _equal, _copysign = (BINARY[name] for name in ("less", "equal", "copysign"))
+_asinh = UNARY["arcsinh"]
+_atan2 = BINARY["arctan2"]
 
 _MAX_MULTIPLIED_POWER = 100
 """Up to this whole exponent a power is a product, as in NumPy, and so has a slope at zero."""
@@ -113,6 +115,43 @@ def _scaled(z: Complex, factor: float) -> Complex:
     return Complex(z.real * factor, z.imag * factor)
 
 
+def _shifted(z: Complex, real: float) -> Complex:
+    return Complex(z.real + real, z.imag)
+
+
+def _negated(z: Complex) -> Complex:
+    return Complex(-z.real, -z.imag)
+
+
+# Kahan's formulas ("Branch cuts for complex elementary functions", 1987) work on p = √(1 + z) and
+# m = √(1 - z), whose signed zeros put the cuts on the right side.
+def _inverse_sine(z: Complex) -> Complex:
+    p = _root(_shifted(z, 1.0))
+    m = _root(_shifted(_negated(z), 1.0))
+    real = _atan2(z.real, m.real * p.real - m.imag * p.imag)
+    return Complex(real, _asinh(m.real * p.imag - m.imag * p.real))
+
+
+def _inverse_cosine(z: Complex) -> Complex:
+    p = _root(_shifted(z, 1.0))
+    m = _root(_shifted(_negated(z), 1.0))
+    return Complex(2.0 * _atan2(m.real, p.real), _asinh(p.real * m.imag - p.imag * m.real))
+
+
+def _inverse_hyperbolic_cosine(z: Complex) -> Complex:
+    p = _root(_shifted(z, 1.0))
+    m = _root(_shifted(z, -1.0))
+    return Complex(_asinh(m.real * p.real + m.imag * p.imag), 2.0 * _atan2(m.imag, p.real))
+
+
+def _inverse_hyperbolic_tangent(z: Complex) -> Complex:
+    # It is log((1 + z) / (1 - z)) / 2, and |1 + z|² = |1 - z|² + 4 Re z.
+    x = z.real
+    y = z.imag
+    real = UNARY["log1p"](4.0 * x / ((1.0 - x) * (1.0 - x) + y * y)) / 4.0
+    return Complex(real, _atan2(2.0 * y, (1.0 - x) * (1.0 + x) - y * y) / 2.0)
+
+
 def _equals(a: Complex, b: Complex) -> Any:
     return _equal(a.real, b.real) * _equal(a.imag, b.imag)
 
@@ -143,7 +182,7 @@ OPERATIONS: dict[str, Function] = {
     "equal": _equals,
     "not_equal": lambda a, b: UNARY["logical_not"](_equals(a, b)),
     "positive": lambda z: z,
-    "negative": lambda z: Complex(-z.real, -z.imag),
+    "negative": _negated,
     "conjugate": lambda z: Complex(z.real, -z.imag),
     "absolute": _modulus,
     "square": lambda z: _multiply(z, z),
@@ -159,6 +198,12 @@ OPERATIONS: dict[str, Function] = {
     "sin": lambda z: _over_i(_hyperbolic_sine(_times_i(z))),
     "cos": lambda z: _hyperbolic_cosine(_times_i(z)),
     "tan": lambda z: _over_i(_hyperbolic_tangent(_times_i(z))),
+    "arcsin": _inverse_sine,
+    "arccos": _inverse_cosine,
+    "arctan": lambda z: _over_i(_inverse_hyperbolic_tangent(_times_i(z))),
+    "arcsinh": lambda z: _over_i(_inverse_sine(_times_i(z))),
+    "arccosh": _inverse_hyperbolic_cosine,
+    "arctanh": _inverse_hyperbolic_tangent,
     "isnan": _either_part("isnan", "logical_or"),
     "isinf": _either_part("isinf", "logical_or"),
     "isfinite": _either_part("isfinite", "logical_and"),

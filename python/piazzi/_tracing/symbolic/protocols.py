@@ -11,8 +11,8 @@ import numpy as np
 from ..._common.typing import Function
 from ..._core import Expr, select
 from . import elementwise, values
+from .bytecode import is_formatting
 from .complex import Complex
-from .origins import is_formatting
 from .scalar import UNARY, truth
 from .session import active_session, current_session, raise_deliberately, refuse, sees_numbers
 
@@ -141,7 +141,7 @@ def install() -> None:
         "__array_ufunc__": values.array_ufunc,
         "__array_function__": values.array_function,
         "__getattr__": _array_attribute,
-        "__getitem__": lambda self, key: values.wrap(values.objects(self)[key]),
+        "__getitem__": lambda self, key: values.wrap(values.traced_array(self)[key]),
         "__iter__": None,
         "__pos__": lambda self: self,
         "__abs__": lambda self: elementwise.apply("absolute", self),

@@ -85,6 +85,11 @@ def _times_logarithm(a: Any, b: Any, logarithm: str) -> Any:
     return select(_equal(a, 0.0), select(_is_nan(b), b, 0.0), a * UNARY[logarithm](b))
 
 
+def _huber(delta: Any, r: Any) -> Any:
+    value = select(_less(delta, _abs(r)), delta * (_abs(r) - delta / 2), r * r * 0.5)
+    return select(_less(delta, 0.0), math.inf, value)
+
+
 def _bitwise(logical: str) -> Function:
     def operation(*operands: Any) -> Any:
         if not all(map(is_boolean, operands)):
@@ -136,9 +141,7 @@ BINARY |= {
     "logaddexp": _log_add_exp,
     "logaddexp2": lambda a, b: _log_add_exp(a * math.log(2), b * math.log(2)) / math.log(2),
     "ldexp": lambda a, b: a * _power(2.0, b),
-    "huber": lambda delta, r: select(
-        _less(delta, _abs(r)), delta * (_abs(r) - delta / 2), r * r * 0.5
-    ),
+    "huber": _huber,
     "boxcox": lambda x, power: select(
         _equal(power, 0.0), _log(x), UNARY["expm1"](power * _log(x)) / power
     ),

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from ... import _core
 from ..._core import Expr
 from ..._errors import TraceError
-from .origins import can_catch, is_foundation
+from .bytecode import can_catch
+from .origins import is_foundation
 
 MAX_DECISIONS = 10_000
 """The most decisions on one path. A loop that makes more is taken never to end."""
@@ -59,6 +60,8 @@ class Session:
         self.max_decisions = max_decisions
         self.kept: list[object] = []
         """The Python objects that the trace calls back."""
+        self.num_questions = 0
+        """How often Python has asked for a traced value, in all runs."""
         self.begin_run(())
 
     def begin_run(self, forced: Sequence[float]) -> None:
@@ -78,7 +81,8 @@ class Session:
         self.has_formatted = False
         """Whether a traced value became text, through which it could act unseen."""
         self.has_clipped_slice = False
-        """Whether a slice reached past the end of a traced array."""
+        """Whether a slice reached past the end of a traced array with an even size, as a pair
+        has."""
 
     @contextlib.contextmanager
     def activated(self) -> Iterator[None]:
@@ -98,6 +102,7 @@ class Session:
     def _outcome(self, value: Expr, is_branch: bool) -> float:
         if value.literal is not None:
             return value.literal
+        self.num_questions += 1
         for earlier in self.path[-_REMEMBERED:]:
             if value.is_same(earlier.value):
                 return earlier.outcome

@@ -9,10 +9,11 @@ from __future__ import annotations
 import operator
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from ... import _core
 from ..._common.typing import AnyArray, Function
 from ..._core import Expr
 from ..._errors import TraceError
@@ -57,7 +58,14 @@ def holds_objects(value: Any) -> bool:
 def objects(value: Any) -> AnyArray:
     """`value` as a plain array of objects."""
     array = np.asarray(value)
-    return array if array.dtype == _OBJECT else array.astype(object)
+    if array.dtype != _OBJECT:
+        return array.astype(object)
+    if type(value) in (list, tuple) and TracedArray in map(type, array.flat):
+        # NumPy takes an array without axes for an entry of its own.
+        array.flat[:] = [
+            entry.item() if type(entry) is TracedArray else entry for entry in array.flat
+        ]
+    return array
 
 
 def traced_array(value: Any) -> Any:
@@ -156,10 +164,7 @@ def array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: A
             if is_traced([mask, result, out])
             else np.where(plain(mask), plain(result), plain(out))
         )
-    if not holds_objects(out) and is_traced(result):
-        raise refuse(WRITE_REMEDY)
-    out[...] = result
-    return wrap(out)
+    return _stored(result, out)
 
 
 def apply_ufunc(name: str, method: str, arguments: list[AnyArray], options: dict[str, Any]) -> Any:
@@ -187,6 +192,26 @@ def _as_number(value: Any) -> Any:
     return value.as_integer() if type(value) is Expr and value.kind == "b" else value
 
 
+def call_replacement(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Calls what `FUNCTIONS` has for `function`, and gives the result the form that NumPy would."""
+    options = dict(kwargs)
+    out = options.pop("out", None)
+    result = FUNCTIONS[function](*args, **options)
+    if out is not None:
+        return _stored(wrap(result), out)
+    if function in CREATORS or (function is np.where and len(args) == 3):
+        # Also without axes this is an array, which can be assigned to.
+        return traced_array(result) if holds_objects(result) or is_traced(result) else result
+    return wrap(result)
+
+
+def _stored(result: Any, out: Any) -> Any:
+    if not holds_objects(out) and is_traced(result):
+        raise refuse(WRITE_REMEDY)
+    out[...] = result
+    return out.view(TracedArray) if type(out) is np.ndarray and holds_objects(out) else out
+
+
 def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
     """`__array_function__` of traced scalars and arrays."""
     is_constant = not is_traced(args) and not is_traced(list(kwargs.values()))
@@ -195,7 +220,10 @@ def array_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) ->
         return _on_numbers(function, args, kwargs)
     try:
         if replacement is not None and not (is_constant and function not in CREATORS):
-            return wrap(replacement(*args, **kwargs))
+            return call_replacement(function, args, kwargs)
+        out = kwargs.get("out")
+        if isinstance(out, np.ndarray):
+            return _stored(function(*args, **{k: kwargs[k] for k in kwargs if k != "out"}), out)
         if replacement is not None:
             return _on_numbers(function, args, kwargs)
         return _on_objects(function, args, kwargs)
@@ -299,8 +327,17 @@ def _note_clipping(array: AnyArray, key: Any) -> None:
     for subscript in key if type(key) is tuple else (key,):
         for end in (subscript.start, subscript.stop) if type(subscript) is slice else ():
             is_number = end is not None and type(end) is not Expr
-            if is_number and abs(end) > max(array.shape) and (session := current_session()):
+            is_past_end = is_number and abs(end) > max(array.shape, default=0)
+            if is_past_end and array.size % 2 == 0 and (session := current_session()):
                 session.has_clipped_slice = True
+
+
+def _part(array: AnyArray, take: Function) -> Any:
+    """The real or imaginary parts. NumPy gives a view, so a write to this copy would be lost."""
+    parts = each(take, array)
+    if isinstance(parts, np.ndarray):
+        parts.flags.writeable = False
+    return parts
 
 
 def _delegate(name: str) -> Callable[..., Any]:
@@ -310,7 +347,10 @@ def _delegate(name: str) -> Callable[..., Any]:
     return method
 
 
-class TracedArray(np.ndarray[Any, Any]):
+_CheckedBuffer: Any = _core.class_with_checked_buffer()
+
+
+class TracedArray(_CheckedBuffer, np.ndarray[Any, Any]):  # type: ignore[misc]
     """An array of objects on which NumPy's functions record operations."""
 
     # The method `dot` of a plain array then returns a traced one.
@@ -356,6 +396,9 @@ class TracedArray(np.ndarray[Any, Any]):
         """To the traced function, the type that the array has in a direct call."""
         if not sees_numbers(sys._getframe(1)):
             return _true_dtype(self)
+        return self._apparent_dtype()
+
+    def _apparent_dtype(self) -> Any:
         if is_complex(self):
             return np.dtype(complex)
         kinds = {getattr(entry, "kind", "f") for entry in self.flat}
@@ -363,13 +406,27 @@ class TracedArray(np.ndarray[Any, Any]):
 
     @property  # type: ignore[misc]
     def real(self) -> Any:
-        return each(lambda z: z.real, self) if is_complex(self) else self
+        return _part(self, lambda z: z.real) if is_complex(self) else self
 
     @property  # type: ignore[misc]
     def imag(self) -> Any:
-        return each(lambda z: z.imag if is_complex_number(z) else 0.0, self)
+        return _part(self, lambda z: z.imag if is_complex_number(z) else 0.0)
+
+    def _refuse_buffer(self) -> NoReturn:
+        raise refuse("a traced array has no floats in its memory for other code to use")
+
+    def _check_buffer(self, asks_for_format: bool) -> None:
+        """Compiled code that asks for the format sees that it holds objects. A view can be cast."""
+        if not asks_for_format or not {"memoryview", "data"}.isdisjoint(
+            sys._getframe(1).f_code.co_names
+        ):
+            self._refuse_buffer()
+
+    ctypes = property(_refuse_buffer)
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
+        if not kwargs.get("copy", True) and np.dtype(dtype) == self._apparent_dtype():
+            return self
         if not is_traced(self):
             return promoted(plain(self).astype(dtype))
         return convert(self, dtype)

@@ -13,3 +13,4 @@ pub mod residuals;
 pub mod state;
 pub mod terms;
 pub mod transport;
+pub mod witnesses;

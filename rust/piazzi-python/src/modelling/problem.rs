@@ -12,6 +12,7 @@ use crate::modelling::registry::Registry;
 use crate::modelling::state::{State, lock};
 use crate::modelling::terms::Term;
 use crate::modelling::transport::Exported;
+use crate::modelling::witnesses::Witness;
 use crate::solving::parts::Partition;
 use crate::solving::solve::Ordering;
 use crate::solving::summary::Summary;
@@ -348,6 +349,27 @@ impl Problem {
         observer: Option<Py<PyAny>>,
     ) -> PyResult<Bound<'py, PyDict>> {
         self.state()?.solve_parts(options, observer)
+    }
+
+    fn witnesses<'py>(
+        &self,
+        py: Python<'py>,
+        only_news: bool,
+        among: Option<&Ids>,
+    ) -> PyResult<Vec<Witness<'py>>> {
+        self.state()?.witnesses(py, only_news, among)
+    }
+
+    fn bindings<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyAny>>> {
+        Ok(self.state()?.terms.objects(py))
+    }
+
+    fn follow_fallbacks(&self, py: Python) -> PyResult<bool> {
+        self.state()?.follow_fallbacks(py)
+    }
+
+    fn rewind(&self, py: Python) -> PyResult<()> {
+        self.state()?.rewind(py)
     }
 
     fn partition(&self) -> PyResult<Partition> {

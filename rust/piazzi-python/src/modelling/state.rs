@@ -33,6 +33,8 @@ pub struct State {
     /// What marginalized blocks get back when they are used again, by [`Registry::cell_of`].
     pub retired: FxHashMap<(usize, usize), Retired>,
     pub has_callback: bool,
+    /// The problem's storage at the start of its last solve.
+    pub start: Vec<f64>,
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

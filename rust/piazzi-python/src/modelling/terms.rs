@@ -6,7 +6,7 @@ use crate::modelling::loss::Loss;
 use piazzi::{ResidualBlockId, ResidualBlocks};
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit, intern};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use std::sync::Arc;
 type Key = Arc<[usize]>;
 
 /// The address of a `piazzi._modelling.costs.base.Binding`.
-type Address = usize;
+pub type Address = usize;
 
 /// A Python cost made ready for one shape of arguments.
 pub struct Binding {
@@ -23,6 +23,10 @@ pub struct Binding {
     key: Key,
     /// For a trace that can go out of date, a callable that says whether it still serves.
     pub is_current: Option<Py<PyAny>>,
+    /// Whether its cost stands in for a function of the user's, as a trace or a copy does.
+    is_stand_in: bool,
+    /// The paths that its witnesses have taken.
+    paths: FxHashSet<u64>,
     num_blocks: usize,
 }
 
@@ -32,6 +36,8 @@ impl Binding {
             cost: native_cost(&object)?,
             key: key.into(),
             is_current: object.getattr(intern!(object.py(), "is_current"))?.extract()?,
+            is_stand_in: !object.getattr(intern!(object.py(), "stand_in"))?.is_none(),
+            paths: FxHashSet::default(),
             object: object.unbind(),
             num_blocks: 0,
         })
@@ -62,6 +68,8 @@ pub struct Terms {
     latest: FxHashMap<Key, Address>,
     /// By the number of their first block.
     records: BTreeMap<u64, Record>,
+    /// The number of the first block that was added after the last survey.
+    surveyed: u64,
 }
 
 impl Terms {
@@ -81,6 +89,53 @@ impl Terms {
             binding: self.bindings[&record.binding].object.bind(py).clone(),
             loss: record.loss.as_ref().map(|loss| loss.bind(py).clone()),
         })
+    }
+
+    pub fn address_of(&self, id: ResidualBlockId) -> Option<Address> {
+        self.records.range(..=id.number()).next_back().map(|(_, record)| record.binding)
+    }
+
+    pub fn objects<'py>(&self, py: Python<'py>) -> Vec<Bound<'py, PyAny>> {
+        self.bindings.values().map(|binding| binding.object.bind(py).clone()).collect()
+    }
+
+    pub fn has_stand_ins(&self) -> bool {
+        self.bindings.values().any(|binding| binding.is_stand_in)
+    }
+
+    /// The numbers of all blocks, or of those that are new since the last call.
+    pub fn numbers_to_survey(&mut self, only_news: bool) -> std::ops::Range<u64> {
+        let end = self.records.values().next_back().map_or(0, |record| record.end);
+        let first = std::mem::replace(&mut self.surveyed, end);
+        if only_news { first..end } else { 0..end }
+    }
+
+    /// The binding of a block, if it is a stand-in, and whether `path` is new to it.
+    pub fn note_path<'py>(
+        &mut self,
+        py: Python<'py>,
+        id: ResidualBlockId,
+        path: u64,
+    ) -> Option<(Bound<'py, PyAny>, bool)> {
+        /// Choices among many table entries are paths too, and need no witness each.
+        const MAX_PATHS: usize = 64;
+        let address = self.address_of(id)?;
+        let binding = self.bindings.get_mut(&address).filter(|binding| binding.is_stand_in)?;
+        let is_new = binding.paths.len() < MAX_PATHS && binding.paths.insert(path);
+        Some((binding.object.bind(py).clone(), is_new))
+    }
+
+    /// Reads each binding's cost again, and returns those that have changed.
+    pub fn reread_costs(&mut self, py: Python) -> PyResult<FxHashMap<Address, piazzi::Cost>> {
+        let mut changed = FxHashMap::default();
+        for (&address, binding) in &mut self.bindings {
+            let cost = native_cost(binding.object.bind(py))?;
+            if !cost.is(&binding.cost) {
+                binding.cost = cost.clone();
+                changed.insert(address, cost);
+            }
+        }
+        Ok(changed)
     }
 
     pub fn latest(&self, key: &[usize]) -> Option<&Binding> {

@@ -62,7 +62,7 @@ impl State {
     }
 
     pub fn export<'py>(&mut self, py: Python<'py>) -> PyResult<Exported<'py>> {
-        self.load(py)?;
+        self.load_start(py)?;
         self.export_blocks(py, &self.problem.parameter_blocks(), &self.problem.residual_blocks())
     }
 
@@ -73,7 +73,7 @@ impl State {
         partition: &Partition,
         count: usize,
     ) -> PyResult<Vec<(Vector<'py, usize>, Exported<'py>)>> {
-        self.load(py)?;
+        self.load_start(py)?;
         let mut places_of = FxHashMap::default();
         let mut end = 0;
         for id in self.problem.parameter_blocks() {

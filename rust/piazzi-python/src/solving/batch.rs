@@ -45,7 +45,7 @@ pub fn solve_batch(
     let watch = Watch::new(observer);
     let mut states =
         problems.iter().map(|problem| problem.state()).collect::<PyResult<Vec<_>>>()?;
-    states.iter_mut().try_for_each(|state| state.load(py))?;
+    states.iter_mut().try_for_each(|state| state.load_start(py))?;
     let members: Vec<_> = states.iter_mut().map(|state| &mut state.problem).collect();
     match detached(py, || {
         piazzi::solve_batch_with_callback(members, &options, |finished| watch.batch(finished))

@@ -70,7 +70,7 @@ impl State {
     ) -> PyResult<Bound<'py, PyDict>> {
         let py = given.py();
         let options = solver_options(SolverOptions::default(), given)?;
-        self.load(py)?;
+        self.load_start(py)?;
         let watch = Watch::new(observer);
         let problem = &mut self.problem;
         let outcome = detached(py, || {

@@ -80,7 +80,7 @@ impl State {
         options.inner_iteration_ordering = self.ordering(inner, "inner_iteration_ordering")?;
         options.residual_blocks_for_subset_preconditioner =
             subset.iter().flat_map(|ids| ids.0.iter()).collect();
-        self.load(py)?;
+        self.load_start(py)?;
         let watch = Watch::new(observer);
         let Self { problem, registry, .. } = &mut *self;
         let callback = |iteration: &IterationSummary, parameters: &Parameters| {

@@ -70,8 +70,9 @@ impl Function {
         &self,
         num_variables: usize,
         points: Array,
+        direction: Vec<f64>,
     ) -> PyResult<Option<usize>> {
-        self.0.output_with_wrong_slope(num_variables, flat(&points)?).or_raise()
+        self.0.output_with_wrong_slope(num_variables, flat(&points)?, &direction).or_raise()
     }
 
     fn worst_columns(

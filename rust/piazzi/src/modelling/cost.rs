@@ -277,6 +277,15 @@ impl Cost {
         self.is(other) || (self.shape() == other.shape() && alike())
     }
 
+    /// The same function, as a cost that groups with `other`, which is not traced.
+    pub(crate) fn grouped_like(&self, other: &Self) -> Result<Self> {
+        if self.groups_with(other) {
+            return Ok(self.clone());
+        }
+        let kind = CostKind::Opaque(Box::new(Called(self.clone())));
+        Self::new(self.shape().clone(), other.schedule(), kind, other.0.derivatives)
+    }
+
     /// As [`BatchCostFunction::evaluate`], for any kind of cost.
     pub(crate) fn evaluate_batch(
         &self,
@@ -294,6 +303,24 @@ impl Cost {
         with_jacobians: bool,
     ) -> Result<CostValue> {
         self.0.evaluate_to_vectors(batch, with_jacobians)
+    }
+}
+
+/// A cost of any kind, behind the interface of one that is not traced.
+struct Called(Cost);
+
+impl BatchCostFunction for Called {
+    fn shape(&self) -> CostShape {
+        self.0.shape().clone()
+    }
+
+    fn evaluate(
+        &self,
+        batch: &Batch,
+        residuals: &mut [f64],
+        jacobians: &mut [Option<&mut [f64]>],
+    ) -> Result<()> {
+        self.0.evaluate_batch(batch, residuals, jacobians)
     }
 }
 

@@ -82,6 +82,11 @@ impl Group {
         &self.runs[self.run_index(member)]
     }
 
+    pub fn members_of_run(&self, index: usize) -> std::ops::Range<usize> {
+        let end = self.runs.get(index + 1).map_or(self.alive.len(), |next| next.first_member);
+        self.runs[index].first_member..end
+    }
+
     pub fn serial(&self, member: usize) -> u64 {
         let run = self.run_of(member);
         run.first_serial + (member - run.first_member) as u64
@@ -95,8 +100,7 @@ impl Group {
         let index = self.runs.partition_point(|run| run.first_serial <= serial).checked_sub(1)?;
         let member =
             self.runs[index].first_member + (serial - self.runs[index].first_serial) as usize;
-        let end = self.runs.get(index + 1).map_or(self.alive.len(), |next| next.first_member);
-        (member < end && self.alive[member]).then_some(member)
+        (member < self.members_of_run(index).end && self.alive[member]).then_some(member)
     }
 
     /// Notes `len` more members, whose blocks and data are there already.
@@ -147,7 +151,7 @@ impl Group {
             let first = first as usize;
             let index = self.run_index(first);
             let run = &self.runs[index];
-            let end = self.runs.get(index + 1).map_or(self.alive.len(), |next| next.first_member);
+            let end = self.members_of_run(index).end;
             let len = rest
                 .iter()
                 .zip(first..end)

@@ -24,7 +24,7 @@ pub use cost_function::{Batch, BatchCostFunction, CostFunction, CostShape, Sched
 pub use data::DataField;
 pub(crate) use data::Stretch;
 pub use gradient_checker::{GradientCheckResults, GradientChecker};
-pub(crate) use group::Group;
+pub(crate) use group::{Group, Run};
 pub use loss::{
     ArctanLoss, CauchyLoss, ComposedLoss, DcsLoss, GemanMcClureLoss, HuberLoss, LossFunction,
     LossFunctionWrapper, ScaledLoss, SoftLOneLoss, TolerantLoss, TrivialLoss, TruncatedLoss,

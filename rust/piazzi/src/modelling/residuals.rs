@@ -142,6 +142,26 @@ impl Residuals {
         copy
     }
 
+    fn unlist(&mut self, hash: u64, group: u32) {
+        let keys = self.groups_by_hash.entry(hash).or_default();
+        keys.retain(|&key| key != group);
+        if keys.is_empty() {
+            self.groups_by_hash.remove(&hash);
+        }
+    }
+
+    /// Gives each run of a group a new cost. The costs are not traced, and group with each other.
+    pub fn set_costs(&mut self, key: u32, costs: Vec<Cost>) -> Result<()> {
+        let Some(group) = self.groups.get_mut(&key) else { return Ok(()) };
+        group.unshare_data()?;
+        let old_hash = group.cost().group_hash();
+        group.runs.iter_mut().zip(costs).for_each(|(run, cost)| run.cost = cost);
+        let new_hash = group.cost().group_hash();
+        self.unlist(old_hash, key);
+        self.groups_by_hash.entry(new_hash).or_default().push(key);
+        Ok(())
+    }
+
     /// Removes a block if it is there, in constant time on average.
     pub fn remove(&mut self, id: ResidualBlockId) {
         let Some((group, member)) = self.find(id) else { return };
@@ -154,11 +174,7 @@ impl Residuals {
         self.num_residuals -= group.cost().shape().num_residuals;
         if group.num_alive == 0 {
             let hash = group.cost().group_hash();
-            let keys = self.groups_by_hash.entry(hash).or_default();
-            keys.retain(|&key| key != id.group);
-            if keys.is_empty() {
-                self.groups_by_hash.remove(&hash);
-            }
+            self.unlist(hash, id.group);
             self.groups.remove(&id.group);
         } else if 2 * group.num_alive < group.alive.len() {
             group.close_gaps();

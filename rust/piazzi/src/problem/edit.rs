@@ -123,6 +123,21 @@ impl Problem {
         &self.parameters
     }
 
+    /// For the Python bindings: the values of all blocks, in the layout of its own storage.
+    #[doc(hidden)]
+    pub fn storage(&self) -> &[f64] {
+        &self.parameters.values
+    }
+
+    /// For the Python bindings: puts back what [`Problem::storage`] gave, if no block was added since.
+    #[doc(hidden)]
+    pub fn restore_storage(&mut self, values: &[f64]) {
+        if values.len() == self.parameters.values.len() {
+            self.parameters.values.copy_from_slice(values);
+            self.note(|journal| journal.is_any_written = true);
+        }
+    }
+
     /// The current values of a block.
     pub fn values(&self, block: ParameterBlockId) -> Result<&[f64]> {
         self.parameters.values(block)

@@ -18,6 +18,7 @@ mod sample;
 mod solve;
 #[cfg(test)]
 mod tests;
+mod witnesses;
 
 #[cfg(feature = "distributed")]
 pub use distributed::{Coordinated, coordinate, solve_as_part};
@@ -30,3 +31,4 @@ pub use residual_blocks::Blocks;
 pub use robust::{RobustOptions, RobustSummary, solve_robust, solve_robust_with_callback};
 pub(crate) use sample::SampleRequest;
 pub use solve::{solve, solve_with_callback};
+pub use witnesses::Witness;

@@ -282,6 +282,7 @@ impl TracedKernel {
         Ok(())
     }
 
+    #[cfg_attr(not(feature = "native-code"), allow(unused, reason = "no `NativeCode` exists"))]
     fn run_native(
         &self,
         code: &NativeCode,
