@@ -57,14 +57,14 @@ pub(crate) struct Neighbourhood<'a, 'b> {
 }
 
 /// The outputs at some points.
-pub(crate) struct Samples {
+pub(crate) struct Probes {
     outputs: Vec<f64>,
     width: usize,
     num_values: usize,
     num_columns: usize,
 }
 
-impl Samples {
+impl Probes {
     /// The samples of the offset at `place`, if each offset has `N`.
     pub fn of<const N: usize>(&self, place: usize) -> [GuardSample<'_>; N] {
         std::array::from_fn(|k| {
@@ -76,7 +76,7 @@ impl Samples {
 
 impl Neighbourhood<'_, '_> {
     /// The samples at some multiples of each offset.
-    pub fn sample(&mut self, offsets: &[Offset], multiples: &[f64]) -> Result<Samples> {
+    pub fn sample(&mut self, offsets: &[Offset], multiples: &[f64]) -> Result<Probes> {
         let len = offsets.len() * multiples.len();
         let width = self.tape.outputs().len();
         let mut inputs = vec![0.0; len * self.num_inputs];
@@ -97,6 +97,6 @@ impl Neighbourhood<'_, '_> {
             Err(Error::Callback(_)) => vec![f64::NAN; len * width],
             outputs => outputs?,
         };
-        Ok(Samples { outputs, width, num_values: self.num_values, num_columns: self.num_columns })
+        Ok(Probes { outputs, width, num_values: self.num_values, num_columns: self.num_columns })
     }
 }
