@@ -1,5 +1,6 @@
 """Whatever runs in place of a function is compared with it, by every route."""
 
+import collections
 import logging
 import math
 import types
@@ -223,3 +224,38 @@ def test_a_new_problem_gets_the_function_as_it_is_now(name):
     problem, x = single(cost, 1)
     x[0] = -1
     assert_allclose(problem.evaluate().residuals, function(x))
+
+
+@pytest.mark.parametrize("kind", [list, set, collections.deque, bytearray])
+@pytest.mark.parametrize("report", [logging.debug, len])
+def test_a_late_branch_sees_a_collection_as_it_was(kind, report):
+    problem, table, values = pz.Problem(), np.zeros((3, 1)), kind()
+
+    def function(x):
+        report("")
+        return x - max(values) if x[0] > 0.5 else x - 1
+
+    for k in range(3):
+        (values.add if kind is set else values.append)(k + 1)
+        problem.add_residual_block(function, None, [table[k]])
+    pz.solve(problem)
+    assert_allclose(table.ravel(), [1, 2, 3], rtol=1e-6)
+
+
+def test_a_product_of_integers_that_a_float_would_round_is_not_traced():
+    counts, problem = 10**9 + np.arange(300), pz.Problem()
+    with pytest.warns(pz.PiazziWarning):
+        problem.add_residual_blocks(lambda x, k: x + (k * k) % 7, None, [np.zeros(1)], [counts])
+    assert problem.evaluate().residuals.tolist() == (counts**2 % 7).tolist()
+
+
+def test_a_handler_of_a_failed_factorization_is_a_branch():
+    def function(x):
+        try:
+            return x - 5 + 0 * np.linalg.cholesky(np.diag(2 - x))[0]
+        except np.linalg.LinAlgError:
+            return x - 5
+
+    problem, x = single(function, 0)
+    pz.solve(problem)
+    assert_allclose(x, 5)

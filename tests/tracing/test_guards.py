@@ -117,6 +117,17 @@ def test_a_guard_on_a_difference_leaves_other_columns_exact():
     assert_allclose(slopes[0, 0], np.exp(-0.7), rtol=1e-15)
 
 
+def test_rounding_beside_a_guard_is_never_taken_for_a_kink(random):
+    rates = random.uniform(0.05, 5, 500)
+    problem = pz.Problem()
+    cost = pz.autodiff(
+        lambda p: np.exp(-p[0]) if p[0] == p[1] else (np.exp(-p[0]) - np.exp(-p[1])) / (p[1] - p[0])
+    )
+    pairs = np.column_stack([rates, rates])
+    problem.add_residual_blocks(cost, None, [pairs])
+    assert_allclose(problem.evaluate().jacobian.data, -np.exp(-rates).repeat(2) / 2, rtol=1e-5)
+
+
 def test_nested_guards_of_different_widths_are_all_left():
     _, slopes = linearize(
         lambda x: rotated("below 1e-12")(x[:3], rotated("below 1e-3")(x[3:])), np.zeros(6)
@@ -360,3 +371,15 @@ def test_kinks_that_cancel_at_a_tie_leave_the_true_slope(function, slope, unit):
 
 def test_a_start_on_either_end_of_a_clip_keeps_its_slope():
     assert linearize(lambda x: np.clip(x, 0, 1), [0, 1])[1].tolist() == np.eye(2).tolist()
+
+
+@pytest.mark.parametrize("value", [0.5, 1, 2, 20, 2e-12])
+def test_the_logarithmic_mean_of_equal_values(value):
+    def mean(z):
+        return z[0] if z[0] == z[1] else (z[0] - z[1]) / np.log(z[0] / z[1])
+
+    assert_allclose(linearize(mean, [value, value])[1], 0.5, rtol=1e-5)
+
+
+def test_the_middle_of_a_narrow_dead_zone_is_flat():
+    assert linearize(lambda z: 0 * z if abs(z[0]) < 1e-7 else z - 1e-7 * np.sign(z), 0)[1] == 0

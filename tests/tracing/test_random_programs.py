@@ -130,7 +130,7 @@ def test_random_programs(seed):
     problem, x = single(lambda x: result_unit * program(x / units), start * units)
     points = [random.normal(0, 1, 6), np.r_[0, 0, 0, random.normal(0, 1, 3)], np.zeros(6)]
     # Python code is not run far from a guard, so the guards of large units are out of its reach.
-    calls_python = problem._native.bindings()[0].native.function.encode() is None
+    calls_python = problem._native.bindings()[0].native.function.calls_python
     for point in points[:1] if calls_python and units.max() > 1 else points:
         x[:] = point * units
         found = problem.evaluate()

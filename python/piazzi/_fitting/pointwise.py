@@ -21,7 +21,7 @@ from .._tracing.recording.comparison import (
     check_slopes_with_care,
     check_values,
     is_known,
-    on_known_paths,
+    OnKnownPaths,
 )
 from .._tracing.recording.errors import located
 from .._tracing.recording.original import Original
@@ -180,7 +180,7 @@ def check_solution(
     try:
         _compare(function, columns, solution.point, model.direct(solution.point, predictors))
         if is_known(function, np.append(neighbour, columns[:, 0])):
-            with on_known_paths():
+            with OnKnownPaths():
                 _compare(function, columns, neighbour, model.direct(neighbour, predictors))
                 middle = np.append(solution.point, columns[:, columns.shape[1] // 2])
                 check_slopes(function, len(neighbour), middle[None], direction)

@@ -173,7 +173,6 @@ def minimize(
     if binding.native.num_residuals != 1:
         raise ValueError(f"f must return one number, not {binding.native.num_residuals}")
     space = check_manifold(manifold)
-    unbounded = np.full(len(start), np.inf)
     start = start.copy()
     while True:
         try:
@@ -185,7 +184,7 @@ def minimize(
                     native_options(given),
                     observer,
                 )
-            failures = compare([(binding, Witness(found["x"], -unbounded, unbounded))])
+            failures = compare([(binding, Witness.unbounded(found["x"], len(start)))])
         except TraceError as error:
             failures = blame(error, [binding])
         if not failures:

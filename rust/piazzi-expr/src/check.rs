@@ -4,7 +4,9 @@ use super::function::Function;
 use super::machine::Machine;
 use super::neighbourhood::direction;
 use super::numbers::Numbers;
+use super::op::Unary;
 use super::tape::Tape;
+use super::trace::Node;
 use super::variant::Variant;
 use piazzi_base::error::{Result, require};
 use piazzi_base::vectors::{all_finite, max_norm};
@@ -99,6 +101,9 @@ impl Function {
         let tape = self.compile(&Variant::default())?;
         let has_many_paths =
             self.traced.trace.calls.iter().any(|call| call.function.reports_guards());
+        let has_steps = self.traced.trace.nodes.iter().any(|node| {
+            matches!(node, Node::Unary(Unary::Floor | Unary::Ceil | Unary::Round | Unary::Trunc, _))
+        });
         let mut machine = Machine::default();
         let mut values = vec![0.0; height];
         let mut jacobian = vec![0.0; height * num_variables];
@@ -131,11 +136,12 @@ impl Function {
                     if rounding.is_nan() || rounding / COARSE_STEPS[1] > allowed {
                         continue;
                     }
-                    // Inside a guard, or between two steps of a bisection, the fine differences
+                    // Between two steps of a rounding or a bisection, the fine differences
                     // agree as well, which clears nothing.
                     let fine =
                         quotients(&mut machine, &tape, point, &values, &direction, &FINE_STEPS)?;
-                    if size == 0.0 || has_many_paths || fine[row].iter().all(is_far) {
+                    if (size == 0.0 && has_steps) || has_many_paths || fine[row].iter().all(is_far)
+                    {
                         return Ok(Some(row));
                     }
                 }

@@ -16,8 +16,8 @@
 
 use super::neighbourhood::{GuardSample, direction};
 
-/// The short stretch outside each side, as a fraction of `h`.
-pub(crate) const STRETCH: f64 = 1.0 / 16.0;
+/// The short stretch outside each side, as a fraction of `h`. It is no round number either.
+pub(crate) const STRETCH: f64 = 0.0618;
 /// An estimate with this relative error ends the climb: about `√ε`, the best that a difference gives.
 const GOOD_ERROR: f64 = 1e-8;
 /// An estimate with a larger relative error is not evidence of a smooth function.
@@ -26,7 +26,7 @@ const MAX_ERROR: f64 = 1e-3;
 const PAST_THE_BEST: f64 = 10.0;
 /// Noise exceeds its two samples by this factor about once in a million times.
 const ABOVE_NOISE: f64 = 1e3;
-/// The defect of a cubic is `(2 / STRETCH)³ / 2`, or 16,384, times its noise. One this far above is a jump.
+/// The defect of a cubic is `(2 / STRETCH)³ / 2`, or some 17,000, times its noise. One this far above is a jump.
 const ABOVE_TRUNCATION: f64 = 1e6;
 /// Slopes that differ by this fraction are a good part of the function's own scale apart.
 const BENT: f64 = 0.01;
@@ -48,6 +48,8 @@ pub(crate) struct Rung {
     bulge: f64,
     /// The rounding of `f±` themselves.
     rounding: f64,
+    /// The defects of the stretches outside the sides, where they were sampled.
+    noise: f64,
 }
 
 /// The product with `d` of a value for each of its columns.
@@ -85,6 +87,7 @@ impl Rung {
             defect: defect([behind, ahead], row, columns, 2.0 * length),
             bulge: (middle - (a + b) / 2.0).abs(),
             rounding: f64::EPSILON * (a.abs() + b.abs()),
+            noise: 0.0,
         }
     }
 
@@ -102,20 +105,22 @@ impl Rung {
         };
         (0..slopes.len()).all(is_near)
             && self.distance(slopes, columns) <= tolerance * self.size
+            // A parabola has half of this. More is a kink, or noise.
+            && self.bulge <= 0.75 * self.rise() + self.rounding
             && self.defect <= 2.0 * tolerance * self.rise() + self.rounding
     }
 
     /// How far the values are from being those of a smooth function with this slope.
     fn mismatch(&self) -> f64 {
         match self.bulge <= self.rise() + self.rounding {
-            true => (self.defect / 2.0 + self.rounding) / self.length,
+            true => (self.defect / 2.0 + self.rounding + self.noise) / self.length,
             false => f64::INFINITY,
         }
     }
 
-    /// Whether a real feature lies between the sides, given the defect that noise alone leaves.
-    fn is_rough(&self, noise: f64) -> bool {
-        let noise = noise + self.rounding;
+    /// Whether a real feature lies between the sides.
+    fn is_rough(&self) -> bool {
+        let noise = self.noise + self.rounding;
         let is_bent = self.defect > BENT * self.rise();
         let is_pulse = self.bulge > PULSE * self.rise() && self.bulge > ABOVE_TRUNCATION * noise;
         // A guard on one side alone leaves a defect of its own.
@@ -173,7 +178,12 @@ impl Climb {
         length: f64,
         leap: f64,
     ) {
-        let next = Rung::new(centre, [ahead, behind], row, columns, length);
+        let stretches = [[ahead, far_ahead], [far_behind, behind]];
+        let defects = stretches.map(|ends| defect(ends, row, columns, STRETCH * length));
+        let next = Rung {
+            noise: defects[0] + defects[1],
+            ..Rung::new(centre, [ahead, behind], row, columns, length)
+        };
         let is_past_guard = self.previous.as_ref().is_some_and(|last| last.guards != next.guards);
         let mut is_settled = self.need == Need::OtherGuards && !is_past_guard;
         let is_adjacent = |last: &Rung| next.length < leap * last.length && !is_past_guard;
@@ -182,9 +192,14 @@ impl Climb {
         {
             is_settled = self.judge(last, &next, columns);
         }
-        let stretches = [[ahead, far_ahead], [far_behind, behind]];
-        let noise = stretches.map(|ends| defect(ends, row, columns, STRETCH * length));
-        let is_rough = next.is_rough(noise[0] + noise[1]);
+        let is_noise_measured = stretches.iter().all(|ends| {
+            let [from, to] = ends.map(|end| slope_along(end, row, columns));
+            // A stretch that rounding has swallowed measures nothing, and wild slopes may cancel.
+            let is_swallowed = ends[0].values[row] == ends[1].values[row] && next.size > 0.0;
+            let is_wild = (from - to).abs() > (from + to).abs() / 2.0;
+            !is_swallowed && !is_wild
+        });
+        let is_rough = is_noise_measured && next.is_rough();
         self.need = if is_rough && self.has_limit_from(next.guards) {
             // This is the function's own scale.
             Need::Nothing

@@ -59,7 +59,7 @@ impl Graph {
         finder.is_partial = is_path || finder.graph.calls_paths();
         let mut tests: Vec<NodeId> =
             suspects.iter().filter_map(|&node| finder.test(node)).collect();
-        tests.extend(finder.joint_ties(&suspects));
+        tests.extend(finder.joint_ties(&suspects, seeds));
         let epsilons = finder.epsilons;
         tests.sort_unstable();
         tests.dedup();
@@ -76,6 +76,26 @@ impl Graph {
         columns.sort_unstable();
         columns.dedup();
         (!columns.is_empty()).then_some(Guards { signature, columns, epsilons })
+    }
+
+    /// The derivatives of `nodes` along [`direction`], or none if they would be too large.
+    fn slopes_in_general_direction(
+        &mut self,
+        nodes: &[NodeId],
+        seeds: &[(NodeId, Tangent)],
+    ) -> Vec<NodeId> {
+        if nodes.is_empty() {
+            return Vec::new();
+        }
+        let mut combined = Vec::new();
+        for (input, seed) in seeds {
+            let rate = seed.iter().fold(Self::ZERO, |sum, &(column, rate)| {
+                let term = self.scale(rate, direction(column as usize));
+                self.add(sum, term)
+            });
+            combined.push((*input, vec![(0, rate)]));
+        }
+        self.jacobian(nodes, &combined, 1).unwrap_or_default()
     }
 
     /// Whether some paths of the function are traced on demand.
@@ -211,6 +231,8 @@ struct Finder<'a> {
     epsilons: Vec<(NodeId, Epsilon)>,
     /// For each node, whether it is a length or an angle, the square of one, or in proportion to one.
     is_length: Vec<bool>,
+    /// The last small threshold that each signed value was compared with.
+    thresholds: FxHashMap<NodeId, f64>,
 }
 
 impl<'a> Finder<'a> {
@@ -247,12 +269,29 @@ impl<'a> Finder<'a> {
                 singular |= graph.divisor_of(id as NodeId).map_or(0, |node| sources[node as usize]);
             }
         }
-        let epsilons = Vec::new();
-        Self { graph, sources, has_effect, singular, is_partial: false, epsilons, is_length }
+        Self {
+            graph,
+            sources,
+            has_effect,
+            singular,
+            is_partial: false,
+            epsilons: Vec::new(),
+            is_length,
+            thresholds: FxHashMap::default(),
+        }
     }
 
     fn varies(&self, node: NodeId) -> bool {
         self.sources[node as usize] != 0
+    }
+
+    /// Whether `node` is an input, or a sum or difference of two, and so passes through zero.
+    fn is_signed(&self, node: NodeId) -> bool {
+        let is_input = |node: NodeId| matches!(self.graph.nodes[node as usize], Node::Input(_));
+        match self.graph.nodes[node as usize] {
+            Node::Binary(Binary::Add | Binary::Sub, a, b) => is_input(a) && is_input(b),
+            _ => is_input(node),
+        }
     }
 
     /// Whether a small `node` may go with a small divisor.
@@ -273,7 +312,7 @@ impl<'a> Finder<'a> {
 
     /// For each set of kinks with common sources, how many of them tie, if two or more do. The
     /// kinks may then cancel, as in `max(0, z) + log1p(exp(-|z|))`.
-    fn joint_ties(&mut self, nodes: &[NodeId]) -> Vec<NodeId> {
+    fn joint_ties(&mut self, nodes: &[NodeId], seeds: &[(NodeId, Tangent)]) -> Vec<NodeId> {
         let mut sets: Vec<(Sources, Vec<(NodeId, NodeId)>)> = Vec::new();
         for (a, b) in nodes.iter().filter_map(|&id| self.tie(id)) {
             let mut sources = self.sources[a as usize] | self.sources[b as usize];
@@ -290,16 +329,24 @@ impl<'a> Finder<'a> {
             ties.push((a, b));
             sets.extend((sources != 0).then_some((sources, ties)));
         }
+        sets.retain(|(_, ties)| ties.len() > 1);
         let graph = &mut *self.graph;
+        let gaps: Vec<NodeId> =
+            sets.iter().flat_map(|(_, ties)| ties).map(|&(a, b)| graph.sub(a, b)).collect();
+        let mut slopes = graph.slopes_in_general_direction(&gaps, seeds).into_iter();
         let test = |(_, ties): (Sources, Vec<(NodeId, NodeId)>)| {
             let count = ties.into_iter().fold(Graph::ZERO, |count, (a, b)| {
                 let is_tied = graph.binary(Binary::Equal, a, b);
-                graph.add(count, is_tied)
+                // Two sides that move together, as in `max(x, x)`, make no kink.
+                let slope = slopes.next().unwrap_or(Graph::ONE);
+                let stays_tied = graph.binary(Binary::Equal, slope, Graph::ZERO);
+                let is_kink = graph.select(stays_tied, Graph::ZERO, is_tied);
+                graph.add(count, is_kink)
             });
             let are_several = graph.binary(Binary::Less, Graph::ONE, count);
             graph.mul(are_several, count)
         };
-        sets.into_iter().filter(|(_, ties)| ties.len() > 1).map(test).collect()
+        sets.into_iter().map(test).collect()
     }
 
     /// A node that is positive where `id` acts as a guard, if it ever can.
@@ -389,6 +436,12 @@ impl<'a> Finder<'a> {
         if !(radius <= MAX_THRESHOLD && centre.abs() <= MAX_CENTRE) {
             return None;
         }
+        if centre == 0.0 && radius > 0.0 && self.is_signed(value) {
+            // Alone, this is an ordinary branch in small units. It takes two to enclose zero.
+            let other = self.thresholds.insert(value, threshold)?;
+            let encloses_zero = other.signum() != threshold.signum();
+            return encloses_zero.then(|| self.is_within(value, 0.0, radius.max(other.abs())));
+        }
         if centre == 0.0 {
             return Some(self.is_within(value, 0.0, radius));
         }
@@ -423,9 +476,9 @@ impl<'a> Finder<'a> {
         Some(self.graph.mul(is_near, is_small))
     }
 
-    /// The test for `max(value, floor)`. With a floor of zero that is a hinge, and no guard.
+    /// The test for `max(value, floor)`. With a floor of zero or a signed value it is a hinge.
     fn floor_on(&mut self, value: NodeId, floor: NodeId) -> Option<NodeId> {
-        if !self.may_be_singular(value) {
+        if !self.may_be_singular(value) || self.is_signed(value) {
             return None;
         }
         match self.graph.value(floor) {

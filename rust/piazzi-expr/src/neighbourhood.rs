@@ -29,10 +29,11 @@ impl<'a> GuardSample<'a> {
 }
 
 /// The entry for a column of a direction in general position. Multiples of the golden ratio, modulo
-/// 1, are all far apart, so that it also leaves a guard on the difference of two parameters.
+/// 1, are all far apart, so that it also leaves a guard on the difference of two parameters. None is a
+/// round number, at whose multiples rounding errors would repeat and so look smooth.
 pub(crate) fn direction(column: usize) -> f64 {
     const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
-    0.5 + (column as f64 * GOLDEN_RATIO).fract()
+    0.5 + ((column + 1) as f64 * GOLDEN_RATIO).fract()
 }
 
 /// The point `x + length d` of a lane, where `d` is [`direction`] in `columns` and else zero.

@@ -15,6 +15,7 @@ from ..._errors import TraceError
 from ..symbolic.session import MAX_DECISIONS, TooManyDecisions, suspended
 from .comparison import (
     Mismatch,
+    OnKnownPaths,
     Witness,
     call,
     call_or_fail,
@@ -24,7 +25,6 @@ from .comparison import (
     check_values,
     general_point,
     is_known,
-    on_known_paths,
 )
 from .errors import located
 from .hook import NeedsStandIns
@@ -42,6 +42,8 @@ def first_that_holds(runner: Runner, point: Array, accept: Callable[[Recorded], 
     Plain NumPy with no branch needs nothing but traced arguments. All else gets stand-ins. Should
     those disturb a function that did not fail without them, it is traced without them after all.
     """
+    if "FloatingPointError" in runner.state.names:
+        raise TraceError("it handles FloatingPointError, which a trace never raises")
     failure: BaseException | None = None
     was_cut_short = False
     for is_adapted, may_branch in ((False, False), (True, True), (False, True)):
@@ -121,12 +123,10 @@ class Trace:
             if is_known(self.function, neighbour):
                 calls += calls_at(function, signature, [neighbour])
         try:
-            with on_known_paths():
+            with OnKnownPaths():
                 check_values(self.function, calls)
-                if not self.recorded.kept:
-                    check_slopes(
-                        self.function, signature.num_variables, first.point[None], direction
-                    )
+            if not self.recorded.kept and calls[0].result is not None:
+                check_slopes_with_care(self.function, first, first.point[None], direction)
         except Mismatch as error:
             raise located(error, self.original.function) from None
 
@@ -163,8 +163,12 @@ def trace(function: Function, signature: Signature, points: Array) -> Trace:
             check_values(compiled, original.calls)
             # The derivatives of a cost that is called back are the user's, and may be rough.
             if not recorded.kept:
-                check = check_slopes if effects.is_harmless else check_slopes_with_care
-                check(compiled, signature.num_variables, np.array([points[0], general]))
+                tried = np.array([points[0], general])
+                if effects.is_harmless:
+                    check_slopes(compiled, signature.num_variables, tried)
+                else:
+                    start = Witness.unbounded(points[0], signature.num_variables)
+                    check_slopes_with_care(compiled, start, tried)
         return traced
 
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,16 +44,22 @@ class Witness(NamedTuple):
     lower: Array
     upper: Array
 
+    @classmethod
+    def unbounded(cls, point: Array, num_variables: int) -> Witness:
+        upper = np.full(num_variables, np.inf)
+        return cls(point, -upper, upper)
+
     def direction(self) -> Array:
         """One in general position and in proportion to the variables, that stays within the
         bounds."""
-        x = self.point[: len(self.lower)]
-        forwards = x * _spread(len(x))
-        ahead = x + _NEIGHBOUR_STEP * forwards
-        behind = x - _NEIGHBOUR_STEP * forwards
-        has_room_ahead = (self.lower < ahead) & (ahead < self.upper)
-        has_room_behind = (self.lower < behind) & (behind < self.upper)
-        return np.where(has_room_ahead, forwards, np.where(has_room_behind, -forwards, 0.0))
+        moves = []
+        bounds = zip(self.lower.tolist(), self.upper.tolist())
+        for k, (x, (lower, upper)) in enumerate(zip(self.point.tolist(), bounds)):
+            move = x * _spread(k)
+            if not lower < x + _NEIGHBOUR_STEP * move < upper:
+                move = -move if lower < x - _NEIGHBOUR_STEP * move < upper else 0.0
+            moves.append(move)
+        return np.array(moves)
 
     def neighbour(self, direction: Array) -> Array:
         moved = self.point.copy()
@@ -61,16 +67,16 @@ class Witness(NamedTuple):
         return moved
 
 
-def _spread(size: int) -> Array:
-    factors: Array = np.sqrt(np.arange(size) % 100 + 2.0)
-    return factors
+def _spread(index: int) -> float:
+    """A factor that is in no simple ratio to those of its neighbours."""
+    return math.sqrt(index % 100 + 2)
 
 
 def general_point(point: Array, num_variables: int, step: float = 0.003) -> Array:
     """A point nearby, at which no zero, one or equal pair among the variables hides a term."""
     moved = point.copy()
     moved[:num_variables] = [
-        (value or 3 * step) * (1 + step * math.sqrt(k % 100 + 2))
+        (value or 3 * step) * (1 + step * _spread(k))
         for k, value in enumerate(point[:num_variables].tolist())
     ]
     return moved
@@ -138,16 +144,16 @@ class _Checks(threading.local):
 _checks = _Checks()
 
 
-@contextlib.contextmanager
-def on_known_paths() -> Iterator[None]:
+class OnKnownPaths:
     """For checks at points of our own choice, which are dropped if they would need a new path."""
-    outer = _checks.stays_on_known_paths
-    _checks.stays_on_known_paths = True
-    try:
-        with contextlib.suppress(_Untraced):
-            yield
-    finally:
-        _checks.stays_on_known_paths = outer
+
+    def __enter__(self) -> None:
+        self._outer = _checks.stays_on_known_paths
+        _checks.stays_on_known_paths = True
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        _checks.stays_on_known_paths = self._outer
+        return kind is _Untraced
 
 
 def enter_new_path() -> None:
@@ -157,20 +163,19 @@ def enter_new_path() -> None:
 
 def is_known(function: _core.Function, point: Array) -> bool:
     """Whether the trace has a result at `point`, on a path that it knows."""
-    with on_known_paths():
+    with OnKnownPaths():
         return bool(np.isfinite(function.evaluate(point[None], False)[0]).all())
     return False
 
 
-def check_slopes_with_care(function: _core.Function, num_variables: int, points: Array) -> None:
-    """`check_slopes` for a function that may have effects, on no path that a solve need not
-    take."""
-    unbounded = np.full(num_variables, np.inf)
-    start = Witness(points[0], -unbounded, unbounded)
-    direction = start.direction()
-    if any(is_known(function, start.neighbour(side)) for side in (direction, -direction)):
-        with on_known_paths():
-            check_slopes(function, num_variables, points)
-    else:
+def check_slopes_with_care(
+    function: _core.Function, start: Witness, points: Array, direction: Array | None = None
+) -> None:
+    """`check_slopes`, on no path that a solve need not take. `start` is the first of `points`."""
+    along = start.direction() if direction is None else direction
+    if any(is_known(function, start.neighbour(side)) for side in (along, -along)):
+        with OnKnownPaths():
+            check_slopes(function, len(along), points, direction)
+    elif is_known(function, start.point):
         # Any step leaves the path, as it does in a bisection.
-        check_slopes(function, num_variables, points[:1], direction)
+        check_slopes(function, len(along), points[:1], along)

@@ -15,7 +15,7 @@ from ..._common.typing import Function
 from ..symbolic.bytecode import names_in
 from ..symbolic.origins import is_own
 from .effects import effects_of, is_foreign_table
-from .state import MAX_ARRAY_SIZE, MISSING, Snapshot, read, write
+from .state import BYTES, COLLECTIONS, MAX_ARRAY_SIZE, MISSING, Snapshot, read, write
 
 _MAX_DEPTH = 50
 """Longer chains of references are shared, which keeps the recursion within Python's limit."""
@@ -94,6 +94,12 @@ class _Copier:
             mapping = self._begin(value, {})
             mapping.update({self.copy(key): self.copy(entry) for key, entry in value.items()})
             return mapping
+        if kind in BYTES:
+            return copy.copy(value)
+        if kind in COLLECTIONS:
+            return self._collection(value)
+        if kind is types.BuiltinMethodType and type(value.__self__) in (list, dict, *COLLECTIONS):
+            return getattr(self.copy(value.__self__), value.__name__)
         if kind is types.SimpleNamespace or self._is_plain_object(value):
             return self._instance(value)
         if is_foreign_table(kind) and effects_of(self._state).may_fill_foreign_table:
@@ -101,13 +107,25 @@ class _Copier:
                 return copy.deepcopy(value)
         return value
 
+    def _collection(self, collection: Any) -> Any:
+        copied = self._begin(collection, collection.copy())
+        copied.clear()
+        if isinstance(collection, dict):
+            copied.update({self.copy(key): self.copy(entry) for key, entry in collection.items()})
+        else:
+            (copied.update if isinstance(copied, set) else copied.extend)(
+                map(self.copy, collection)
+            )
+        return copied
+
     @staticmethod
     def _is_plain_object(value: Any) -> bool:
         """Whether all of its state is in its attributes, and nothing happens when it is freed."""
         kind = type(value)
         return (
             all(
-                is_own(base.__module__) or base.__module__ in ("abc", "typing")
+                is_own(base.__module__)
+                or base.__module__ in ("abc", "typing", "collections", "collections.abc")
                 for base in kind.__mro__[:-1]
             )
             and not isinstance(value, type | enum.Enum)

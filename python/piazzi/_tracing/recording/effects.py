@@ -10,7 +10,7 @@ import numpy as np
 
 from ..symbolic.bytecode import writes_of
 from ..symbolic.origins import is_foundation, is_own
-from .state import CONSTRUCTORS, IMMUTABLE, Snapshot
+from .state import BYTES, COLLECTIONS, CONSTRUCTORS, IMMUTABLE, Snapshot
 
 _QUIET_PACKAGES = frozenset(
     """numpy scipy piazzi math cmath builtins operator _operator itertools functools _functools
@@ -22,7 +22,7 @@ _LOUD_NAMES = frozenset(
     """print open input exit quit SystemExit KeyboardInterrupt exec eval breakpoint __import__
     globals
     vars setattr delattr __dict__ save savez savez_compressed savetxt tofile dump memmap io random
-    seterr set_printoptions filterwarnings simplefilter""".split()  # noqa: SIM905
+    seterr set_printoptions filterwarnings simplefilter at""".split()  # noqa: SIM905
 )
 
 _WRITING_METHODS = frozenset(
@@ -35,6 +35,7 @@ _CALLABLES = (types.FunctionType, types.BuiltinFunctionType, type, type(np.dot))
 _WRAPPERS = (
     *(types.MethodType, functools.partial, staticmethod, classmethod, property),
     *(functools.cached_property, types.SimpleNamespace, np.ndarray, tuple, list, dict),
+    *(*COLLECTIONS, *BYTES),
 )
 """A snapshot follows all that is in these."""
 

@@ -24,12 +24,15 @@ class Original:
         self.calls: list[Call] = []
         """What it gave when it was added. The last is in general position, if any is."""
         self._copy: Function | None = None
+        self._copy_state: Snapshot | None = None
         self._has_copy_passed = False
         self._lock = threading.RLock()
 
     def keep_copy(self) -> None:
         self.refresh()
         self._copy = private_copy(self.function, self.state)
+        # What it shares with the function can still change under it.
+        self._copy_state = None if self.state.is_complete else Snapshot(self._copy)
 
     def refresh(self) -> None:
         """Accepts the changes that the function has made to its own state, in our calls."""
@@ -55,7 +58,8 @@ class Original:
 
     def passed_copy(self) -> Function | None:
         if self._copy is not None and not self._has_copy_passed:
-            self._has_copy_passed = self._repeats(self._copy, self.calls)
+            is_intact = self._copy_state is None or self._copy_state.is_unchanged()
+            self._has_copy_passed = is_intact and self._repeats(self._copy, self.calls)
             self._copy = self._copy if self._has_copy_passed else None
         return self._copy
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import collections
 import enum
 import functools
@@ -39,6 +40,9 @@ _OUTSIDE = frozenset({"globals", "environ", "getenv", "open", "load", "loadtxt"}
 
 CONSTRUCTORS = frozenset({"__new__", "__init__", "__post_init__"})
 
+COLLECTIONS = (set, collections.deque, collections.OrderedDict, collections.defaultdict)
+BYTES = (bytearray, array.array)
+
 MISSING = object()
 
 
@@ -73,6 +77,10 @@ def write(owner: Any, name: str, value: Any) -> None:
 
 def _items(collection: Any) -> list[Any]:
     return [*collection, *collection.values()] if isinstance(collection, dict) else [*collection]
+
+
+def _bytes_of(buffer: Any) -> bytes:
+    return buffer.tobytes() if type(buffer) is np.ndarray else bytes(buffer)
 
 
 def _definition(function: Any) -> tuple[Any, ...]:
@@ -166,11 +174,14 @@ class Snapshot:
                 self.shared.append(value)
         self._pending.append(value)
 
-    def _visit_array(self, array: Any) -> None:
-        if type(array) is np.ndarray and array.size <= MAX_ARRAY_SIZE and array.dtype != object:
-            self._arrays.append((array, array.tobytes()))
+    def _visit_array(self, values: Any) -> None:
+        if type(values) is np.ndarray and values.size <= MAX_ARRAY_SIZE and values.dtype != object:
+            self._arrays.append((values, values.tobytes()))
         else:
             self.is_complete = False
+
+    def _visit_bytes(self, buffer: Any) -> None:
+        self._arrays.append((buffer, bytes(buffer)))
 
     def _visit_function(self, function: Any) -> None:
         module = function.__globals__.get("__name__")
@@ -255,7 +266,7 @@ class Snapshot:
             now = _items(collection)
             if len(now) != len(items) or not all(map(operator.is_, now, items)):
                 return False
-        return all(array.tobytes() == content for array, content in self._arrays)
+        return all(_bytes_of(each) == content for each, content in self._arrays)
 
     def note_long_collections(self) -> None:
         """Lets `remove_traced_values` mend also the collections that were too long to follow."""
@@ -299,6 +310,7 @@ _VISITORS: list[tuple[Any, Callable[[Snapshot, Any], None]]] = [
     (property, _follows("fget")),
     (functools.cached_property, _follows("func")),
     ((dict, list, tuple, set, collections.deque), Snapshot._visit_collection),
+    (BYTES, Snapshot._visit_bytes),
     (types.ModuleType, Snapshot._visit_module),
     (type, Snapshot._visit_named_class),
 ]

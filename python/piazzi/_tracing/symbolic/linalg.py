@@ -10,7 +10,7 @@ import numpy as np
 from ..._common.conversion import float_array
 from ..._common.typing import Array
 from .callbacks import call_back
-from .session import refuse
+from .session import active_session, refuse
 from .values import is_complex, is_traced, objects, plain, replaces, traced_array, where, wrap
 
 
@@ -109,6 +109,8 @@ def cholesky(a: Any) -> Any:
         column = a[..., k:, k] - np.sum(
             lower[..., k:, :k] * np.conj(lower[..., k : k + 1, :k]), axis=-1
         )
+        error = np.linalg.LinAlgError("Matrix is not positive definite")
+        active_session().require(np.all(np.real(column[..., 0]) > 0), error)
         lower[..., k:, k] = column / np.sqrt(column[..., :1])
     return lower
 

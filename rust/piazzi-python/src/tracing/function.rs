@@ -33,6 +33,12 @@ impl Function {
         self.0.num_outputs()
     }
 
+    /// Whether it calls code that was not traced.
+    #[getter]
+    fn calls_python(&self) -> bool {
+        !self.0.traced.trace.calls.is_empty()
+    }
+
     fn inline(&self, inputs: Vec<Bound<PyAny>>) -> PyResult<Vec<Expr>> {
         Expr::all_checked(self.0.inline(&values(&inputs)?, 1.0.into()).or_raise()?)
     }

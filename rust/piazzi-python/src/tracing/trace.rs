@@ -80,7 +80,18 @@ impl Expr {
             (Fmod, common) => common.max(Kind::Integer),
             _ => Kind::Float,
         };
-        Self::checked(core::Recording::binary(op, a.value, b.value), kind)
+        let mut value = core::Recording::binary(op, a.value, b.value);
+        if op == Mul && kind == Kind::Integer && !(a.is_small_factor() || b.is_small_factor()) {
+            // A product that a float would round has no value here, which the comparisons then notice.
+            value = value.abs().less_than(2f64.powi(53)).select(value, f64::NAN);
+        }
+        Self::checked(value, kind)
+    }
+
+    /// Whether it is a comparison, or a constant such as the stride of an array.
+    fn is_small_factor(self) -> bool {
+        let literal = core::Recording::literal(self.value);
+        self.kind == Kind::Boolean || literal.is_some_and(|factor| factor.abs() < 1e3)
     }
 
     /// An operator: directly where it can be, and else through NumPy's function `name`.
