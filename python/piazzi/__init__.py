@@ -16,8 +16,9 @@ from ._errors import (
     UnconstrainedBlock,
 )
 from ._fitting.batch import fit_batch
-from ._fitting.results import Fit, Fits, FitStatus
+from ._fitting.results import Fit, FitMinimum, Fits
 from ._fitting.single import fit
+from ._fitting.status import FitStatus
 from ._geometry.interpolation import BiCubicInterpolator, CubicInterpolator
 from ._geometry.lie import SE2, SE3, SO2, SO3, Sim3
 from ._minimizer.enums import (
@@ -109,6 +110,7 @@ __all__ = [
     "EvaluationCallback",
     "EvaluationError",
     "Fit",
+    "FitMinimum",
     "FitStatus",
     "Fits",
     "FormatError",

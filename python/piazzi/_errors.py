@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ._common.records import MovingBlock
@@ -77,8 +79,23 @@ def rank_deficient(message: str, size: int, blocks: Sequence[MovingBlock]) -> Ra
     return RankDeficientError(message, size, unconstrained_blocks(blocks))
 
 
+_is_silent = contextvars.ContextVar("is_silent", default=False)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drops the package's own warnings on this thread, as `warnings.catch_warnings` cannot."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Gives a `PiazziWarning` at the line that called into the package."""
+    if _is_silent.get():
+        return
     level = 1
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "piazzi":

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from . import rotation
 from ._common.typing import Array
+from ._fitting.chunks import rows_of
 from ._fitting.results import Fit, quantile
 from ._geometry.lie import SE3
 from ._minimizer.summary import Summary
@@ -67,48 +68,62 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
     """A fit of one predictor with its confidence band, above its residuals.
 
     With `ax`, the data and the fit go there, and the residuals are left out. Samples that are
-    spaced logarithmically get a logarithmic axis. Complex data are drawn as their two parts.
+    spaced logarithmically get a logarithmic axis. Complex data are drawn as their two parts,
+    and a model of the edges of bins as steps.
     """
     _check_confidence(confidence)
     source = result._require_source()
-    model = source.model
-    given = source.given
-    if model.x_shape != model.y_shape or len(model.y_shape) != 1 or model.axis is not None:
-        raise ValueError("only a fit of one predictor can be drawn")
+    model = source.job.model
+    given = source.job.convert(rows_of(source.inputs, (), 0, 1))
+    is_binned = model.x_shape == (model.y_shape[0] + 1,)
+    if (
+        len(model.y_shape) != 1
+        or model.axis is not None
+        or not (is_binned or model.x_shape == model.y_shape)
+    ):
+        raise ValueError(
+            "only a fit of one predictor, or of a histogram by its edges, can be drawn"
+        )
     x = given.x[0, 0]
     is_logarithmic = _is_logarithmic(x)
     # A model of the whole curve means something only at the samples.
     grid = _refined(x, is_logarithmic) if result.method == "traced" else x[np.isfinite(x)]
-    on_grid = model._replace(x_shape=grid.shape, y_shape=grid.shape)
+    on_grid = model._replace(x_shape=grid.shape, y_shape=(len(grid) - is_binned,))
+    order = np.arange(len(grid) - 1).repeat(2) if is_binned else np.argsort(grid)
+    along = grid.repeat(2)[1:-1] if is_binned else grid[order]
+    least_positive = x[x > 0].min(initial=np.inf)
+    x = (x[:-1] + x[1:]) / 2 if is_binned else x
 
     def curve(parameters: Array) -> Array:
-        return on_grid.direct(parameters, grid).reshape(-1, len(grid))[:, np.argsort(grid)]
+        return on_grid.direct(parameters, grid).reshape(1 + model.is_complex, -1)[:, order]
 
     top = ax
     bottom = None
     if top is None:
         top, bottom = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
-    sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma
+    sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma.ravel()
     middle = curve(result.parameters)
     spread = _spread(result, curve, confidence)
     prefixes = ["real ", "imaginary "] if model.is_complex else [""]
     for k, (prefix, y) in enumerate(zip(prefixes, given.y.reshape(len(prefixes), -1))):
         errors = np.split(sigma, len(prefixes))[k] if sigma.size else None
-        x_errors = given.sigma_x[0] if given.sigma_x.size else None
+        x_errors = given.sigma_x[0, 0] if given.sigma_x.size else None
         style: dict[str, Any] = {"color": f"C{k}" if model.is_complex else "0.35"}
         top.errorbar(x, y, errors, x_errors, ".", elinewidth=0.6, label=f"{prefix}data", **style)
-        top.plot(np.sort(grid), middle[k], color=f"C{k}", zorder=3, label=f"{prefix}fit")
+        top.plot(along, middle[k], color=f"C{k}", zorder=3, label=f"{prefix}fit")
         if spread is not None:
-            band = np.sort(grid), middle[k] - spread[k], middle[k] + spread[k]
+            band = along, middle[k] - spread[k], middle[k] + spread[k]
             label = None if k else f"{confidence:.0%} confidence"
             top.fill_between(*band, color=f"C{k}", alpha=0.3, linewidth=0, label=label)
         if bottom is not None:
             bottom.plot(x, result.residuals.imag if k else result.residuals.real, ".", **style)
     top.legend()
-    if is_logarithmic:
+    if is_logarithmic and (along == 0).any():
+        top.set_xscale("symlog", linthresh=least_positive, linscale=0.5)
+    elif is_logarithmic:
         top.set_xscale("log")
     if bottom is not None:
-        is_weighted = sigma.size or source.settings.statistic == "poisson"
+        is_weighted = sigma.size or result._conventions.statistic == "poisson"
         top.set(ylabel="y")
         bottom.axhline(0, color="C0", linewidth=1)
         bottom.set(xlabel="x", ylabel="residual / σ" if is_weighted else "residual")
@@ -116,9 +131,10 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
 
 
 def _is_logarithmic(x: Array) -> bool:
-    """Whether positive samples span two decades, and lie more evenly on a logarithmic axis."""
-    x = x[np.isfinite(x)]
-    if not 0 < 100 * x.min() <= x.max():
+    """Whether the samples, but for a control at zero, span two decades and suit a logarithmic
+    axis."""
+    x = x[np.isfinite(x) & (x != 0)]
+    if not len(x) or not 0 < 100 * x.min() <= x.max():
         return False
     middle = np.median(x)
     on_linear = (middle - x.min()) / np.ptp(x)
@@ -131,7 +147,11 @@ def _refined(x: Array, is_logarithmic: bool) -> Array:
     knots = np.unique(x[np.isfinite(x)])
     between = min(20, 20_000 // len(knots)) + 1
     fractions = np.arange(between)[:, None] / between
-    even = (np.geomspace if is_logarithmic else np.linspace)(knots[0], knots[-1], 400)
+    even = (
+        np.geomspace(knots[knots > 0][0], knots[-1], 400)
+        if is_logarithmic
+        else np.linspace(knots[0], knots[-1], 400)
+    )
     return np.union1d(np.append(even, knots), knots[:-1] + fractions * np.diff(knots))
 
 
@@ -143,7 +163,7 @@ def _spread(result: Fit, curve: Callable[[Array], Array], confidence: float) -> 
     steps = np.diag(result.standard_errors / 1000)
     moves = [(curve(result.parameters + h) - curve(result.parameters - h)) * 500 for h in steps]
     variance = np.einsum("ips,ij,jps->ps", moves, np.nan_to_num(result.correlation), moves)
-    reach = quantile(confidence, result._require_source().settings, result.degrees_of_freedom)
+    reach = quantile(confidence, result._conventions, result.degrees_of_freedom)
     spread: Array = reach * np.sqrt(np.abs(variance))
     return spread
 

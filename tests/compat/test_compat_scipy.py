@@ -3,6 +3,7 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
@@ -200,7 +201,7 @@ def test_curve_fit_gives_scipys_result(options):
 @pytest.mark.parametrize("module", [ours, optimize], ids=["piazzi", "scipy"])
 def test_curve_fit_warns_and_fails_as_scipy_does(module):
     with pytest.warns(optimize.OptimizeWarning, match="could not be estimated"):
-        assert np.isinf(module.curve_fit(lambda t, a, unused: a * t, T, Y)[1]).all()
+        assert np.isinf(module.curve_fit(lambda t, a, unused: a * t, T, Y)[1][1]).all()
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
         module.curve_fit(model, T, Y, [1, 9, 0], maxfev=2)
     with pytest.raises(ValueError, match="infs or NaNs"):
@@ -210,3 +211,57 @@ def test_curve_fit_warns_and_fails_as_scipy_does(module):
     parameters, _, info, _, flag = module.curve_fit(model, T, Y, full_output=True)
     assert_allclose(info["fvec"], residuals(parameters))
     assert flag in (1, 2, 3, 4)
+
+
+@pytest.mark.parametrize(
+    "shifted",
+    [lambda x: (x - x.mean()) / x.std(), lambda x: x - x[0], lambda x: x.values, lambda x: x],
+)
+def test_a_series_reaches_the_model_as_it_is(shifted):
+    t = pd.Series([4.0, 1, 0, 3, 2, 5]).sort_values()
+    arguments = (lambda x, a, b: a * np.exp(-b * shifted(x))), t, 3 * np.exp(-0.5 * t.to_numpy())
+    assert_allclose(ours.curve_fit(*arguments)[0], optimize.curve_fit(*arguments)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [1.0, 0.0])
+def test_trf_never_evaluates_on_a_bound(start):
+    def floored(t, floor):
+        assert floor > 0
+        return np.sort(t) + floor
+
+    found = ours.least_squares(lambda p: floored(T, *p) - T + 1, [start], bounds=(0, np.inf))
+    assert found.active_mask == -1
+    assert_allclose(
+        [found.x, ours.curve_fit(floored, T, T - 1, [start], bounds=(0, 9))[0]], 0, atol=1e-12
+    )
+
+
+def test_each_parameter_may_have_its_own_step():
+    seen = []
+    ours.least_squares(
+        lambda p: seen.append(p) or p - [1, 2], [3.0, 3.0], diff_step=[1e-3, 1e-6], max_nfev=1
+    )
+    steps = np.abs(np.array(seen) - 3)
+    assert_allclose([column[column > 0][0] for column in steps.T], [3e-3, 3e-6], rtol=1e-6)
+
+
+def test_curve_fit_returns_a_point_on_an_asymptote():
+    def falls(x, length):
+        return 2 - np.exp(-((x / length) ** 2))
+
+    x, y = np.linspace(1, 10, 8), np.linspace(0.3, 0.9, 8)
+    with pytest.warns(optimize.OptimizeWarning):
+        length = ours.curve_fit(falls, x, y, [6.0], bounds=(0, np.inf))[0]
+    assert_allclose(falls(x, length), 1, atol=1e-5)
+
+
+def test_one_undetermined_parameter_leaves_the_others_their_variance():
+    with pytest.warns(optimize.OptimizeWarning):
+        covariance = ours.curve_fit(lambda t, a, unused: a * t, T, Y, absolute_sigma=True)[1]
+    assert_allclose(np.diag(covariance), [1 / (T @ T), np.inf])
+
+
+def test_least_squares_warns_of_no_field_that_it_lacks():
+    assert (
+        ours.least_squares(lambda p: [p[0] - 1, np.exp(-(p[1] ** 2)) + 1], [3.0, 1.0]).cost < 0.51
+    )

@@ -134,7 +134,7 @@ def test_parameters_by_name():
     assert fit["rate"] == fit[1] == fit.as_dict()["rate"] == fit.parameters[1]
     with pytest.raises(KeyError, match="did you mean 'rate'"):
         fit["rates"]
-    assert f"{fit['rate']:.8g}" in repr(fit).splitlines()[3]
+    assert f"{fit['rate']:.4f} " in repr(fit).splitlines()[3]
     assert_allclose(pickle.loads(pickle.dumps(fit)).covariance, fit.covariance)
 
 

@@ -35,6 +35,19 @@ def test_the_band_of_a_line_is_the_textbook_confidence_interval(random):
     assert_allclose([at_zero.min(), at_zero.max()], line.intercept + np.array([-reach, reach]))
 
 
+def test_a_histogram_is_drawn_in_steps_and_a_zero_control_stays_on_the_axis():
+    edges = np.linspace(0, 2, 5)
+    counts = 3 * np.diff(edges**2)
+    top, _ = plot.fit(pz.fit(lambda edges, a: a * np.diff(edges**2), edges, counts)).axes
+    steps = next(line for line in top.lines if line.get_label() == "fit")
+    assert_allclose(steps.get_xydata().T, [edges.repeat(2)[1:-1], counts.repeat(2)])
+
+    doses = np.array([0, 0.01, 0.1, 1, 10, 100])
+    top, _ = plot.fit(pz.fit(lambda x, half: x / (half + x), doses, doses / (2 + doses))).axes
+    assert top.get_xscale() == "symlog"
+    assert top.get_xlim()[0] <= 0
+
+
 def test_sparsity_marks_the_entries():
     problem, _ = problems.powell()
     expected = [[1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 1, 0], [1, 0, 0, 1]]

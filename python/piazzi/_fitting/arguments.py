@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +12,15 @@ import numpy as np
 from .. import _core
 from .._common.conversion import real_array, unknown
 from .._common.typing import Function
+from .._errors import warn
 from .data import is_lazy, unit_of, unwrap
 
 
 class Parameters(NamedTuple):
     """The arrays have the parameters as their last axis. A side without bounds is `None`."""
 
+    function: Function
+    """The model, as a function that takes all its parameters by position."""
     names: tuple[str, ...]
     start: Any
     lower: Any
@@ -26,9 +30,15 @@ class Parameters(NamedTuple):
 
 def read_parameters(model: Function, p0: Any, bounds: Any, fixed: Any) -> Parameters:
     p0, own_bounds, own_fixed = _from_lmfit(_by_name(p0))
-    start, names = start_and_names(model, p0)
-    held, start = fixed_positions(_by_name(fixed), names, start)
+    fixed = _by_name(fixed)
+    if not callable(model):
+        raise TypeError(f"model must be a function model(x, a, b, ...), not {model!r}")
+    function, declared = _positional(model, p0, fixed)
+    start, names = start_and_names(declared, p0, fixed)
+    held, start = fixed_positions(fixed, names, start)
     sides = bound_sides(_by_name(bounds), names)
+    if len(names) == 2 and isinstance(bounds, (list, tuple, np.ndarray)):
+        _warn_of_pairs(sides, start, type(bounds) is list and type(bounds[0]) is tuple)
     if own_bounds:
         own_sides = bound_sides(own_bounds, names)
         sides = [
@@ -39,7 +49,22 @@ def read_parameters(model: Function, p0: Any, bounds: Any, fixed: Any) -> Parame
     pinned = {k: value for k, value in _pinned(sides, len(names)).items() if k not in held}
     if pinned:
         start = _stack([pinned.get(k, start[..., k]) for k in range(len(names))])
-    return Parameters(names, start, sides[0], sides[1], held + list(pinned))
+    return Parameters(function, names, start, sides[0], sides[1], held + list(pinned))
+
+
+def _warn_of_pairs(sides: Sequence[Any], start: Any, looks_like_pairs: bool) -> None:
+    """With two parameters, a `(low, high)` for each has the shape of `(lower, upper)` too."""
+    if any(np.shape(side) != (2,) or is_lazy(side) for side in (*sides, start)):
+        return
+    lower, upper = sides
+    low, high = np.transpose(sides)
+    suits_pairs = ((low <= start) & (start <= high) & (low < high)).all()
+    is_suspect = (looks_like_pairs or (lower == upper).any()) and (lower <= upper).all()
+    if suits_pairs and is_suspect and ((start < lower) | (upper < start)).any():
+        warn(
+            f"bounds is read as (lower, upper), so the parameters lie between {lower} and {upper}, "
+            "which p0 does not. For a pair for each parameter, pass a dict of them by name."
+        )
 
 
 def _pinned(sides: Sequence[Any], count: int) -> dict[int, float]:
@@ -80,6 +105,8 @@ def _from_lmfit(p0: Any) -> tuple[Any, dict[str, Any], list[str]]:
 
 def _plain(value: Any, name: str) -> Any:
     """Parameters reach the model as plain numbers, so a unit on one would be lost."""
+    if type(value) is list and all(type(entry) is float for entry in value):
+        return np.array(value)
     entries = value if isinstance(value, (list, tuple)) else [value]
     for unit in filter(lambda unit: unit is not None and str(unit), map(unit_of, entries)):
         raise ValueError(
@@ -120,11 +147,53 @@ def signature_names(model: Function) -> list[str]:
     return [entry.name for entry in found if entry.kind <= entry.POSITIONAL_OR_KEYWORD][1:]
 
 
-def start_and_names(model: Function, p0: Any) -> tuple[Any, tuple[str, ...]]:
-    """The start with the parameters as its last axis, and their names."""
-    if not callable(model):
-        raise TypeError(f"model must be a function model(x, a, b, ...), not {model!r}")
+def _call_by_name(model: Function, keywords: tuple[str, ...], x: Any, *values: Any) -> Any:
+    count = len(values) - len(keywords)
+    return model(x, *values[:count], **dict(zip(keywords, values[count:])))
+
+
+def _positional(model: Function, p0: Any, fixed: Any) -> tuple[Function, list[str]]:
+    """The model as a function of positional arguments, and the names of those after the first.
+
+    Further names in a dict `p0` go to keyword-only arguments, to `**p` or else to `*p`.
+    """
     names = signature_names(model)
+    further = (
+        [key for key in p0 if isinstance(key, str) and key not in names]
+        if isinstance(p0, Mapping)
+        else []
+    )
+    if isinstance(p0, Mapping) and isinstance(fixed, Mapping):
+        held = [key for key in fixed if isinstance(key, str) and key not in (*names, *further)]
+    else:
+        held = []
+    if not further and not held:
+        return model, names
+    import inspect
+
+    try:
+        entries = inspect.signature(model).parameters
+    except ValueError:
+        return model, names + further
+    kinds = {entry.kind for entry in entries.values()}
+    keywords = (*further, *held)
+    takes_any = (
+        inspect.Parameter.VAR_KEYWORD in kinds and inspect.Parameter.VAR_POSITIONAL not in kinds
+    )
+    if takes_any or all(key in entries for key in keywords):
+        # An argument that has a default, and that nothing names, keeps it.
+        while (
+            names
+            and names[-1] not in (*p0, *(fixed or ()))
+            and entries[names[-1]].default is not inspect.Parameter.empty
+        ):
+            names.pop()
+        return functools.partial(_call_by_name, model, keywords), [*names, *keywords]
+    return model, names + further if inspect.Parameter.VAR_POSITIONAL in kinds else names
+
+
+def start_and_names(names: list[str], p0: Any, fixed: Any) -> tuple[Any, tuple[str, ...]]:
+    """The start with the parameters as its last axis, and their names."""
     if p0 is None:
         if not names:
             raise ValueError(
@@ -132,10 +201,13 @@ def start_and_names(model: Function, p0: Any) -> tuple[Any, tuple[str, ...]]:
             )
         p0 = np.ones(len(names))
     elif isinstance(p0, Mapping):
-        for expected, found in enumerate(sorted(positions(p0, names, "p0"))):
+        values = dict(zip(positions(p0, names, "p0"), p0.values()))
+        if isinstance(fixed, Mapping):
+            values = dict.fromkeys(positions(fixed, names, "fixed"), 0.0) | values
+        for expected, found in enumerate(sorted(values)):
             if found != expected:
                 raise ValueError(f"p0 lacks the parameter {names[expected]!r}")
-        p0 = _stack([_plain(p0[name], "p0") for name in names[: len(p0)]])
+        p0 = _stack([_plain(values[k], "p0") for k in range(len(values))]) if values else []
     start = _plain(p0, "p0")
     start = start if start.ndim else start[None]
     if not start.shape[-1]:

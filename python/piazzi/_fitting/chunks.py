@@ -8,6 +8,7 @@ for each predictor `x0`, `sigma_x0` and so on.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,8 +22,8 @@ from .._minimizer.observer import progress_bar
 from . import data
 from .model import Model, check_for_sigma_x, check_point
 from .pointwise import Pointwise, check_solution, trace_pointwise
-from .results import FitStatus
-from .settings import NOTHING, Inputs, Settings
+from .settings import NOTHING, Inputs, Search, Settings
+from .status import FitStatus
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -37,16 +38,31 @@ _CURVES_TO_TRACE_ON = 8
 """The first curves may be empty or broken, as at the edge of an image."""
 
 
+class _Prepared(NamedTuple):
+    native: Any
+    """The model, as the native module takes it."""
+    inputs: Inputs
+    x: Array
+    """The plain predictors."""
+    kept: object
+    """What the native model calls back."""
+
+
 class Job(NamedTuple):
     """What all chunks of a batch share."""
 
     model: Model
     settings: Settings
     covariance: Array
+    search: Search | None
+    traced: Pointwise | None = None
+    """The model's trace. One that calls Python is lost on the way to another process."""
     fallback_reason: str | None = None
     """Why the model is called back, or `None` if it is traced."""
-    words: Array | None = None
-    """Its encoded trace. One that calls SciPy has none, and is traced again for each chunk."""
+    jacobian: Function | None = None
+
+    def called_back(self, error: TraceError) -> Job:
+        return self._replace(traced=None, fallback_reason=str(error))
 
     def convert(self, rows: Arrays) -> Inputs:
         """A chunk, or one curve, as floats."""
@@ -65,10 +81,11 @@ class Job(NamedTuple):
             return own[0][:, None] if own else NOTHING
 
         start, lower, upper = (
-            data.samples(rows.get(name, NOTHING), name) for name in ("start", "lower", "upper")
+            data.samples(rows[name], name) if name in rows else NOTHING
+            for name in ("start", "lower", "upper")
         )
         return Inputs(
-            x=stacked("x"),
+            x=stacked("x") if "x0" in rows else np.empty((1, 0, 0)),
             y=observed("y"),
             start=start,
             sigma=observed("sigma"),
@@ -84,7 +101,7 @@ class Job(NamedTuple):
         own = {name: array for name, array in inputs.items() if name not in ("y", "sigma")}
         for curve in range(min(math.prod(shape), _CURVES_TO_TRACE_ON)):
             one = self.convert(rows_of(own, shape, curve, curve + 1))
-            start = np.nan_to_num(one.start[0], nan=1.0)
+            start = np.where(np.isfinite(one.start[0]), one.start[0], 1.0)
             yield one, check_point(start, one.lower.ravel(), one.upper.ravel(), self.settings.fixed)
 
     def trace(self, inputs: Arrays) -> Pointwise:
@@ -97,51 +114,114 @@ class Job(NamedTuple):
                 raise
             except Exception as error:
                 failure = error
+        if self.search is not None and not isinstance(failure, TraceError):
+            raise TraceError(f"it raises {failure!r} at the start")
         raise failure
 
-    def _prepare(self, rows: Arrays, is_watched: bool) -> tuple[Any, Inputs, Any]:
-        """The native model and its inputs, and the plain predictors."""
+    def _prepare(self, rows: Arrays, is_watched: bool) -> _Prepared:
         inputs = self.convert(rows)
-        if self.words is None or self.settings.loss is not None or is_watched:
+        traced = None if self.fallback_reason else self.traced or self.trace(rows)
+        runs_python = (
+            traced is None or traced.function.calls_python or self.settings.loss is not None
+        )
+        if runs_python or is_watched:
             # The user's code may run meanwhile, and change or free what is being read.
             inputs = Inputs(*(array.copy() for array in inputs))
+        if traced is not None:
+            own = inputs._replace(x=self.model.for_trace(inputs.x))
+            return _Prepared(traced.function, own, inputs.x, traced)
+        model = self.model
+        if model.is_by_sample and not np.isfinite(inputs.x).all():
+            inputs = _without_unusable_x(model, inputs)
+            model = model._replace(has_gaps=True)
+        if inputs.sigma_x.size:
+            one, point = next(self.first_curves(rows))
+            check_for_sigma_x(model, one.x[0], one.sigma_x[0], point)
+        if self.jacobian is None:
+            return _Prepared(model.callback(), inputs, inputs.x, None)
+        binding = model.with_jacobian(self.jacobian, inputs.start.shape[-1], inputs.x)
+        return _Prepared(binding.native, inputs, inputs.x, binding)
+
+    def _from_best_starts(
+        self, ready: _Prepared, most: int, report: Report
+    ) -> tuple[Inputs, list[Any]]:
+        """The inputs with the start that a search finds for each curve, and its `most` lowest
+        minima."""
+        inputs = ready.inputs
+        if self.search is None:
+            return inputs, []
+        minima = _core.search_minima(ready.native, inputs, self.settings, self.search, most, report)
+        given = np.broadcast_to(inputs.start, (len(minima), inputs.start.shape[-1]))
+        starts = [own[0][0] if own else start for own, start in zip(minima, given)]
+        return inputs._replace(start=np.array(starts)), minima
+
+    def _check(self, ready: _Prepared, found: Arrays) -> None:
+        """Raises `TraceError` unless the trace, if there is one, is the model at the solutions."""
         if self.fallback_reason is not None:
-            if inputs.sigma_x.size:
-                one, point = next(self.first_curves(rows))
-                check_for_sigma_x(self.model, one.x[0], one.sigma_x[0], point)
-            return self.model.callback(), inputs, (inputs.x, None)
-        traced = self.trace(rows) if self.words is None else Pointwise(_core.Function(self.words))
-        return (
-            traced.function,
-            inputs._replace(x=self.model.for_trace(inputs.x)),
-            (inputs.x, traced),
-        )
+            return
+        solutions = found["parameters"].reshape(len(ready.inputs.y), -1)
+        for k in _curves_to_check(solutions, np.isfinite(found["cost"])):
+            x = ready.x[k % len(ready.x)]
+            check_solution(ready.native, self.model, x, ready.inputs.witness(solutions[k], k))
 
     def fit(self, rows: Arrays, report: Report = None, exchange: Function | None = None) -> Arrays:
         """With `exchange`, the rows are one part of a distributed fit."""
-        native, inputs, (x, _) = self._prepare(rows, report is not None)
+        ready = self._prepare(rows, report is not None)
         with np.errstate(all="ignore"):
-            found = _core.fit_batch(native, inputs, self.settings, report, exchange)
-        if self.fallback_reason is None:
-            solutions = found["parameters"].reshape(len(inputs.y), -1)
-            for k in _curves_to_check(solutions, np.isfinite(found["cost"])):
-                check_solution(native, self.model, x[k % len(x)], inputs.witness(solutions[k], k))
+            inputs, _ = self._from_best_starts(ready, 1, report)
+            report = report if self.search is None else None
+            found = _core.fit_batch(ready.native, inputs, self.settings, report, exchange)
+        self._check(ready, found)
+        return found
+
+    def fit_one(self, rows: Arrays, observer: Function | None) -> Arrays:
+        """As `fit` for one curve, with its residuals, message and minima. Unusable data raise."""
+        ready = self._prepare(rows, False)
+        if self.fallback_reason and self.model.is_by_sample:
+            _check_x(ready.x, self.settings.nan_policy)
+        with np.errstate(all="ignore"):
+            inputs, minima = self._from_best_starts(ready, sys.maxsize, None)
+            found = _core.fit(ready.native, inputs, self.settings, observer)
+        self._check(ready, found)
+        found["minima"] = minima[0] if minima else []
         return found
 
     def residuals(self, rows: Arrays, report: Report = None) -> Arrays:
-        native, inputs, _ = self._prepare(rows, False)
+        ready = self._prepare(rows, False)
         with np.errstate(all="ignore"):
-            return {"residuals": _core.fit_residuals(native, inputs, self.settings)}
+            return {"residuals": _core.fit_residuals(ready.native, ready.inputs, self.settings)}
 
     def intervals(self, rows: Arrays, report: Report = None) -> Arrays:
-        native, inputs, _ = self._prepare(rows, False)
+        ready = self._prepare(rows, False)
         quantiles = rows["quantile"].ravel().tolist()
         with np.errstate(all="ignore"):
-            return {"intervals": _core.profile_intervals(native, inputs, self.settings, quantiles)}
+            found = _core.profile_intervals(ready.native, ready.inputs, self.settings, quantiles)
+        return {"intervals": found}
+
+
+def _check_x(x: Array, nan_policy: str) -> None:
+    is_unusable = np.isinf(x) if nan_policy == "omit" else ~np.isfinite(x)
+    if is_unusable.any():
+        sample = np.argwhere(is_unusable)[0, -1]
+        raise ValueError(
+            f'x is not finite at sample {sample}; set nan_policy to "omit" if it is missing'
+        )
+
+
+def _without_unusable_x(model: Model, inputs: Inputs) -> Inputs:
+    """Passes a missing or infinite `x` on to its observation.
+
+    The native module leaves such a sample out, or refuses it. It looks at `x` only if the model is
+    traced.
+    """
+    marks = np.tile(np.abs(inputs.x).max(axis=1), 1 + model.is_complex)
+    return inputs._replace(y=np.where(np.isfinite(marks), inputs.y, marks))
 
 
 def _curves_to_check(solutions: Array, is_fitted: AnyArray) -> set[int]:
     """The curves to check a trace on: those on which each parameter is least and greatest."""
+    if len(solutions) == 1:
+        return {0} if is_fitted else set()
     fitted = np.flatnonzero(is_fitted)
     if not fitted.size:
         return set()
@@ -156,7 +236,7 @@ def rows_of(inputs: Arrays, shape: Shape, start: int, stop: int) -> Arrays:
 def _rows(array: Any, shape: Shape, start: int, stop: int) -> Any:
     """The rows of an input for some of the curves, or the one row that all share."""
     if math.prod(array.shape[:-1]) == 1:
-        return array.reshape(1, -1)
+        return array.reshape(1, array.shape[-1])
     is_lazy = data.is_lazy(array)
     if array.shape[:-1] == shape and not is_lazy and (array.ndim == 2 or array.flags.c_contiguous):
         return array.reshape(-1, array.shape[-1])[start:stop]

@@ -6,12 +6,18 @@ None of those packages is imported: their objects are known by their attributes.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.conversion import check_exact, float_array, real_array
 from .._common.typing import AnyArray, Array
+
+
+class Untouched(NamedTuple):
+    """An `x` that reaches the model as it is. A trace on its values must agree with that."""
+
+    value: Any
 
 
 def is_lazy(value: Any) -> bool:
@@ -22,9 +28,12 @@ def is_lazy(value: Any) -> bool:
 def _is_rows(value: Any) -> bool:
     """Whether it is a list of containers, whose masks and units NumPy would drop."""
     is_list = isinstance(value, (list, tuple)) and len(value) > 0
-    return is_list and np.ndim(value[0]) > 0 and any(type(row) not in _PLAIN for row in value)
+    if not is_list or np.ndim(value[0]) == 0:
+        return False
+    return any(type(row) not in _PLAIN or _is_rows(row) for row in value)
 
 
+FLOAT = np.dtype(np.float64)
 _PLAIN = (np.ndarray, list, tuple, float, int, type(None))
 
 
@@ -94,7 +103,7 @@ def unwrap(value: Any, name: str, unit: Any = None) -> Any:
     return value if mask is None else np.ma.MaskedArray(value, mask)
 
 
-def _with_nan(value: Any) -> Any:
+def with_nan(value: Any) -> Any:
     if not has_mask(value):
         return value
     values = check_exact(np.asarray(value.data), "a masked array")
@@ -105,15 +114,23 @@ def _with_nan(value: Any) -> Any:
 def samples(value: Any, name: str, unit: Any = None) -> Array:
     """Real samples as floats in `unit`, with NaN for those that are masked or missing."""
     if type(value) is not np.ndarray:
-        value = _with_nan(unwrap(value, name, unit))
+        value = unwrap(value, name, unit)
+        value = with_nan(value.compute() if is_lazy(value) else value)
+    elif value.dtype is FLOAT and value.flags.carray:
+        return value
     return float_array(check_exact(real_array(value, name), name), name)
 
 
 def real_and_imaginary(value: Any, name: str, unit: Any = None) -> tuple[Array, Array]:
     """The two parts of complex samples, or real errors twice."""
-    array: AnyArray = np.asarray(_with_nan(unwrap(value, name, unit)))
+    array: AnyArray = np.asarray(with_nan(unwrap(value, name, unit)))
     components = (array.real, array.imag) if array.dtype.kind == "c" else (array, array)
-    return samples(components[0], name), samples(components[1], name)
+    real, imaginary = (samples(component, name) for component in components)
+    # `z[k] = np.nan` stores `nan + 0j`, whose zero is no measurement.
+    is_missing = np.isnan(real) | np.isnan(imaginary)
+    if is_missing.any():
+        return np.where(is_missing, np.nan, real), np.where(is_missing, np.nan, imaginary)
+    return real, imaginary
 
 
 def read_covariance(covariance: Any, size: int, is_complex: bool, unit: Any) -> Array:
@@ -148,3 +165,33 @@ def by_dimension(value: Any, y: Any, dims: Sequence[Any], name: str) -> Any:
     wanted = list(dims[dims.index(common[0]) :])
     order = [*wanted, ...] if value.dims[0] in common else [..., *wanted]
     return value.expand_dims([dim for dim in wanted if dim not in common]).transpose(*order)
+
+
+def with_samples_last(y: Any, x: Any, ndim: int) -> Any:
+    """The xarray `y` with the dimensions of `x` last."""
+    predictors = x if isinstance(x, (list, tuple)) else [x]
+    own = [dim for dim in y.dims if any(dim in getattr(each, "dims", ()) for each in predictors)]
+    if not own or not all(hasattr(each, "dims") for each in predictors):
+        return y
+    if len(own) != ndim:
+        if y.dims[-1] in own:
+            return y
+        raise ValueError(
+            f"x runs along {own}, but the last dimension of the data is {y.dims[-1]!r}; transpose "
+            "the data so that the samples come last, or set sample_ndim"
+        )
+    return y.transpose(..., *own)
+
+
+def transposed_like(value: Any, y: Any, dims: Sequence[Any], name: str) -> Any:
+    """A plain array that goes with the xarray `y`, once the dimensions of that are `dims`."""
+    if isinstance(value, tuple):
+        return tuple(transposed_like(entry, y, dims, name) for entry in value)
+    if y.dims == dims or hasattr(value, "dims") or np.ndim(value) < 2:
+        return value
+    if np.ndim(value) != y.ndim:
+        raise ValueError(f"{name} must be an xarray, or have all the axes of the data {y.dims}")
+    return np.transpose(
+        value if unit_of(value) is not None else unwrap(value, name),
+        [y.dims.index(dim) for dim in dims],
+    )

@@ -13,7 +13,6 @@ from .._tracing.recording.comparison import general_point
 from . import data
 
 _RESULT = "the result of the model"
-_FLOAT = np.dtype(float)
 
 
 def arrange(predictors: AnyArray, axis: int | None, shape: Shape) -> Any:
@@ -30,25 +29,47 @@ class Model(NamedTuple):
 
     function: Function
     x_shape: Shape | None
-    """The shape of the samples in `x`, or `None` if the model takes `opaque_x` as it is."""
+    """The shape of one predictor, or `None` if `x` is no array."""
     axis: int | None
     """The axis of `x` that counts the predictors, if any."""
     y_shape: Shape
     is_complex: bool = False
     unit: Any = None
     """That of the observations."""
+    is_by_sample: bool = True
+    """Whether each predictor has one value for each sample, as the edges of bins do not."""
     opaque_x: Any = None
+    """What the model is called with in place of the predictors, if anything."""
+    has_gaps: bool = False
+    """Whether some `x` may be missing. The model is then called without those samples."""
 
     def x_of(self, predictors: Array) -> Any:
         """What the model takes."""
-        if self.x_shape is None:
-            return self.opaque_x.copy() if isinstance(self.opaque_x, np.ndarray) else self.opaque_x
+        if self.x_shape is None or self.opaque_x is not None:
+            return self.opaque_x
         return arrange(predictors, self.axis, self.x_shape)
 
     def predict(self, parameters: Array, predictors: Array) -> Array:
         """The predictions of all samples. The model may change both arguments."""
-        result = self.function(self.x_of(predictors), *parameters)
-        return self._flatten(result)
+        if self.has_gaps:
+            return self._around_gaps(Model._predict, parameters, predictors)
+        return self._predict(parameters, predictors)
+
+    def _predict(self, parameters: Array, predictors: Array) -> Array:
+        return self._flatten(self.function(self.x_of(predictors), *parameters))
+
+    def _around_gaps(self, compute: Function, parameters: Array, predictors: Array) -> Array:
+        """A row for each sample by `compute`, which sees only those whose `x` is there."""
+        rows = predictors.reshape(-1, math.prod(self.y_shape)) if self.has_gaps else None
+        if rows is None or (has_x := ~np.isnan(rows).any(axis=0)).all():
+            found: Array = compute(self, parameters, predictors)
+            return found
+        shape = (int(has_x.sum()),)
+        found = compute(self._replace(x_shape=shape, y_shape=shape), parameters, rows[:, has_x])
+        kept = np.tile(has_x, 1 + self.is_complex)
+        spread = np.full((len(kept), *found.shape[1:]), np.nan)
+        spread[kept] = found
+        return spread
 
     def _flatten(self, result: Any) -> Array:
         if self.is_complex:
@@ -57,6 +78,8 @@ class Model(NamedTuple):
         return self._fit_shape(data.samples(result, _RESULT, self.unit))
 
     def _fit_shape(self, result: Array) -> Array:
+        if result.shape == self.y_shape:
+            return result.ravel()
         if not result.ndim:
             return np.full(math.prod(self.y_shape), result)
         # One of the two may be flat. Otherwise a transposed result would have the right size.
@@ -77,12 +100,13 @@ class Model(NamedTuple):
         function = self.function
         shape = self.y_shape
         flatten = self._flatten
-        if self.axis is not None or self.x_shape != shape or len(shape) > 1 or self.is_complex:
+        is_usual = self.axis is None and self.x_shape == shape and self.opaque_x is None
+        if not is_usual or len(shape) > 1 or self.is_complex or self.has_gaps:
             return self.predict
 
         def predict(parameters: Array, x: Array) -> Array:
             result = function(x, *parameters)
-            if type(result) is np.ndarray and result.shape == shape and result.dtype is _FLOAT:
+            if type(result) is np.ndarray and result.shape == shape and result.dtype is data.FLOAT:
                 return np.ascontiguousarray(result)
             return flatten(result)
 
@@ -91,11 +115,14 @@ class Model(NamedTuple):
     def with_jacobian(self, jacobian: Function, size: int, predictors: Array) -> Any:
         """A binding of the model as a cost whose derivatives `jacobian(x, a, b, ...)` gives."""
 
-        def slopes(parameters: Array, predictors: Array) -> list[Any]:
-            matrix = np.asarray(jacobian(self.x_of(predictors), *parameters))
+        def matrix_of(model: Model, parameters: Array, predictors: Array) -> Any:
+            matrix = np.asarray(jacobian(model.x_of(predictors), *parameters))
             if matrix.ndim > 2:
                 matrix = matrix.reshape(-1, matrix.shape[-1])
-            return [np.concatenate([matrix.real, matrix.imag]) if self.is_complex else matrix]
+            return np.concatenate([matrix.real, matrix.imag]) if self.is_complex else matrix
+
+        def slopes(parameters: Array, predictors: Array) -> list[Any]:
+            return [self._around_gaps(matrix_of, parameters, predictors)]
 
         count = math.prod(self.y_shape) * (1 + self.is_complex)
         cost = analytic(self.predict, slopes, num_residuals=count)
@@ -114,7 +141,8 @@ def check_point(start: Array, lower: Array, upper: Array, fixed: list[int]) -> A
     """A point near the start and within the bounds, where no zero or one hides a term of the
     model."""
     point = general_point(start, len(start))
-    point[fixed] = start[fixed]
+    for index in fixed:
+        point[index] = start[index]
     point = np.fmax(point, lower) if lower.size else point
     return np.fmin(point, upper) if upper.size else point
 

@@ -16,12 +16,12 @@ from .._tracing.recording.attempts import first_that_holds
 from .._tracing.recording.comparison import (
     Call,
     Mismatch,
+    OnKnownPaths,
     Witness,
     check_slopes,
     check_slopes_with_care,
     check_values,
     is_known,
-    OnKnownPaths,
 )
 from .._tracing.recording.errors import located
 from .._tracing.recording.original import Original
@@ -41,6 +41,14 @@ class Pointwise(NamedTuple):
     function: _core.Function
     on_demand: OnDemand | None = None
     """What traces its further paths, which must live as long as it does."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _decoded, (self.function.encode(),)
+
+
+def _decoded(words: Array | None) -> Pointwise | None:
+    """A trace that calls Python cannot be sent to another process, and is made again there."""
+    return None if words is None else Pointwise(_core.Function(words))
 
 
 def _on_two_samples(
@@ -76,11 +84,26 @@ def _with_late_paths(recorded: Recorded, on_pair: Function, size: int, start: Ar
 
 def _compare(function: _core.Function, columns: Array, point: Array, expected: Array) -> None:
     worst = function.worst_columns(point.tolist(), columns, expected)
-    calls = [Call(np.r_[point, columns[:, k]], expected[k : k + 1]) for k in worst]
+    calls = [Call(np.concatenate([point, columns[:, k]]), expected[k : k + 1]) for k in worst]
     try:
         check_values(function, calls)
     except Mismatch:
         raise Mismatch(f"{_NOT_POINTWISE}, or it is no pure function of its arguments") from None
+
+
+def _check_has_slope(
+    function: _core.Function, model: Model, predictors: Array, point: Array, expected: Array
+) -> None:
+    """Refuses a trace without any slope whose model does move, as one that is rounded does."""
+    columns = model.for_trace(predictors)
+    for some in columns[:, :: 1 + columns.shape[1] // 8], columns:
+        rows = np.hstack([np.tile(point, (some.shape[1], 1)), some.T])
+        if function.evaluate(rows, True)[1].reshape(rows.shape)[:, : len(point)].any():
+            return
+    rows[:, : len(point)] *= 1.1
+    with OnKnownPaths():
+        if not np.allclose(function.evaluate(rows, False)[0], expected, equal_nan=True):
+            raise TraceError("it moves in steps, as if it were rounded, and so has no slope")
 
 
 _attempts: weakref.WeakKeyDictionary[Any, dict[Any, _core.Function | str]] = (
@@ -108,7 +131,7 @@ def trace_pointwise(model: Model, predictors: Array, point: Array) -> Pointwise:
     Raises:
         TraceError: If it is no such function, or cannot be traced.
     """
-    if model.x_shape is None:
+    if not model.is_by_sample or model.x_shape is None:
         raise TraceError("x is no array with one entry for each sample")
     size = len(point)
     attempts = _attempts_on(model.function)
@@ -148,11 +171,12 @@ def trace_pointwise(model: Model, predictors: Array, point: Array) -> Pointwise:
         if recorded.is_open:
             traced = _with_late_paths(recorded, on_pair, size, np.append(point, pair[0]))
         _compare(traced.function, columns, point, expected)
+        _check_has_slope(traced.function, model, predictors, point, expected)
         points = np.hstack([[point, point], pair])
         if runner.effects.is_harmless:
             check_slopes(traced.function, size, points)
         else:
-            check_slopes_with_care(traced.function, size, points)
+            check_slopes_with_care(traced.function, Witness.unbounded(points[0], size), points)
         return traced
 
     try:
@@ -179,10 +203,10 @@ def check_solution(
     neighbour = solution.neighbour(direction)
     try:
         _compare(function, columns, solution.point, model.direct(solution.point, predictors))
-        if is_known(function, np.append(neighbour, columns[:, 0])):
+        if is_known(function, np.concatenate([neighbour, columns[:, 0]])):
             with OnKnownPaths():
                 _compare(function, columns, neighbour, model.direct(neighbour, predictors))
-                middle = np.append(solution.point, columns[:, columns.shape[1] // 2])
+                middle = np.concatenate([solution.point, columns[:, columns.shape[1] // 2]])
                 check_slopes(function, len(neighbour), middle[None], direction)
     except Exception as error:
         _attempts_on(model.function).clear()

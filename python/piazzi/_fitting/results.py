@@ -2,105 +2,74 @@
 
 from __future__ import annotations
 
-import enum
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .. import _core
 from .._common.display import html_table, text_table
 from .._common.typing import AnyArray, Array
 from .._errors import PiazziError, warn
-from . import data
 from .arguments import position
-from .model import Model
-from .settings import Inputs, Settings
+from .prediction import Predictor
+from .settings import Settings
+from .source import Source
+from .status import FitStatus
 
 _STRONG_CORRELATION = 0.5
 """A report lists the pairs of parameters that are at least this correlated."""
+_RIVAL_RISE = 6.0
+"""A minimum whose chi-square is higher by less than this has a likelihood ratio above 1 to 20."""
 
 
-class FitStatus(enum.IntEnum):
-    """How a fit ended."""
+class Conventions(NamedTuple):
+    """What is needed to read a result, also one that was pickled."""
 
-    CONVERGED = 0
-    """At a minimum that determines every parameter."""
-    RANK_DEFICIENT = 1
-    """At a minimum, but the data do not determine some parameters. Their errors are infinite."""
-    NO_CONVERGENCE = 2
-    """The fit ran out of iterations or time, or stalled. The parameters are the best so far."""
-    INVALID_DATA = 3
-    """The curve's samples, sigmas, start or bounds are unusable. Its results are NaN."""
-    FAILURE = 4
-    """The model could not be evaluated, or no step could be computed."""
+    statistic: str = "gaussian"
+    are_errors_known: bool = False
+    """Whether the covariance is not scaled by the scatter of the residuals."""
+    fixed: Sequence[int] = ()
+    shared: Sequence[int] = ()
 
-
-class Source(NamedTuple):
-    """What a single fit was made from."""
-
-    model: Model
-    given: Inputs
-    """All samples."""
-    settings: Settings
-    native: Any
-    inputs: Inputs
-    """The samples as the native module got them."""
-    kept: AnyArray | None = None
-    """Which of all samples those are, unless they are all."""
-    binding: object = None
-    """Keeps a native cost's callbacks alive."""
-    x_unit: Any = None
-    """The unit of `x`, or of its first predictor."""
-
-    def shaped(self, values: Array) -> AnyArray:
-        """A value for each of the native module's samples, in the form of the observations."""
-        if self.kept is not None:
-            values, own = np.full(len(self.kept), np.nan), values
-            values[self.kept] = own
-        return as_observed(values, self.model)
+    @classmethod
+    def of(cls, settings: Settings) -> Conventions:
+        is_known = settings.absolute_sigma or settings.statistic == "poisson"
+        return cls(settings.statistic, is_known, settings.fixed, settings.shared)
 
 
-class BatchSource(Protocol):
-    """What a batch was made from."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitMinimum:
+    """A local minimum that a fit's starts have led to."""
 
-    @property
-    def settings(self) -> Settings: ...
-
-    def residuals(self, fits: Fits) -> Any: ...
-
-    def intervals(self, fits: Fits, quantiles: Any) -> Any: ...
-
-
-def as_observed(values: Array, model: Model) -> AnyArray:
-    """Values along the last axis, with the shape of the observations, and complex if those are."""
-    result: AnyArray = values
-    if model.is_complex:
-        real, imaginary = np.split(values, 2, axis=-1)
-        result = real.astype(complex)
-        result.imag = imaginary
-    return result.reshape(values.shape[:-1] + model.y_shape)
+    parameters: Array
+    """The parameters, in the order of `Fit.names`."""
+    cost: float
+    """The cost there."""
+    count: int
+    """How many starts led to it."""
 
 
-def quantile(level: float, settings: Settings, degrees_of_freedom: Any) -> Any:
+def quantile(level: float, conventions: Conventions, degrees_of_freedom: Any) -> Any:
     """How many standard errors an interval of a linear model reaches to each side."""
     from scipy import special
 
     if not 0 < level < 1:
         raise ValueError(f"the confidence level must be between 0 and 1, not {level}")
-    if settings.absolute_sigma or settings.statistic == "poisson":
+    if conventions.are_errors_known:
         return special.ndtri((1 + level) / 2) + 0.0 * degrees_of_freedom
     # Without degrees of freedom the errors are infinite, whatever this is.
     return special.stdtrit(np.maximum(degrees_of_freedom, 1), (1 + level) / 2)
 
 
-def _require(source: Any) -> Any:
-    if source is None:
-        raise ValueError(
-            "a fit that was pickled or copied keeps its results, but not its model and data"
-        )
-    return source
+def with_digits(value: float, error: float) -> str:
+    """`value` down to the third digit of its error, or in full if it has none."""
+    if not (0 < error < math.inf and math.isfinite(value) and value):
+        return f"{value:.15g}" if error == 0 else f"{value:.8g}"
+    digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:#.{min(max(digits, 3), 17)}g}".rstrip(".")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -116,6 +85,23 @@ class _Fitted:
     nothing of bounds, so prefer `confidence_intervals` there."""
     fallback_reason: str | None = None
     """Why the model was called back and not traced, if it was."""
+
+    _conventions: Conventions = field(default=Conventions())
+    _predictor: Predictor | None = field(default=None)
+    _source: Source | None = field(default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
+
+    def _require_source(self) -> Source:
+        if self._source is None:
+            raise ValueError("a fit that was pickled or copied keeps its results, but not its data")
+        return self._source
+
+    def _require_predictor(self) -> Predictor:
+        if self._predictor is None:
+            raise ValueError("this fit was pickled without its model")
+        return self._predictor
 
     def _with_reason(self, title: str) -> str:
         return f"{title}\n{self.fallback_reason}" if self.fallback_reason else title
@@ -164,7 +150,8 @@ class Fit(_Fitted):
     """The samples used less the free parameters."""
     method: Literal["traced", "callback"]
     """Whether the model ran natively with exact derivatives, or was called in Python."""
-    _source: Source | None = field(default=None)
+    minima: tuple[FitMinimum, ...] = ()
+    """The distinct minima that its starts led to, best first. The first is the fit's own."""
 
     @property
     def success(self) -> bool:
@@ -176,20 +163,10 @@ class Fit(_Fitted):
         """Twice the cost for each degree of freedom."""
         return 2 * self.cost / self.degrees_of_freedom if self.degrees_of_freedom > 0 else np.nan
 
-    def _require_source(self) -> Source:
-        source: Source = _require(self._source)
-        return source
-
     def predict(self, x: Any) -> Any:
         """The fitted model at `x`. If the fit had units, `x` is converted to that of the fit, and
         the result is in plain numbers."""
-        source = self._require_source()
-        unit = data.unit_of(x)
-        if isinstance(x, (list, tuple)) and unit is not None and np.ndim(x[0]):
-            raise ValueError("x has several predictors with units; pass plain numbers")
-        if isinstance(x, (list, tuple)) or (unit is not None and source.x_unit is not None):
-            x = data.samples(x, "x", source.x_unit)
-        return source.model.function(x, *self.parameters)
+        return self._require_predictor()(self.parameters, x)
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """A row of `(low, high)` for each parameter, from the profile of the cost.
@@ -200,13 +177,12 @@ class Fit(_Fitted):
         lower up to there.
         """
         source = self._require_source()
-        quantiles = [quantile(level, source.settings, self.degrees_of_freedom)]
-        arguments = source.native, source.inputs._replace(start=self.parameters), source.settings
-        with np.errstate(all="ignore"):
-            now = source.shaped(_core.fit_residuals(*arguments))
-            if not np.allclose(now, self.residuals, 1e-6, 1e-6, equal_nan=True):
-                raise PiazziError("what the model returns has changed since it was fitted")
-            intervals = _core.profile_intervals(*arguments, quantiles).reshape(-1, 2)
+        quantiles = np.asarray(quantile(level, self._conventions, self.degrees_of_freedom))
+        if not np.allclose(
+            source.residuals(self.parameters), self.residuals, 1e-6, 1e-6, equal_nan=True
+        ):
+            raise PiazziError("what the model returns has changed since it was fitted")
+        intervals: Array = source.intervals(self.parameters, quantiles)
         if np.isnan(intervals).any():
             warn(
                 "Some intervals are NaN, because the fit is not at the lowest cost along their "
@@ -214,24 +190,22 @@ class Fit(_Fitted):
             )
         return intervals
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_source": None}
-
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
-        is_poisson = self._source is not None and self._source.settings.statistic == "poisson"
+        is_poisson = self._conventions.statistic == "poisson"
         title = (
             f"Fit: {self.status.name} after {self.num_iterations} iterations ({self.method}), "
             f"cost {self.cost:.6g}, reduced {'deviance' if is_poisson else 'chi-square'} "
             f"{self.reduced_chi_square:.4g}"
         )
         notes = [""] * len(self.names)
-        for k in self._source.settings.fixed if self._source else ():
+        for k in self._conventions.fixed:
             notes[k] = "fixed"
         for k in np.flatnonzero(self.at_bound).tolist():
             notes[k] = f"at its {'lower' if self.at_bound[k] < 0 else 'upper'} bound"
         columns = zip(self.names, self.parameters, self.standard_errors, notes)
         rows = [
-            [name, f"{value:.8g}", f"{error:.3g}", note] for name, value, error, note in columns
+            [name, with_digits(value, error), f"{error:.3g}", note]
+            for name, value, error, note in columns
         ]
         width = 3 + any(notes)
         return (
@@ -239,6 +213,20 @@ class Fit(_Fitted):
             [row[:width] for row in rows],
             ["parameter", "value", "standard error", ""][:width],
         )
+
+    def _rivals(self) -> list[FitMinimum]:
+        """The other minima that the data cannot tell from its own, but for its mirror images."""
+        scale = 1.0 if self._conventions.are_errors_known else self.reduced_chi_square
+        rivals = []
+        seen = [np.sort(np.abs(self.parameters))]
+        for minimum in self.minima[1:]:
+            sizes = np.sort(np.abs(minimum.parameters))
+            is_near = (np.abs(minimum.parameters - self.parameters) < self.standard_errors).all()
+            is_twin = any(np.allclose(sizes, known, 1e-3, 0) for known in seen)
+            if 2 * (minimum.cost - self.cost) <= _RIVAL_RISE * scale and not (is_near or is_twin):
+                rivals.append(minimum)
+                seen.append(sizes)
+        return rivals[:3]
 
     def _footnotes(self) -> list[str]:
         lines = []
@@ -251,6 +239,11 @@ class Fit(_Fitted):
                 for i, j in pairs[:10]
             )
             lines.append(f"Correlations: {', '.join(listed)}{', ...' * (len(pairs) > 10)}")
+        for rival in self._rivals():
+            values = ", ".join(
+                f"{name} = {value:.6g}" for name, value in zip(self.names, rival.parameters)
+            )
+            lines.append(f"The data fit as well with {values} (cost {rival.cost:.6g})")
         sizes = np.abs(self.residuals).ravel()
         if np.isfinite(sizes).any():
             worst = np.nanargmax(sizes)
@@ -289,24 +282,36 @@ class Fits(_Fitted):
     """The samples used less the free parameters that are not shared."""
     method: Literal["traced", "callback"]
     """How the model was run and differentiated, as in `Fit.method`."""
-    _source: BatchSource | None = field(default=None)
 
     @cached_property
     def residuals(self) -> AnyArray:
-        """As for `Fit`, in the shape of `ys`. They are computed when they are first read."""
-        residuals: AnyArray = _require(self._source).residuals(self)
+        """As for `Fit`, in the shape of `ys` with the samples last. They are computed on demand."""
+        residuals: AnyArray = self._require_source().residuals(self.parameters)
+        if isinstance(residuals, np.ndarray) and self._require_source().job.settings.loss is None:
+            # Costs at the level of rounding need not agree.
+            squares = np.abs(residuals.reshape(*self.cost.shape, -1)) ** 2
+            is_fitted = np.isfinite(self.cost)
+            costs = np.nansum(squares, axis=-1)[is_fitted] / 2
+            if not np.allclose(costs, self.cost[is_fitted], 1e-6, 1e-9):
+                raise PiazziError("the data, or what the model returns, changed after the fit")
         return residuals
+
+    @property
+    def reduced_chi_square(self) -> Any:
+        """Twice each fit's cost for each of its degrees of freedom."""
+        freedom = self.degrees_of_freedom
+        return 2 * self.cost / np.where(freedom > 0, freedom, np.nan)
+
+    def predict(self, x: Any) -> Any:
+        """Each fitted model at one `x`, with the batch's shape in front. See `Fit.predict`."""
+        return self._require_predictor().for_each(self.parameters, x)
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """As for `Fit`, with the batch's shape in front. They are NaN for a curve without a fit,
         and where a profile falls below the fit's cost. Each takes about ten more fits."""
-        source = _require(self._source)
-        quantiles = quantile(level, source.settings, self.degrees_of_freedom)
-        intervals: Array = source.intervals(self, quantiles)
+        quantiles = quantile(level, self._conventions, self.degrees_of_freedom)
+        intervals: Array = self._require_source().intervals(self.parameters, quantiles)
         return intervals
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_source": None}
 
     @property
     def success(self) -> AnyArray:
@@ -335,11 +340,11 @@ class Fits(_Fitted):
         bounded = np.count_nonzero(self.at_bound.any(axis=-1))
         rows += [["with a parameter at a bound", str(bounded)]] * bool(bounded)
         fitted = np.argwhere(np.isfinite(self.cost))
-        for k in self._source.settings.shared if self._source and len(fitted) else ():
+        for k in self._conventions.shared if len(fitted) else ():
             value, error = (
                 array[(*fitted[0], k)] for array in (self.parameters, self.standard_errors)
             )
-            title += f"\nShared: {self.names[k]} = {value:.8g} ± {error:.3g}"
+            title += f"\nShared: {self.names[k]} = {with_digits(value, error)} ± {error:.3g}"
         return title, rows, ["status", "fits"]
 
     def __repr__(self) -> str:

@@ -27,6 +27,14 @@ class Settings(NamedTuple):
     options: dict[str, Any]
 
 
+class Search(NamedTuple):
+    """How to search for a start."""
+
+    num_starts: int | None
+    seed: int
+    start_is_guess: bool
+
+
 class Inputs(NamedTuple):
     """The arrays, each with one curve's values or with a row for each curve."""
 
@@ -42,13 +50,11 @@ class Inputs(NamedTuple):
 
     def witness(self, solution: Array, curve: int = 0) -> Witness:
         """A curve's solution with its bounds."""
-        lower, upper = (
-            np.atleast_2d(side)[curve % (side.size // len(solution))]
-            if side.size
-            else np.full(len(solution), none)
-            for side, none in ((self.lower, -np.inf), (self.upper, np.inf))
-        )
-        return Witness(solution, lower, upper)
+
+        def own(side: Array, none: float) -> Array:
+            return side[curve % len(side)] if side.size else np.full(len(solution), none)
+
+        return Witness(solution, own(self.lower, -np.inf), own(self.upper, np.inf))
 
 
 def solver_options(options: Mapping[str, Any], mode: str) -> dict[str, Any]:

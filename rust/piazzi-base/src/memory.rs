@@ -76,6 +76,14 @@ pub fn reserve<T>(vector: &mut Vec<T>, additional: usize, purpose: &str) -> Resu
     }
 }
 
+/// Makes `vector` hold `len` copies of `value`. `purpose` names them in the error.
+pub fn refill<T: Clone>(vector: &mut Vec<T>, len: usize, value: T, purpose: &str) -> Result<()> {
+    vector.clear();
+    reserve(vector, len, purpose)?;
+    vector.resize(len, value);
+    Ok(())
+}
+
 #[cold]
 fn grow<T>(vector: &mut Vec<T>, additional: usize, purpose: &str) -> Result<()> {
     let bytes = (vector.len() as f64 + additional as f64) * size_of::<T>() as f64;

@@ -215,3 +215,33 @@ pub fn profile_intervals<'py>(
 pub fn pinned_parameters(lower: Vec<f64>, upper: Vec<f64>) -> Vec<usize> {
     piazzi::__private::pinned_parameters(&lower, &upper)
 }
+
+/// The parameters, the cost and the count of a minimum.
+type Found<'py> = (Vector<'py>, f64, usize);
+
+/// For each curve, its `most` lowest minima. `search` is the number of starts, the seed, and whether the
+/// start is a guess.
+#[pyfunction]
+pub fn search_minima<'py>(
+    model: &Bound<'py, PyAny>,
+    inputs: Inputs,
+    settings: Settings,
+    search: (Option<usize>, u64, bool),
+    most: usize,
+    observer: Option<Py<PyAny>>,
+) -> PyResult<Vec<Vec<Found<'py>>>> {
+    let py = model.py();
+    let watch = Watch::new(observer);
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
+    let mut given = piazzi::SearchOptions::default();
+    (given.num_starts, given.seed, given.start_is_guess) = search;
+    let minima = detached(py, || {
+        piazzi::search_minima_with_callback(&model, &curves, &options, &given, |finished| {
+            watch.batch(finished)
+        })
+    });
+    let found =
+        |each: piazzi::LocalMinimum| (each.parameters.into_pyarray(py), each.cost, each.count);
+    let of_curve = |minima: Vec<_>| minima.into_iter().take(most).map(found).collect();
+    Ok(minima.or_raise()?.into_iter().map(of_curve).collect())
+}

@@ -19,7 +19,7 @@ mod _core {
     #[pymodule_export]
     use crate::{
         covariance::Covariance,
-        fit::{fit, fit_batch, fit_residuals, pinned_parameters, profile_intervals},
+        fit::{fit, fit_batch, fit_residuals, pinned_parameters, profile_intervals, search_minima},
         formats::colmap::Reconstruction,
         formats::datasets::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},

@@ -98,3 +98,17 @@ def worker_map(workers: Any) -> Iterator[Callable[..., Any] | None]:
 
         with Pool(None if workers == -1 else workers) as pool:
             yield pool.map
+
+
+def open_bounds(start: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector]:
+    """The start and the bounds, moved just inside. SciPy's `trf` never evaluates on a bound."""
+
+    def inward(bound: Vector, sign: float) -> Vector:
+        at = np.where(np.isfinite(bound), bound, 0.0)
+        # A bound at zero has no scale of its own.
+        scale = np.maximum(np.abs(at), np.where(at == 0, np.abs(start), 0.0))
+        margin = 4 * EPSILON * np.where(scale > 0, scale, EPSILON)
+        return bound + sign * np.minimum(margin, (upper - lower) / 2)
+
+    inner = inward(lower, 1.0), inward(upper, -1.0)
+    return np.clip(start, *inner), *inner

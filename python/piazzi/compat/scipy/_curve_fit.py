@@ -12,12 +12,16 @@ from scipy import linalg, sparse
 from scipy.optimize import OptimizeWarning
 
 import piazzi as pz
+from piazzi._errors import without_warnings
+from piazzi._fitting.data import Untouched
+from piazzi._fitting.single import ADVICE
 
-from ._arguments import LOSSES, read_bounds, read_scale, require, worker_map
+from ._arguments import LOSSES, open_bounds, read_bounds, read_scale, require, worker_map
 from ._jacobian import numeric_jacobian
 from ._least_squares import least_squares
 
 _NOT_FOUND = "Optimal parameters not found: "
+_MAX_ITERATIONS = 5000
 _FIT_TOLERANCES = {
     "ftol": ("function_tolerance", 1e-12),
     "xtol": ("parameter_tolerance", 1e-10),
@@ -149,6 +153,8 @@ def curve_fit(
     require(
         ((lower <= start) & (start <= upper)).all(), "Initial guess is outside of provided bounds"
     )
+    if method == "trf":
+        start, lower, upper = open_bounds(start, lower, upper)
     options = _fit_options(method, kwargs, start.size)
     is_checked = nan_policy is None if check_finite is None else check_finite
     convert: Any = np.asarray_chkfinite if is_checked else np.asarray
@@ -192,24 +198,38 @@ def curve_fit(
             )
             options["jacobian"] = lambda _, *p: _dense(differences(np.array(p)))
         limits = (lower, upper) if is_bounded else None
+        given = x if isinstance(x, np.ndarray) else Untouched(x)
         try:
-            fit = pz.fit(
-                f, x, y, start, absolute_sigma=absolute_sigma, bounds=limits, **weights, **options
-            )
+            with without_warnings():
+                fit = pz.fit(
+                    f,
+                    given,
+                    y,
+                    start,
+                    absolute_sigma=absolute_sigma,
+                    bounds=limits,
+                    **weights,
+                    **options,
+                )
         except ValueError as error:
             require("positive definite" not in str(error), "`sigma` must be positive definite.")
             raise
     if kwargs.get("verbose"):
         print(fit)
-    if fit.status not in (pz.FitStatus.CONVERGED, pz.FitStatus.RANK_DEFICIENT):
+    message = fit.message.removesuffix(ADVICE)
+    limit = options.get("max_num_iterations", _MAX_ITERATIONS)
+    # SciPy takes a point where the cost has stopped falling, such as one far along an asymptote.
+    has_settled = fit.status is pz.FitStatus.NO_CONVERGENCE and fit.num_iterations < limit
+    if has_settled:
+        warnings.warn(message, OptimizeWarning, stacklevel=2)
+    elif fit.status not in (pz.FitStatus.CONVERGED, pz.FitStatus.RANK_DEFICIENT):
         require(
             np.isfinite(fit.cost) or method == "lm",
             "Residuals are not finite in the initial point.",
         )
-        raise RuntimeError(_NOT_FOUND + fit.message)
+        raise RuntimeError(_NOT_FOUND + message)
     covariance = fit.covariance
     if not np.isfinite(covariance).all():
-        covariance = np.full_like(covariance, np.inf)
         warnings.warn(
             "Covariance of the parameters could not be estimated", OptimizeWarning, stacklevel=2
         )
@@ -219,7 +239,7 @@ def curve_fit(
     if method == "lm":
         slopes = numeric_jacobian(_AtSamples(f, x), y.size, "3-point", (lower, upper))
         details |= _minpack_details(_whiten(slopes(fit.parameters), **weights), details["fvec"])
-    return fit.parameters, covariance, details, fit.message, 1
+    return fit.parameters, covariance, details, message, 1
 
 
 class _AtSamples:

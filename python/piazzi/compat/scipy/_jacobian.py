@@ -73,12 +73,9 @@ def numeric_jacobian(
     Steps adapt to what the function returns, so `map_points` gets the first point of each column,
     which is known beforehand. Any further ones are evaluated here.
     """
-    if step is not None and np.ptp(step) > 0:
-        raise ValueError(
-            "`diff_step` must be one number: piazzi adapts it to each parameter itself."
-        )
     default = {"2-point": 1e-7, "3-point": 1e-6, "cs": 1e-20}[scheme]
     relative_step = default if step is None else float(np.max(step))
+    shares = None if step is None or not np.ptp(step) else np.asarray(step) / relative_step
     groups = None if pattern is None else _group_columns(pattern)
 
     def differences(place: Callable[[Vector], Vector], point: Vector, limits: Any) -> Any:
@@ -112,14 +109,19 @@ def numeric_jacobian(
             return np.full((size, len(point)), np.nan)
 
     def jacobian(x: Vector) -> Any:
-        if groups is None:
+        if groups is None and shares is None:
             return differences(lambda point: point, x, bounds)
+        if groups is None:
+            # Each parameter moves by its own share of the largest step.
+            stretched = [x + (side - x) / shares for side in bounds]
+            return differences(lambda point: x + shares * (point - x), x, stretched) / shares
         # Each parameter moves toward the side with more room, by a multiple of its own size.
         above = bounds[1] - x
         below = x - bounds[0]
         reach = np.minimum(np.maximum(np.abs(x), 1), np.maximum(above, below)) * np.where(
             above >= below, 1, -1
         )
+        reach = reach if shares is None else shares * reach
         limits = (0.0, 1.0) if np.isfinite(bounds).any() else (None, None)
         compressed = differences(
             lambda moves: x + reach * moves[groups], np.zeros(groups.max() + 1), limits

@@ -13,12 +13,14 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 import piazzi as pz
+from piazzi._errors import without_warnings
 
 from ._arguments import (
     EPSILON,
     LOSSES,
     Vector,
     iterative_options,
+    open_bounds,
     read_bounds,
     read_scale,
     read_tolerances,
@@ -90,6 +92,9 @@ def least_squares(
         ((lower <= start) & (start <= upper)).all(),
         "Initial guess is outside of provided bounds: `x0` is infeasible.",
     )
+
+    if method == "trf":
+        start, lower, upper = open_bounds(start, lower, upper)
 
     options: dict[str, Any] = read_tolerances(method, ftol=ftol, xtol=xtol, gtol=gtol)
     options |= {"minimizer_progress_to_stdout": verbose == 2, "update_state_every_iteration": True}
@@ -205,7 +210,9 @@ def _solve(
         while summary is None:
             with contextlib.suppress(PatternGrew):
                 problem = system.to_problem(loss)
-                summary = pz.solve(problem, max_num_iterations=int(system.max_nfev), **options)
+                # SciPy's result has no field for what the solver would warn of.
+                with without_warnings():
+                    summary = pz.solve(problem, max_num_iterations=int(system.max_nfev), **options)
     except OutOfEvaluations:
         return 0, "The maximum number of function evaluations is exceeded."
     require(summary.iterations, f"The Jacobian is not finite at `x0`. {summary.message}")

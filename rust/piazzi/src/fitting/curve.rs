@@ -1,6 +1,8 @@
 //! What is fitted to what.
 
-use crate::modelling::{Cost, CostShape, NumericDiffMethod, NumericDiffOptions};
+use crate::modelling::{
+    Batch, BatchCostFunction, Cost, CostShape, NumericDiffMethod, NumericDiffOptions, Schedule,
+};
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{
     Expr, Function, JacobianTape, LANES, Machine, NativeCode, Transfers, Variable, Variant,
@@ -16,6 +18,40 @@ pub struct CurveModel {
     pub(super) is_pointwise: bool,
     /// The same with cheaper and rougher derivatives, which serve while the fit is well conditioned.
     pub(super) rough: Option<Cost>,
+    /// What both take their differences of, if they do.
+    values: Option<Cost>,
+}
+
+/// A model of the whole curve that predicts zero for the samples that are left out.
+struct OnKeptSamples {
+    values: Cost,
+    kept: Vec<usize>,
+}
+
+impl BatchCostFunction for OnKeptSamples {
+    fn shape(&self) -> CostShape {
+        self.values.shape().clone()
+    }
+
+    fn schedule(&self) -> Schedule {
+        self.values.schedule()
+    }
+
+    fn evaluate(
+        &self,
+        batch: &Batch,
+        predictions: &mut [f64],
+        jacobians: &mut [Option<&mut [f64]>],
+    ) -> Result<()> {
+        self.values.evaluate_batch(batch, predictions, jacobians)?;
+        let mut kept = self.kept.iter().peekable();
+        for (sample, prediction) in predictions.iter_mut().enumerate() {
+            if kept.next_if_eq(&&sample).is_none() {
+                *prediction = 0.0;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl CurveModel {
@@ -29,7 +65,7 @@ impl CurveModel {
         let cost = Cost::autodiff(&[num_parameters], num_predictors, |blocks, x| {
             Ok(vec![model(x, blocks[0])?])
         })?;
-        let model = Self { cost, is_pointwise: true, rough: None };
+        let model = Self { cost, is_pointwise: true, rough: None, values: None };
         // The cost keeps this code, so the first fit takes no longer than the next. A fit that needs
         // the code and cannot have it reports why.
         model.compile(&Vec::from_iter(0..num_parameters), 0).ok();
@@ -43,7 +79,7 @@ impl CurveModel {
             cost.shape().parameter_block_sizes.len() == 1,
             "the cost of a curve model must take one parameter block"
         );
-        Ok(Self { cost, is_pointwise: false, rough: None })
+        Ok(Self { cost, is_pointwise: false, rough: None, values: None })
     }
 
     /// As [`CurveModel::whole_curve`], for a cost that gives its values only. It is differentiated by
@@ -57,7 +93,15 @@ impl CurveModel {
         };
         let central =
             Self::whole_curve(cost.with_numeric_derivatives(&NumericDiffOptions::default())?)?;
-        Ok(Self { rough: Some(cost.with_numeric_derivatives(&forward)?), ..central })
+        let rough = Some(cost.with_numeric_derivatives(&forward)?);
+        Ok(Self { rough, values: Some(cost.clone()), ..central })
+    }
+
+    /// A numeric model whose differences ignore all but the `kept` samples. What it returns at the others
+    /// would steer their steps, and may be infinite.
+    pub(super) fn on_kept_samples(&self, kept: &[usize]) -> Result<Option<Self>> {
+        let Some(values) = self.values.clone() else { return Ok(None) };
+        Self::numeric(&Cost::vectorized(OnKeptSamples { values, kept: kept.to_vec() })?).map(Some)
     }
 
     /// For the Python bindings: a pointwise model whose inputs are parameters and then predictors.
@@ -68,6 +112,7 @@ impl CurveModel {
             cost: Cost::from_function(function, &[num_parameters])?,
             is_pointwise: true,
             rough: None,
+            values: None,
         })
     }
 

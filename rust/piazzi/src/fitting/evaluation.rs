@@ -8,7 +8,7 @@ use super::reduction::{Predictions, Reduced, Reducer};
 use super::weights::half_deviance;
 use crate::modelling::{Batch, Cost, CostValue};
 use piazzi_base::error::Result;
-use piazzi_base::memory::zeroed_vec;
+use piazzi_base::memory::{refill, zeroed_vec};
 use piazzi_base::simd::Isa;
 use piazzi_base::threads::{Team, even_ranges};
 use piazzi_base::vectors::add_scaled;
@@ -150,7 +150,7 @@ impl CurveEvaluator {
         let mut value = None;
         let mut predictions = predict(point, curve, derivatives, &mut value)?;
         if point.samples.is_correlated() {
-            self.columns.resize((free.len() + 1) * m, 0.0);
+            refill(&mut self.columns, (free.len() + 1) * m, 0.0, "a fit with correlated errors")?;
             self.reducers[0].0.collect(predictions, curve.predictors(), &mut self.columns)?;
             add_scaled(&mut self.columns[free.len() * m..], -1.0, curve.y);
             point.samples.whiten(&mut self.columns);
@@ -166,6 +166,7 @@ impl CurveEvaluator {
                 portion.has_triangle = total.has_triangle;
                 portion.is_information = total.is_information;
                 portion.least_stiffness = total.least_stiffness;
+                portion.least_mean = total.least_mean;
                 reducer.reduce(predictions, curve, options, samples, portion)
             },
         )?;
@@ -219,6 +220,8 @@ fn predict<'a>(
     if let Some(kernel) = kernel {
         return Ok(Predictions::Traced { kernel, parameters: &point.start.parameters });
     }
+    let masked = point.samples.kept.map(|kept| model.on_kept_samples(kept)).transpose()?.flatten();
+    let model = masked.as_ref().unwrap_or(model);
     let cost =
         model.rough.as_ref().filter(|_| derivatives == Derivatives::Rough).unwrap_or(&model.cost);
     let value = value.insert(point.call(cost, curve.x, derivatives != Derivatives::None)?);

@@ -2,8 +2,10 @@
 
 use super::evaluation::{CurveEvaluator, CurvePoint, Derivatives};
 use super::loading::{Samples, Setup, Start};
+use super::options::Statistic;
 use super::reduction::Reduced;
 use super::uncertainty::{InverseFactor, Scale};
+use super::weights::LEAST_MEAN;
 use crate::minimize::{
     Composite, DenseEvaluator, DenseSystem, Evaluator, IterationSummary, Linearizations, Outcome,
     Properties, Stop, TrustRegion,
@@ -64,6 +66,7 @@ struct FitEvaluator<'a, 'b> {
     /// Whether evaluations must give the information matrix, and not just a good model.
     wants_information: bool,
     least_stiffness: f64,
+    least_mean: f64,
 }
 
 impl FitEvaluator<'_, '_> {
@@ -77,6 +80,7 @@ impl FitEvaluator<'_, '_> {
         target.has_triangle = self.with_triangle && derivatives != Derivatives::None;
         target.is_information = self.wants_information;
         target.least_stiffness = self.least_stiffness;
+        target.least_mean = self.least_mean;
         let point = CurvePoint { setup: self.setup, samples: self.samples, start: self.start };
         self.evaluator.reduce(point, derivatives, target).map(|()| target.cost)
     }
@@ -206,6 +210,7 @@ impl<'a, 'b> Fitter<'a, 'b> {
             with_triangle: kind == LinearSolverType::DenseQr || setup.kernel.is_none(),
             wants_information: false,
             least_stiffness: 1.0,
+            least_mean: LEAST_MEAN,
         };
         Self(Composite::new(evaluator, DenseSystem(solver), linearizations))
     }
@@ -232,6 +237,41 @@ impl<'a, 'b> Fitter<'a, 'b> {
     /// Sets the rows and columns of the free parameters in `covariance` to those at `x`, with infinity for
     /// the `flat` and the undetermined ones. Returns whether there are none, and the scale.
     pub fn covariance(
+        &mut self,
+        x: &[f64],
+        flat: &[usize],
+        covariance: &mut [f64],
+    ) -> Result<(bool, Scale)> {
+        /// An error that grows by less than half is that of the Fisher information, which is the custom.
+        const MOST_GROWTH: f64 = 1.5 * 1.5;
+        let evaluator = &self.0.evaluator;
+        let num_samples = evaluator.samples.curve.num_samples;
+        if evaluator.setup.options.statistic != Statistic::Poisson
+            || !evaluator.samples.curve.y.contains(&0.0)
+        {
+            return self.linearized_covariance(x, flat, covariance);
+        }
+        // The information `1 / f` of an empty bin is infinite as its mean `f` goes to zero, and holds only
+        // for changes far below `f`. But `m` empty bins allow a mean of about `1 / m`. So where a floor of
+        // that size changes an error much, the error with the floor is the true one.
+        let found = self.linearized_covariance(x, flat, covariance)?;
+        let mut floored = std::mem::take(&mut self.0.evaluator.factor.floored);
+        floored.clear();
+        floored.extend_from_slice(covariance);
+        self.0.evaluator.least_mean = 1.0 / num_samples as f64;
+        self.0.linearizations.current_mut().is_information = false;
+        let outcome = self.linearized_covariance(x, flat, &mut floored);
+        self.0.evaluator.least_mean = LEAST_MEAN;
+        outcome?;
+        let mut variances = floored.iter().zip(&*covariance).step_by(covariance.len().isqrt() + 1);
+        if variances.any(|(new, old)| *new > MOST_GROWTH * old) {
+            covariance.copy_from_slice(&floored);
+        }
+        self.0.evaluator.factor.floored = floored;
+        Ok(found)
+    }
+
+    fn linearized_covariance(
         &mut self,
         x: &[f64],
         flat: &[usize],

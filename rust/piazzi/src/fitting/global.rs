@@ -21,6 +21,7 @@ use super::results::{FirstError, Slot};
 use super::threads::{batch_observer, team_for};
 use super::totals::{SampleSums, Totals};
 use super::uncertainty::{InverseFactor, Scale};
+use super::weights::LEAST_MEAN;
 use crate::minimize::{
     BlockEvaluator, BlockJacobian, Composite, Evaluator, IterationSummary, Linearizations, Outcome,
     Properties, SparseSystem, Stop, TrustRegion,
@@ -71,6 +72,9 @@ impl Member {
             .for_each(|(&index, &value)| self.start.parameters[index] = value);
         let samples = &self.loader.load(setup, curve)?;
         self.reduced.is_information = is_information;
+        // The floor that `Fitter::covariance` explains.
+        let floor = 1.0 / samples.curve.num_samples as f64;
+        self.reduced.least_mean = if is_information { floor } else { LEAST_MEAN };
         self.evaluator.reduce(
             CurvePoint { setup, samples, start: &self.start },
             Derivatives::Accurate,

@@ -5,7 +5,7 @@ use super::options::{FitOptions, NanPolicy, Statistic};
 use crate::modelling::{Schedule, check_bounds};
 use crate::program::Bounds;
 use piazzi_base::error::{Result, invalid, require};
-use piazzi_base::memory::zeroed_vec;
+use piazzi_base::memory::{reserve, zeroed_vec};
 use piazzi_base::vectors::all_finite;
 use piazzi_linear::{check_dense_size, dense_cholesky, solve_lower};
 
@@ -205,6 +205,7 @@ impl Loader {
             return Ok(false);
         }
         self.kept.clear();
+        reserve(&mut self.kept, m, "the samples that count")?;
         for sample in 0..m {
             let values = || {
                 fields.into_iter().flat_map(|(name, values, least)| {
@@ -237,6 +238,7 @@ impl Loader {
         require!(!self.kept.is_empty(), "every sample is missing");
         for (target, (_, source, _)) in self.compacted.iter_mut().zip(fields) {
             target.clear();
+            reserve(target, source.len(), "the samples that count")?;
             source
                 .chunks(m)
                 .for_each(|row| target.extend(self.kept.iter().map(|&sample| row[sample])));

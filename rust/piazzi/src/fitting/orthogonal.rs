@@ -10,6 +10,7 @@
 
 use super::curve::Curves;
 use piazzi_base::error::Result;
+use piazzi_base::memory::refill;
 
 /// The search converges faster than linearly, so only a sample at a corner or at the edge of the model's
 /// domain takes this many rounds.
@@ -54,18 +55,17 @@ impl Feet {
         mut evaluate: impl FnMut(&[f64], &mut [f64]) -> Result<()>,
     ) -> Result<Curves<'a>> {
         let m = curve.num_samples;
-        curve.x.clone_into(&mut self.x);
-        curve.x.clone_into(&mut self.trial);
-        for vector in [&mut self.offsets, &mut self.steps] {
-            vector.clear();
-            vector.resize(curve.x.len(), 0.0);
+        const PURPOSE: &str = "a fit with errors in x";
+        for vector in [&mut self.x, &mut self.trial, &mut self.offsets, &mut self.steps] {
+            refill(vector, curve.x.len(), 0.0, PURPOSE)?;
         }
-        self.y.clear();
-        self.y.resize(m, f64::NAN);
-        self.sigma.resize(m, 1.0);
-        self.columns.resize(curve.x.len() + m, 0.0);
-        self.searches.clear();
-        self.searches.resize(m, FootSearch { cost: f64::INFINITY, length: 1.0, is_pending: true });
+        self.x.copy_from_slice(curve.x);
+        self.trial.copy_from_slice(curve.x);
+        refill(&mut self.y, m, f64::NAN, PURPOSE)?;
+        refill(&mut self.sigma, m, 1.0, PURPOSE)?;
+        refill(&mut self.columns, curve.x.len() + m, 0.0, PURPOSE)?;
+        let search = FootSearch { cost: f64::INFINITY, length: 1.0, is_pending: true };
+        refill(&mut self.searches, m, search, PURPOSE)?;
         for _ in 0..MAX_ROUNDS {
             evaluate(&self.trial, &mut self.columns)?;
             for sample in 0..m {

@@ -3,7 +3,7 @@
 
 use super::curve::{CurveKernel, Curves, Predictors};
 use super::options::{FitOptions, Statistic};
-use super::weights::{Influence, weigh_gaussian, weigh_poisson};
+use super::weights::{Influence, LEAST_MEAN, weigh_gaussian, weigh_poisson};
 use crate::modelling::CostValue;
 use piazzi_base::error::Result;
 use piazzi_base::memory::Buffer;
@@ -24,6 +24,8 @@ pub(super) struct Reduced {
     pub is_information: bool,
     /// What to pass to the loss's [correction](crate::modelling::Correction::with_least_stiffness).
     pub least_stiffness: f64,
+    /// A smaller mean of a count has the weight of this one.
+    pub least_mean: f64,
 }
 
 impl Reduced {
@@ -36,6 +38,7 @@ impl Reduced {
             influence: Influence::default(),
             is_information: false,
             least_stiffness: 1.0,
+            least_mean: LEAST_MEAN,
         })
     }
 
@@ -125,8 +128,14 @@ impl Reducer {
             simd!(|isa| {
                 let (jacobian, residuals) = block.split_at_mut(n * height);
                 if is_poisson {
-                    let (cost, is_information) =
-                        weigh_poisson(isa, jacobian, residuals, y, wants_information);
+                    let (cost, is_information) = weigh_poisson(
+                        isa,
+                        jacobian,
+                        residuals,
+                        y,
+                        wants_information,
+                        total.least_mean,
+                    );
                     total.cost += cost;
                     total.is_information &= is_information;
                 } else if !matches!(predictions, Predictions::Whitened(_)) {

@@ -65,6 +65,8 @@ pub(super) struct InverseFactor {
     pub values: Vec<f64>,
     pub damped: Triangle,
     pub scratch: Vec<f64>,
+    /// Room for a second covariance of a Poisson fit.
+    pub floored: Vec<f64>,
     /// The eigenvalue of the scaled `JᵀJ` below which a direction is undetermined.
     threshold: f64,
 }
@@ -76,6 +78,7 @@ impl InverseFactor {
             damped: Triangle::new(n)?,
             values: vec![0.0; n * n],
             scratch: Vec::new(),
+            floored: Vec::new(),
             threshold: rank_threshold(setup.model.cost.is_exact()),
         })
     }

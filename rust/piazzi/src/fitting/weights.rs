@@ -76,7 +76,7 @@ pub(super) fn weigh_gaussian(
 
 /// A mean below this counts as this in the Fisher information, which is infinite at zero. Otherwise the
 /// empty tail of a peak would freeze a background that starts at zero.
-const LEAST_MEAN: f64 = 1e-6;
+pub(super) const LEAST_MEAN: f64 = 1e-6;
 /// Where a count is more than this many times its mean `f`, the Fisher information `1 / f` is far below the
 /// true curvature `y / f²`, and the model promises a gain that no step can make. A step then takes this
 /// fraction of the true one, and multiplies the mean by about as much.
@@ -109,16 +109,18 @@ pub(super) fn weigh_poisson(
     predictions: &mut [f64],
     counts: &[f64],
     is_wanted: bool,
+    least_mean: f64,
 ) -> (f64, bool) {
     let excess_fraction = if is_wanted { 0.0 } else { 1.0 / MAX_EXCESS };
     let mut weights = [0.0; LANES];
     let mut costs = [0.0; LANES];
     let mut is_raised = false;
+    let most_weight = 1.0 / least_mean;
     for (((f, &y), weight), cost) in
         predictions.iter_mut().zip(counts).zip(&mut weights).zip(&mut costs)
     {
         let [own, inverse, ratio] = half_deviance(isa, *f, y);
-        let fisher = if inverse < 1.0 / LEAST_MEAN { inverse } else { 1.0 / LEAST_MEAN };
+        let fisher = if inverse < most_weight { inverse } else { most_weight };
         let steep = excess_fraction * ratio * inverse;
         is_raised |= steep > fisher;
         *weight = (if steep > fisher { steep } else { fisher }).sqrt();
