@@ -14,6 +14,7 @@ import piazzi as pz
 
 T = np.linspace(0.1, 4, 30)
 GAPS = [3, 17]
+NAMES = ("amplitude", "rate", "offset")
 
 
 def decay(t, amplitude, rate, offset):
