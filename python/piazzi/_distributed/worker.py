@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._errors import PiazziError
+from .copies import own_copy
 
 Exchange = Callable[[Any], Any]
 """Sends a message to the client, and returns its reply."""
@@ -96,7 +97,7 @@ def _worker() -> Any:
 
 def start(solve: str, index: int, prepare: bytes, source: Any, history: Sequence[bytes]) -> Answer:
     """Builds a part from its `source`, and takes it through the turns that it has missed."""
-    part = _Part(pickle.loads(prepare)(source))
+    part = _Part(pickle.loads(prepare)(own_copy(source)))
     address = _worker().address
     with _LOCK:
         is_open = solve not in _CLOSED
