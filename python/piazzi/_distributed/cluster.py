@@ -6,16 +6,20 @@ import collections
 import contextlib
 import pickle
 import sys
-import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._common.conversion import aligned
 from .._errors import PiazziError
 from . import worker
-from .worker import Answer, PartLostError, Program, Turn
+from .survey import Place
+from .worker import Answer, Program, Turn
+
+if TYPE_CHECKING:
+    # It imports Dask, which is optional.
+    from .runner import Task
 
 _MAX_LOSSES = 3
 """A part that loses its worker this often at one step is probably what ends it."""
@@ -45,8 +49,7 @@ def check_client(client: Any) -> Any:
 class Cluster:
     """The parts of one solve. `prepare(source)` makes the program of each, on its worker.
 
-    Tasks prefer the worker that has their parts, but may run anywhere. So none waits for a worker
-    that has died: it comes back from another with no messages.
+    A part may be built on any worker, which becomes its home. Its other tasks run only there.
     """
 
     def __init__(
@@ -55,15 +58,16 @@ class Cluster:
         import uuid
 
         import cloudpickle
-        import dask
+
+        from .runner import Runner
 
         self._client = client
+        self._runner = Runner(client)
         self._solve = f"piazzi-{uuid.uuid4().hex}"
         self._prepare = cloudpickle.dumps(prepare)
-        self._sources = [
-            client.compute(source) if dask.is_dask_collection(source) else source
-            for source in sources
-        ]
+        self._sources = sources
+        # The futures of those sources that are Dask collections.
+        self._computed: dict[int, Any] = {}
         self._homes: dict[int, str] = {}
         # For each part: the lasting turns that it has taken, and the turn that it has yet to take.
         self._histories: list[list[bytes]] = [[] for _ in sources]
@@ -71,19 +75,19 @@ class Cluster:
         self._is_lasting = True
         self._num_turns = 0
         self._last_messages: list[Any] = []
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.bytes_received = self.bytes_sent = self.num_rebuilt = 0
 
     def __enter__(self) -> Cluster:
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
-        # A cluster that is closing has nothing left to clean.
-        with contextlib.suppress(OSError, RuntimeError):
-            if kind is not None:
-                # The exception's traceback would keep these tasks alive.
-                self._client.cancel(list(self._futures))
-            self._client.run(worker.close, self._solve, on_error="ignore")
+        # An exception's traceback would keep the tasks alive.
+        self._computed.clear()
+        if kind is not None:
+            self._runner.cancel()
+        # Workers that have gone may have left their parts in this process.
+        worker.close(self._solve)
+        self._runner.broadcast(worker.close, self._solve)
 
     def reply(self, replies: Sequence[Any], is_lasting: bool = True) -> None:
         """Answers the last messages, with a reply for each part or one for all."""
@@ -96,7 +100,10 @@ class Cluster:
     def gather(self) -> list[Any]:
         """The next message of each part."""
         indices = range(len(self._sources))
-        messages = self._advance(indices) if self._num_turns else self._start(indices)
+        if self._num_turns:
+            messages = self._advance(indices)
+        else:
+            messages = self._start(indices, collections.Counter())
         if self._turns and self._is_lasting:
             for history, turn in zip(self._histories, self._turns):
                 history.append(turn)
@@ -110,68 +117,90 @@ class Cluster:
 
     def results(self) -> list[Any]:
         """A future of each part's result."""
-        from distributed import wait
+        from .runner import Lost
 
         futures: dict[int, Any] = {}
         losses: collections.Counter[int] = collections.Counter()
         while missing := [index for index in range(len(self._sources)) if index not in futures]:
-            tried = {
-                index: self._submit(self._homes[index], worker.result, index) for index in missing
-            }
-            wait(list(tried.values()))
-            futures |= {index: each for index, each in tried.items() if each.status == "finished"}
-            errors = {
-                index: each.exception() for index, each in tried.items() if index not in futures
-            }
-            for error in errors.values():
-                if not isinstance(error, PartLostError):
-                    raise error
-            alive = self._client.nthreads() if errors else {}
-            self._restore([index for index in errors if self._homes[index] not in alive], losses)
+            tasks = [self._submit_at(self._homes[index], worker.result, index) for index in missing]
+            for index, future in zip(missing, self._runner.keep(tasks)):
+                if not isinstance(future, Lost):
+                    futures[index] = future
+            self._restore([index for index in missing if index not in futures], losses)
         return [futures[index] for index in sorted(futures)]
 
-    def _submit(self, address: str | None, function: Any, *arguments: Any) -> Any:
-        place = {"workers": [address], "allow_other_workers": True} if address else {}
-        future = self._client.submit(function, self._solve, *arguments, pure=False, **place)
-        self._futures.add(future)
-        return future
+    def _submit_at(self, home: str, function: Callable[..., Any], argument: Any) -> Task:
+        return self._runner.submit(Place(home, is_required=True), function, self._solve, argument)
 
-    def _start(self, indices: Iterable[int]) -> dict[int, Any]:
+    def _source(self, index: int) -> Any:
+        """What a part is built from. A collection is computed once, and again after a restart."""
+        import dask
+
+        source = self._sources[index]
+        if not dask.is_dask_collection(source):
+            return source
+        if index not in self._computed or self._computed[index].cancelled():
+            self._computed[index] = self._client.compute(source)
+        return self._computed[index]
+
+    def _submit_starts(self, indices: Iterable[int]) -> list[Task]:
         """Builds parts on the workers that have the fewest, or where their data are."""
         from distributed import Future
 
-        loads = dict.fromkeys(self._client.nthreads(), 0)
+        loads = dict.fromkeys(self._runner.survey().running, 0)
         for home in filter(loads.__contains__, self._homes.values()):
             loads[home] += 1
-        futures = []
+        tasks = []
         for index in indices:
-            source = self._sources[index]
+            source = self._source(index)
             address = None
             if loads and not isinstance(source, Future):
                 address = min(loads, key=loads.__getitem__)
                 loads[address] += 1
-            history = self._histories[index]
-            futures.append(
-                self._submit(address, worker.start, index, self._prepare, source, history)
-            )
+            place = Place(address, is_required=False)
+            arguments = [self._solve, index, self._prepare, source, self._histories[index]]
+            tasks.append(self._runner.submit(place, worker.start, *arguments))
+        return tasks
+
+    def _start(self, indices: Sequence[int], losses: collections.Counter[int]) -> dict[int, Any]:
+        """Builds parts, and returns the messages with which they have caught up."""
         messages: dict[int, Any] = {}
-        for address, own in self._client.gather(futures):
-            self._homes |= dict.fromkeys(own, address)
-            messages |= own
+        while missing := [index for index in indices if index not in messages]:
+            for index, answer in zip(missing, self._runner.gather(self._submit_starts(missing))):
+                if isinstance(answer, Answer):
+                    self._homes[index] = answer.address
+                    messages |= answer.messages
+                elif answer.has_killed_workers:
+                    raise PiazziError(
+                        f"the workers that were to build part {index} have died; it may need more "
+                        "memory than a worker has"
+                    )
+                else:
+                    self._count_loss(index, losses)
         return messages
 
-    def _restore(self, indices: list[int], losses: collections.Counter[int]) -> None:
-        if not indices:
-            return
-        losses.update(indices)
-        [(worst, count)] = losses.most_common(1)
-        if count > _MAX_LOSSES:
+    def _count_loss(self, index: int, losses: collections.Counter[int]) -> None:
+        """Raises if building the part again is of no use."""
+        from distributed import futures_of
+
+        if any(future.cancelled() for future in futures_of(self._sources[index])):
             raise PiazziError(
-                f"part {worst} has lost its worker {count} times at the same step; it may need "
-                "more memory than a worker has"
+                f"part {index} cannot be built, because its data were cancelled, or were lost with "
+                "a worker; pass a file name or a Dask collection that can be computed again"
             )
+        losses[index] += 1
+        if losses[index] > _MAX_LOSSES:
+            raise PiazziError(
+                f"part {index} has lost its worker {losses[index]} times at the same step; it may "
+                "need more memory than a worker has"
+            )
+
+    def _restore(self, indices: list[int], losses: collections.Counter[int]) -> None:
+        for index in indices:
+            self._count_loss(index, losses)
+            del self._homes[index]
         self.num_rebuilt += len(indices)
-        for index, message in self._start(indices).items():
+        for index, message in self._start(indices, losses).items():
             if not np.allclose(_fingerprint(message), self._last_messages[index], 1e-3, 1e-9, True):
                 raise PiazziError(
                     f"part {index} was built again after its worker was lost, and came out "
@@ -185,15 +214,12 @@ class Cluster:
             turns: dict[str, dict[int, bytes]] = collections.defaultdict(dict)
             for index in missing:
                 turns[self._homes[index]][index] = self._turns[index]
-            futures = [self._submit(home, worker.advance, own) for home, own in turns.items()]
-            answers: list[Answer] = self._client.gather(futures)
-            lost = []
-            for (home, own), answer in zip(turns.items(), answers):
-                messages |= answer.messages
-                # A task that another worker took over while its own is alive is just sent again.
-                if answer.address == home or home not in self._client.nthreads():
-                    lost += [index for index in own if index not in messages]
-            self._restore(lost, losses)
+            tasks = [self._submit_at(home, worker.advance, own) for home, own in turns.items()]
+            for answer in self._runner.gather(tasks):
+                if isinstance(answer, Answer):
+                    messages |= answer.messages
+            # A worker that has restarted at the same address answers without its parts.
+            self._restore([index for index in missing if index not in messages], losses)
         return messages
 
 

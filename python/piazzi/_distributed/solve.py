@@ -125,9 +125,10 @@ def solve_distributed(
     start or an accepted iterate.
 
     Args:
-        build: Called on a worker as `build(part, *copies)`, with its own copy of each shared array.
-            It returns a `Problem`, followed by any arrays to keep. It must make the same problem
-            each time. The parts must agree on the constants, manifolds and bounds of shared blocks.
+        build: Called on a worker as `build(part, *copies)`, with its own copies of the part and
+            of each shared array. It returns a `Problem`, followed by any arrays to keep. It must
+            make the same problem each time. The parts must agree on the constants, manifolds and
+            bounds of shared blocks.
         parts: What tells `build` which part to make, such as file names. A Dask future or
             collection arrives as its value.
         shared: Blocks or tables of blocks. They are updated in place.
@@ -138,6 +139,10 @@ def solve_distributed(
 
     Returns:
         The summary, and for each part a future of the solved arrays that `build` returned.
+
+    Raises:
+        MemoryError: If a part's worker stays paused for lack of memory.
+        PiazziError: If no workers return, or a lost part cannot be built again.
     """
     given = merge(options, overrides)
     sources = list(parts)

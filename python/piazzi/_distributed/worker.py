@@ -46,6 +46,7 @@ class _Part:
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._turn = -1
+        self._has_ended = False
         self.result: Any = None
         threading.Thread(target=self._run, args=[program], name="piazzi-part", daemon=True).start()
         self.message = self._messages.get()
@@ -55,6 +56,7 @@ class _Part:
             message, self.result = program(self._exchange)
         except BaseException as error:
             message = error
+        self._has_ended = True
         self._messages.put(message)
 
     def _exchange(self, message: Any) -> Any:
@@ -67,6 +69,11 @@ class _Part:
     def take(self, turn: Turn) -> None:
         with self._lock:
             if turn.number > self._turn and not isinstance(self.message, BaseException):
+                if self._has_ended:
+                    raise PiazziError(
+                        "a part has ended before the solve; build must make the same problem each "
+                        "time"
+                    )
                 self._turn = turn.number
                 self._replies.put(turn.reply)
                 self.message = self._messages.get()
@@ -83,6 +90,7 @@ class _Part:
 
 
 # Workers may share a process, so a part is known by its solve, its worker and its index.
+# The worker is known by its id, since another may take over its address.
 _PARTS: dict[tuple[str, str, int], _Part] = {}
 _CLOSED: collections.deque[str] = collections.deque(maxlen=1000)
 """The solves that ended last. A part of theirs may still be being built."""
@@ -98,17 +106,17 @@ def _worker() -> Any:
 def start(solve: str, index: int, prepare: bytes, source: Any, history: Sequence[bytes]) -> Answer:
     """Builds a part from its `source`, and takes it through the turns that it has missed."""
     part = _Part(pickle.loads(prepare)(own_copy(source)))
-    address = _worker().address
+    worker = _worker()
     with _LOCK:
         is_open = solve not in _CLOSED
-        replaced = _PARTS.get((solve, address, index)) if is_open else part
+        replaced = _PARTS.get((solve, worker.id, index)) if is_open else part
         if is_open:
-            _PARTS[solve, address, index] = part
+            _PARTS[solve, worker.id, index] = part
     if replaced is not None:
         replaced.close()
     for turn in history if is_open else ():
         part.take(pickle.loads(turn))
-    return Answer(address, {index: part.checked_message()})
+    return Answer(worker.address, {index: part.checked_message()})
 
 
 def advance(solve: str, turns: dict[int, bytes]) -> Answer:
@@ -116,7 +124,7 @@ def advance(solve: str, turns: dict[int, bytes]) -> Answer:
     from concurrent.futures import ThreadPoolExecutor
 
     worker = _worker()
-    parts = {index: _PARTS.get((solve, worker.address, index)) for index in turns}
+    parts = {index: _PARTS.get((solve, worker.id, index)) for index in turns}
     present = {index: part for index, part in parts.items() if part is not None}
 
     def take(index: int) -> None:
@@ -134,7 +142,7 @@ def advance(solve: str, turns: dict[int, bytes]) -> Answer:
 
 
 def result(solve: str, index: int) -> Any:
-    part = _PARTS.get((solve, _worker().address, index))
+    part = _PARTS.get((solve, _worker().id, index))
     if part is None:
         raise PartLostError(f"the worker that had the result of part {index} is gone")
     return part.result
