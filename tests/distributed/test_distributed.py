@@ -117,6 +117,58 @@ def test_it_takes_the_steps_of_the_whole_problem(client, features, options):
             assert getattr(summary, field) == value, field
 
 
+FAR_ORIGIN = np.array([4.6e6, -5.3e6, 5.1e6])
+
+
+def far_sighting(rotation, position, point, seen):
+    return pz.SO3(rotation).inverse() @ (point - position) - seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_the_answer_is_the_local_one_at_any_origin_sign_and_gauge(client, seed):
+    """Seed 0 holds a sensor, and any other leaves the gauge free."""
+    random = np.random.default_rng(seed)
+    attitudes = pz.SO3.exp(random.normal(0, 1, (4, 3)))
+    places = random.normal(0, 5, (4, 3))
+    points = random.normal(0, 10, (len(PARTS), 8, 3))
+    point, sensor = np.indices((8, 4)).reshape(2, -1)
+    seen = [attitudes[sensor].inverse() @ (own[point] - places[sensor]) for own in points]
+    seen = random.normal(seen, 0.01)
+    points = random.normal(points + FAR_ORIGIN, 0.1)
+    positions = random.normal(places + FAR_ORIGIN, 0.1)
+    rotations = np.array((attitudes @ pz.SO3.exp(random.normal(0, 0.02, (4, 3)))).array)
+    signs = random.permutation([[1], [-1], [1], [-1]])
+
+    def add(problem, part, rotations, positions):
+        own = points[part].copy()
+        blocks = [(rotations, sensor), (positions, sensor), (own, point)]
+        problem.add_residual_blocks(far_sighting, None, blocks, [seen[part]])
+        problem.set_manifold(rotations, pz.SO3.manifold())
+        if seed == 0:
+            problem.set_parameter_block_constant(rotations[0])
+            problem.set_parameter_block_constant(positions[0])
+        return own
+
+    def build(part, *shared):
+        problem = pz.Problem()
+        return problem, add(problem, part, *shared)
+
+    shared = [signs * rotations, positions.copy()]
+    summary, futures = pz.solve_distributed(build, PARTS, shared=shared, client=client)
+    whole = pz.Problem()
+    expected_points = [add(whole, part, rotations, positions) for part in PARTS]
+    expected = pz.solve(whole, linear_solver_type="sparse_schur")
+
+    assert summary.termination_type == expected.termination_type == "CONVERGENCE"
+    # At the minimum the cost is half a chi-square of 198 degrees of freedom, times the variance.
+    assert_allclose(summary.final_cost, 198 * 0.01**2 / 2, rtol=0.4)
+    assert_allclose(summary.final_cost, expected.final_cost, rtol=1e-6)
+    assert_allclose(signs * shared[0], rotations, rtol=0, atol=1e-7)
+    assert_allclose(shared[1], positions, rtol=0, atol=1e-6)
+    assert_allclose(client.gather(futures), expected_points, rtol=0, atol=1e-6)
+
+
 def misaligned(array):
     moved = np.ndarray(array.shape, array.dtype, bytearray(array.nbytes + 1), offset=1)
     moved[...] = array
@@ -125,15 +177,19 @@ def misaligned(array):
 
 @pytest.mark.slow
 def test_messages_and_chunks_may_arrive_at_any_byte(client, monkeypatch):
-    def gather(futures, original=client.gather, **options):
-        answers = original(futures, **options)
-        for answer in answers if isinstance(answers, list) else ():
-            for index, message in getattr(answer, "messages", {}).items():
+    async def gather(futures, original=client.gather, **options):
+        answers = await original(futures, **options)
+        for answer in answers:
+            for index, message in answer.messages.items():
                 if isinstance(message, np.ndarray):
                     answer.messages[index] = misaligned(message)
         return answers
 
-    monkeypatch.setattr(client, "gather", gather)
+    def either(futures, original=client.gather, **options):
+        is_of_a_solve = options.get("asynchronous")
+        return (gather if is_of_a_solve else original)(futures, **options)
+
+    monkeypatch.setattr(client, "gather", either)
     t = np.arange(5.0)
     ys = da.from_array(2 * t + t[:4, None], chunks=(2, 5)).map_blocks(misaligned)
     for shared in [], ["a"]:
