@@ -109,6 +109,10 @@ pub struct Smoother {
     linearized: LinearizedProblem,
     /// The residual blocks whose error was found to be large for one block.
     inaccurate: Vec<u32>,
+    /// The variables of the latest residual blocks.
+    recent: Vec<u32>,
+    /// The variables around those, where the next edits are likely.
+    nearby: Vec<u32>,
     /// The updates in a row that found no edit.
     num_idle: i32,
     is_converged: bool,
@@ -126,10 +130,6 @@ struct Pass {
     tolerance: f64,
     /// The residual blocks that have yet to be linearized.
     pending: Vec<u32>,
-    /// The variables of the new residual blocks.
-    recent: Vec<u32>,
-    /// The variables around those, where the next edits are likely.
-    nearby: Vec<u32>,
     /// The slots of the blocks that it has changed, and their values before that. The first entry of each counts.
     old_slots: Vec<ParameterBlockId>,
     old_values: Vec<f64>,
@@ -150,6 +150,8 @@ impl Smoother {
             stamp: fresh_stamp(),
             linearized: LinearizedProblem::default(),
             inaccurate: Vec::new(),
+            recent: Vec::new(),
+            nearby: Vec::new(),
             num_idle: 0,
             is_converged: false,
             is_stiff: false,
@@ -179,8 +181,7 @@ impl Smoother {
         let mut pass = Pass::default();
         if let Err(error) = self.run(problem, &mut pass, &mut callback) {
             pass.undo(problem);
-            self.stamp = fresh_stamp();
-            self.linearized = LinearizedProblem::default();
+            self.forget();
             return Err(error);
         }
         pass.old_slots.sort_unstable();
@@ -190,6 +191,12 @@ impl Smoother {
             is_converged: self.is_converged,
             ..pass.report
         })
+    }
+
+    /// Makes the next update start afresh.
+    fn forget(&mut self) {
+        self.stamp = fresh_stamp();
+        self.linearized = LinearizedProblem::default();
     }
 
     fn run(
@@ -227,12 +234,39 @@ impl Smoother {
         self.num_idle = num_idle;
         self.is_converged =
             is_final && summary.termination_type == crate::TerminationType::Convergence;
-        self.linearized.linearize(problem, &pass.pending)?;
-        self.linearized.factor.refactorize(&pass.recent, &pass.nearby)?;
-        // The origins are the solution, so the estimate stays as it is.
+        self.factorize_in_place(problem, &pass.pending)
+    }
+
+    /// Linearizes `edges`, whose origins are the estimate, and takes no step.
+    fn factorize_in_place(&mut self, problem: &Problem, edges: &[u32]) -> Result<()> {
+        self.linearized.linearize(problem, edges)?;
+        self.linearized.factor.refactorize(&self.recent, &self.nearby)?;
         self.linearized.factor.back_substitute(f64::INFINITY, &mut Vec::new());
         self.is_stiff = self.linearized.damping_exceeds_a_measurement();
         Ok(())
+    }
+
+    /// Linearizes again whatever has moved, and leaves the estimate as it is. [`Smoother::marginals`] are then
+    /// those of a [`Covariance`](crate::Covariance).
+    ///
+    /// An update keeps a Jacobian for as long as it predicts the residuals. That is long after it has ceased to
+    /// predict the variance of a weak direction, such as the bearing of a beacon that is seen by range alone.
+    /// This does nothing if the problem has had other edits than additions since the last update.
+    pub fn relinearize(&mut self, problem: &Problem) -> Result<()> {
+        let journal = &problem.journal;
+        let is_current = journal.reader == self.stamp
+            && journal.removed.is_empty()
+            && journal.redefined.is_empty();
+        if !is_current {
+            return Ok(());
+        }
+        let mut moved: Vec<u32> = self.linearized.nodes.keys().collect();
+        moved.retain(|&node| self.linearized.move_origin(node));
+        if moved.is_empty() {
+            return Ok(());
+        }
+        let edges = self.linearized.edges_of(&moved, Vec::new());
+        self.factorize_in_place(problem, &edges).inspect_err(|_| self.forget())
     }
 
     /// Brings the nodes and edges in line with the problem. A block that was changed leaves with all its
@@ -280,8 +314,8 @@ impl Smoother {
         let latest: Vec<u32> = latest.copied().collect();
         let variables =
             |nodes: &[u32]| nodes.iter().filter_map(|&node| model.nodes[node].variable).collect();
-        pass.recent = variables(&latest);
-        pass.nearby = variables(&model.neighbourhood(&latest, NEARBY_BLOCKS));
+        self.recent = variables(&latest);
+        self.nearby = variables(&model.neighbourhood(&latest, NEARBY_BLOCKS));
         if is_afresh || !pass.pending.is_empty() || !journal.removed.is_empty() {
             self.num_idle = 0;
             self.is_converged = false;
@@ -395,7 +429,7 @@ impl Smoother {
     ) -> Result<f64> {
         let model = &mut self.linearized;
         pass.report.num_linearized += edges.len();
-        pass.report.num_eliminated += model.factor.refactorize(&pass.recent, &pass.nearby)?;
+        pass.report.num_eliminated += model.factor.refactorize(&self.recent, &self.nearby)?;
         pass.report.num_iterations += 1;
         let negligible =
             if model.nodes.len() <= FEW_BLOCKS { 0.0 } else { pass.tolerance * mean_square };
@@ -416,7 +450,8 @@ impl Smoother {
     }
 
     /// Each block's own covariance as of the last update, one after another and row-major. It is zero for a
-    /// constant block. The blocks of the latest edits cost least.
+    /// constant block. The blocks of the latest edits cost least. Call [`Smoother::relinearize`] first, unless
+    /// the problem is nearly linear.
     pub fn marginals(&self, blocks: &[ParameterBlockId], space: Space) -> Result<Vec<f64>> {
         if self.is_stiff {
             return Err(Error::Evaluation(
