@@ -106,3 +106,21 @@ def test_an_edge_from_one_session_to_the_next_is_not_trusted(tmp_path, capsys):
     lines = (f"EDGE_SE2 {a} {b} {x} 0 0 400 0 0 400 0 2500\n" for a, b, x in edges)
     (tmp_path / "graph").write_text("".join(lines))
     assert rejected_by_the_command(tmp_path / "graph", capsys) == [[4, 100]]
+
+
+@pytest.mark.parametrize("kind", ["autodiff", "central"])
+@pytest.mark.parametrize("depth", [-5, -0.1])
+def test_a_match_behind_the_camera_is_an_outlier(depth, kind, random):
+    """The second is in front at the start, and must not block the steps that take it behind."""
+
+    def project(point):
+        return pz.cameras.project("SIMPLE_PINHOLE", [500, 320, 240], point)
+
+    points = random.uniform([-2, -2, 4], [2, 2, 9], (40, 3))
+    seen = project(points)
+    points[0] = 3, 0, depth
+    shift, problem = np.array([0, 0, 0.3]), pz.Problem()
+    cost = COST_KINDS[kind](lambda shift, point, seen: project(point + shift) - seen)
+    problem.add_residual_blocks(cost, None, [shift], [points, seen])
+    assert_array_equal(pz.solve_robust(problem, threshold=3).weights, np.arange(40) > 0)
+    assert_allclose(shift, 0, atol=1e-6)

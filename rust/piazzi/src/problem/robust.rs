@@ -69,7 +69,8 @@ pub struct RobustSummary {
 
 /// Finds the outliers among the residual blocks, and minimizes the cost of the others.
 ///
-/// The problem keeps all its blocks. Where a block has a loss, that is applied before the threshold.
+/// The problem keeps all its blocks. Where a block has a loss, that is applied before the threshold. A block
+/// that cannot be evaluated is an outlier, unless it is trusted.
 ///
 /// ```
 /// use piazzi::{Blocks, Cost, Problem, RobustOptions};
@@ -188,6 +189,12 @@ impl<'a> OutlierSearch<'a> {
 
     fn run(&mut self) -> Result<Candidate> {
         let start = self.problem.parameters.values.clone();
+        let squares = self.squares()?;
+        if !squares.iter().any(|square| square.is_finite()) {
+            // The start is at fault, and a plain solve says why.
+            let summary = self.solve(self.options.function_tolerance, |_, _| f64::INFINITY)?;
+            return self.candidate(vec![true; self.rows.len()], summary);
+        }
         let outward = self.follow(OUTWARD)?;
         let doubtful =
             || self.rows.iter().zip(&outward.is_inlier).filter(|(row, _)| row.limit.is_finite());
@@ -198,9 +205,9 @@ impl<'a> OutlierSearch<'a> {
 
         // The loss is convex in each residual below a third of its width.
         self.problem.parameters.values = start;
-        let fractions =
-            self.squares()?.into_iter().zip(&self.rows).map(|(square, row)| square / row.limit);
-        let convex = (3.0 * fractions.fold(1.0, f64::max)).min(f64::MAX);
+        let fractions = squares.into_iter().zip(&self.rows).map(|(square, row)| square / row.limit);
+        let convex = (3.0 * fractions.filter(|fraction| fraction.is_finite()).fold(1.0, f64::max))
+            .min(f64::MAX);
         let narrower = |&mu: &f64| (mu > 1.0).then(|| (mu / NARROWING).max(1.0));
         let inward = self.follow(std::iter::successors(Some(convex), narrower))?;
         Ok(if inward.cost < outward.cost || self.is_over { inward } else { self.restore(outward) })
@@ -239,28 +246,57 @@ impl<'a> OutlierSearch<'a> {
             max_solver_time_in_seconds: time_left.max(0.0),
             ..self.options.clone()
         };
-        for (index, row) in self.rows.iter().enumerate() {
-            if let Some(group) = self.problem.residuals.groups.get_mut(&row.id.group) {
-                group.widths.resize(group.alive.len(), f64::INFINITY);
-                group.widths[row.member] = width(index, row);
-            }
-        }
-        let outcome = plan_and_solve(self.problem, &options, self.callback);
-        self.problem.residuals.groups.values_mut().for_each(|group| group.widths = Vec::new());
-        let summary = outcome?;
+        let summary =
+            self.with_widths(width, |this| plan_and_solve(this.problem, &options, this.callback))?;
         let ended = summary.termination_type;
         self.is_over = time_left <= 0.0
             || !matches!(ended, TerminationType::Convergence | TerminationType::NoConvergence);
         Ok(summary)
     }
 
-    /// Twice the cost of each row at the current values.
+    /// Runs `task` while each row has a loss of this `width`.
+    fn with_widths<T>(
+        &mut self,
+        width: impl Fn(usize, &Measurement) -> f64,
+        task: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        for (index, row) in self.rows.iter().enumerate() {
+            if let Some(group) = self.problem.residuals.groups.get_mut(&row.id.group) {
+                group.widths.resize(group.alive.len(), f64::INFINITY);
+                group.widths[row.member] = width(index, row);
+            }
+        }
+        let outcome = task(self);
+        self.problem.residuals.groups.values_mut().for_each(|group| group.widths = Vec::new());
+        outcome
+    }
+
+    /// What each row adds to the least cost, which is infinite if it cannot be evaluated.
+    fn influences(&mut self, is_inlier: &[bool]) -> Result<Option<Vec<f64>>> {
+        let is_doubtful: Vec<bool> = self.rows.iter().map(|row| row.limit.is_finite()).collect();
+        let squares = self.squares()?;
+        self.problem.announce_evaluation(true, true)?;
+        let width = |index: usize, _: &Measurement| {
+            if squares[index].is_finite() { f64::INFINITY } else { 0.0 }
+        };
+        let found = self.with_widths(width, |this| {
+            influences(this.problem.evaluator(&this.program, &this.team), is_inlier, &is_doubtful)
+        })?;
+        let or_infinite =
+            |(excess, square): (f64, &f64)| if square.is_finite() { excess } else { f64::INFINITY };
+        Ok(found.map(|found| found.into_iter().zip(&squares).map(or_infinite).collect()))
+    }
+
+    /// Twice the cost of each row at the current values, or infinity if it cannot be evaluated.
     fn squares(&self) -> Result<Vec<f64>> {
         let mut costs = vec![0.0; self.rows.len()];
         let state = self.program.read_state(&self.problem.parameters);
         self.problem.announce_evaluation(false, true)?;
         self.problem.evaluator(&self.program, &self.team).cost(&state, Some(&mut costs))?;
-        Ok(costs.into_iter().map(|cost| 2.0 * cost).collect())
+        Ok(costs
+            .into_iter()
+            .map(|cost| if cost.is_nan() { f64::INFINITY } else { 2.0 * cost })
+            .collect())
     }
 
     fn within_limits(&self, barred: &[bool]) -> Result<Vec<bool>> {
@@ -295,7 +331,6 @@ impl<'a> OutlierSearch<'a> {
     /// one can stay out only because it never got to pull. So each is judged by what it adds to the
     /// least cost. Each is taken back at most once.
     fn test_influences(&mut self, mut current: Candidate) -> Result<Candidate> {
-        let is_doubtful: Vec<bool> = self.rows.iter().map(|row| row.limit.is_finite()).collect();
         let mut barred = vec![false; self.rows.len()];
         let mut was_readmitted = barred.clone();
         let mut batch_size = usize::MAX;
@@ -310,11 +345,7 @@ impl<'a> OutlierSearch<'a> {
                 _ => 1.0,
             };
             let fraction = TAIL * variance.max(LEAST_VARIANCE);
-            self.problem.announce_evaluation(true, true)?;
-            let evaluator = self.problem.evaluator(&self.program, &self.team);
-            let Some(found) = influences(evaluator, &current.is_inlier, &is_doubtful)? else {
-                break;
-            };
+            let Some(found) = self.influences(&current.is_inlier)? else { break };
             let mut dropped = Vec::new();
             let mut readmitted = Vec::new();
             for (i, (row, excess)) in self.rows.iter().zip(found).enumerate() {

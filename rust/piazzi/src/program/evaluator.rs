@@ -298,6 +298,12 @@ pub(super) fn robustify(
     values: Option<&mut [f64]>,
 ) -> Result<f64> {
     let square = residuals.iter().fold(0.0, |sum, r| sum + r * r);
+    if let Some(width) = width.filter(|&width| width == 0.0 || !square.is_finite()) {
+        // A block that cannot be evaluated is infinitely far out, where that loss is flat.
+        residuals.fill(0.0);
+        values.into_iter().for_each(|values| values.fill(0.0));
+        return Ok(width / 2.0);
+    }
     let own = match (loss, width) {
         (Some(loss), _) => Correction::evaluate(loss, square)?,
         (None, Some(_)) => [square, 1.0, 0.0],
