@@ -116,13 +116,34 @@ def test_a_nonlinear_window_is_consistent(first_estimate_jacobians, random):
 
 @pytest.mark.parametrize(("first_estimate_jacobians", "is_kept"), [(None, True), (False, False)])
 def test_first_estimates_keep_a_free_gauge_free(first_estimate_jacobians, is_kept, random):
-    """Without a manifold, the steps along the gauge depend on where a pose is."""
-    problem, poses = noisy_graph(random)
-    problem.set_manifold(poses, None)
-    problem.marginalize(poses[0])
-    poses += random.normal(0, 0.05, poses.shape)
-    prior = problem.marginalize(poses[1], first_estimate_jacobians=first_estimate_jacobians)
-    assert (len(problem.evaluate_residual_block(prior).residuals) == 4 * 3 - 3) == is_kept
+    """A change of scale is no rigid motion, so a prior is blind to it only at its origins."""
+    points, problem = random.normal(size=(7, 2)), pz.Problem()
+    first, second = np.triu_indices(7, 1)
+    problem.add_residual_blocks(
+        lambda a, b: np.arctan2(*(a - b)), None, [(points, first), (points, second)]
+    )
+    problem.marginalize(points[:2])
+    points += random.normal(0, 0.05, points.shape)
+    prior = problem.marginalize(points[2], first_estimate_jacobians=first_estimate_jacobians)
+    assert (len(problem.evaluate_residual_block(prior).residuals) == 4 * 2 - 3) == is_kept
+
+
+@pytest.mark.parametrize("weakness", [1, 1e-3, 1e-7, 0])
+def test_many_points_leave_the_schur_complement_down_to_its_weakest_direction(weakness, random):
+    cameras, points, problem = np.zeros((6, 3)), np.zeros((150, 2)), pz.Problem()
+    camera, point = random.integers(6, size=600), np.arange(150).repeat(4)
+    slopes = random.normal(size=(600, 5))
+    slopes[:, 2] = slopes[:, 1] + weakness * slopes[:, 2]
+    problem.add_residual_blocks(
+        lambda c, p, a: a[:3] @ c + a[3:] @ p - 1,
+        None,
+        [(cameras, camera), (points, point)],
+        [slopes],
+    )
+    whole = problem.evaluate(parameter_blocks=[points, cameras]).jacobian.toarray()
+    expected = np.linalg.svd(np.linalg.qr(whole, "r")[300:, 300:])[1][: 18 if weakness else 12]
+    problem.marginalize(points)
+    assert_allclose(np.linalg.svd(problem.evaluate().jacobian.toarray())[1], expected, rtol=1e-6)
 
 
 def test_a_row_that_is_used_again_has_its_manifold_and_bounds(random):

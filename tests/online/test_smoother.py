@@ -249,3 +249,25 @@ def test_a_huge_value_with_a_tiny_slope_hides_no_later_measurement(is_one_block)
     problem.add_residual_blocks(pz.autodiff(lambda x: x - 5), None, [later])
     smoother.update()
     np.testing.assert_allclose(later, 5)
+
+
+def test_marginals_of_ranges_are_those_of_a_fresh_covariance(random):
+    truth = np.c_[np.arange(60.0), np.sin(np.arange(60) / 9) / 4]
+    track, beacon, problem = truth.copy(), np.array([70.0, 3.0]), pz.Problem()
+    problem.add_parameter_block(track)
+    problem.set_parameter_block_constant(track[0])
+    step = pz.autodiff(lambda a, b, z: (b - a - z) / 0.05)
+    distance = pz.autodiff(lambda a, b, z: (np.linalg.norm(a - b) - z) / 0.1)
+    smoother = pz.Smoother(problem)
+    for k in range(1, 60):
+        moved = random.normal(truth[k] - truth[k - 1], 0.05)
+        problem.add_residual_block(step, None, [track[k - 1], track[k]], [moved])
+        measured = random.normal(np.linalg.norm(truth[k] - [70, 8]), 0.1)
+        problem.add_residual_block(distance, None, [track[k], beacon], [measured])
+        smoother.update()
+        if k >= 30:
+            before = track.copy()
+            assert_allclose(
+                smoother.marginals(beacon), pz.Covariance(problem).marginals(beacon), 1e-5
+            )
+            assert_array_equal(track, before)

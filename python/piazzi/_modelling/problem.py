@@ -159,7 +159,8 @@ class Problem(Confirmed):
             blocks: A block, a table, `(table, index)`, or a list of those.
             first_estimate_jacobians: Whether a block that is in a prior already keeps that prior's
                 linearization point, so that directions which the measurements cannot see gain no
-                information. The default is to do so if such a prior leaves a direction open.
+                information. The default is to do so if such a prior leaves a direction open, other
+                than a rigid motion.
 
         Returns:
             The prior, or `None` if nothing is left to say about other blocks.

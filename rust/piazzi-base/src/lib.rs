@@ -8,6 +8,7 @@ pub mod dispatch;
 pub mod error;
 pub mod id;
 pub mod indexing;
+pub mod interrupt;
 pub mod lists;
 pub mod memory;
 pub mod simd;

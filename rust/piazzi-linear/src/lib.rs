@@ -16,7 +16,7 @@ pub use cholesky::{Factor, IncrementalFactor, SelectedInverse, Symbolic};
 pub use dense::decompositions::{dense_cholesky, outer_square, singular_pairs, solve_lower};
 pub use dense::dense_rows::DenseRows;
 pub use dense::gram::{Gram, SAFE_INFLATION};
-pub use dense::marginalization::{BlockRows, marginalize};
+pub use dense::marginalization::{BlockRows, Marginal, marginalize};
 pub use dense::solver::{DenseForms, DenseSolver};
 pub use dense::triangle::Triangle;
 pub use matrix::builder::StructureBuilder;
@@ -33,7 +33,7 @@ pub use schur::assembler::{Assembler, Keep};
 pub use schur::contributions::SharedCovariance;
 pub use schur::contributions::{ContributionShape, ReducedSystem, SchurContribution};
 pub use schur::elimination::Sweep;
-pub use schur::marginals::ReducedCovariance;
+pub use schur::marginals::{PointCovariance, ReducedCovariance};
 pub use solvers::dense::triangularize;
 pub use solvers::selection::create_solver;
 pub use solvers::solver::{

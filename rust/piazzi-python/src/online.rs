@@ -10,14 +10,14 @@ use crate::modelling::problem::Problem;
 use crate::modelling::state::{State, lock};
 use crate::solving::summary::fields;
 use numpy::{IntoPyArray, PyArray1};
-use piazzi::__private::{Origin, Prior};
+use piazzi::__private::{Origin, Prior, Symmetry};
 use piazzi::{MarginalizeOptions, ParameterBlockId, SmootherOptions};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 impl State {
-    /// The `root`, `offset`, `points`, `manifolds` and `neighbours` of the prior that would replace some blocks.
+    /// The `root`, `offset`, `points`, `manifolds`, `symmetry` and `neighbours` of the prior that would replace some blocks.
     pub fn marginal_prior<'py>(
         &mut self,
         py: Python<'py>,
@@ -59,6 +59,8 @@ impl State {
             "manifolds",
             neighbours.iter().map(|id| self.manifolds.get(id)).collect::<Vec<_>>(),
         )?;
+        let symmetry = prior.symmetry.as_ref().map(|symmetry| symmetry.encode().into_pyarray(py));
+        fields.set_item("symmetry", symmetry)?;
         fields.set_item("neighbours", self.views(py, neighbours)?)?;
         Ok(Some(fields))
     }
@@ -71,12 +73,15 @@ pub fn prior_cost(
     offset: Array,
     points: Vec<Array>,
     manifolds: Vec<Option<Bound<PyAny>>>,
+    symmetry: Option<Array>,
 ) -> PyResult<Cost> {
     let origin = |(point, manifold): (&Array, &Option<Bound<PyAny>>)| {
         Ok(Origin { point: flat(point)?.to_vec(), manifold: native_manifold(manifold.as_ref())? })
     };
     let origins = points.iter().zip(&manifolds).map(origin).collect::<PyResult<_>>()?;
-    let prior = Prior { root: flat(&root)?.to_vec(), offset: flat(&offset)?.to_vec(), origins };
+    let symmetry = symmetry.map(|words| Symmetry::decode(flat(&words)?).or_raise()).transpose()?;
+    let prior =
+        Prior { symmetry, root: flat(&root)?.to_vec(), offset: flat(&offset)?.to_vec(), origins };
     piazzi::Cost::from_prior(prior).map(Cost).or_raise()
 }
 
@@ -131,7 +136,12 @@ impl Smoother {
         tangent: bool,
     ) -> PyResult<Vector<'py>> {
         let state = problem.state()?;
-        let found = self.inner()?.marginals(&blocks.ids, space(tangent));
+        let smoother = &mut *self.inner()?;
+        let problem = &state.problem;
+        let found = detached(py, || {
+            smoother.relinearize(problem)?;
+            smoother.marginals(&blocks.ids, space(tangent))
+        });
         Ok(found.map_err(|error| raise(py, &state, error))?.into_pyarray(py))
     }
 }

@@ -110,12 +110,15 @@ pub mod __private {
     #[cfg(feature = "fits")]
     pub use crate::fitting::pinned_parameters;
     pub use crate::minimize::{Mode, OptionField};
-    pub use crate::modelling::{DataField, Origin, Prior};
+    pub use crate::modelling::{
+        CameraPoseManifold, DataField, MotionRole, Origin, Prior, Symmetry, ValueKind,
+    };
     #[cfg(feature = "distributed")]
     pub use crate::problem::{Coordinated, coordinate, solve_as_part};
     pub use crate::problem::{ProblemPiece, Witness};
     pub use crate::program::Partition;
     pub use piazzi_base::choice::Choice;
+    pub use piazzi_base::interrupt::{poll, watched};
     pub use piazzi_expr::{Binary, Function, MAX_TRACE_SIZE, Path, Paths, Recording, Table, Unary};
     pub use piazzi_linear::SharedCovariance;
 }

@@ -159,9 +159,14 @@ class MarginalPrior(NativeCost):
     """The residuals `R δ + offset`, where `δ` leads from `points` to the blocks on `manifolds`."""
 
     def __init__(
-        self, root: Array, offset: Array, points: list[Array], manifolds: list[Any]
+        self,
+        root: Array,
+        offset: Array,
+        points: list[Array],
+        manifolds: list[Any],
+        symmetry: Array | None = None,
     ) -> None:
-        self._arguments = root, offset, points, manifolds
+        self._arguments = root, offset, points, manifolds, symmetry
         super().__init__(_core.prior_cost(*self._arguments), [len(point) for point in points])
 
     def __reduce__(self) -> tuple[Any, ...]:

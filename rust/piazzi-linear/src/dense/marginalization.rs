@@ -9,8 +9,14 @@
 //! ```
 //!
 //! Whatever the other blocks `n` are, `m` can make the first rows vanish. So `[J' r']` is all that is left.
+//! All of it works on columns scaled to length 1.
 
+use super::compression::{SparseRows, compress, reflect, zeros};
 use nalgebra::DMatrix;
+use piazzi_base::error::Result;
+use piazzi_base::interrupt::poll;
+use piazzi_base::memory::zeroed_vec;
+use rustc_hash::FxHashMap;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -20,53 +26,83 @@ pub struct BlockRows {
     pub matrix: DMatrix<f64>,
 }
 
-struct Eliminator {
-    /// For each block, the norms that its columns had at first.
-    norms: Vec<Vec<f64>>,
+/// The rows `[R a]` that are left, as many as their rank.
+pub struct Marginal {
+    /// `R`, row-major.
+    pub root: Vec<f64>,
+    pub offset: Vec<f64>,
+    /// About the least singular value of the scaled `R`, or zero if it has fewer rows than columns.
+    pub weakest: f64,
+}
+
+struct Eliminator<'a> {
+    sizes: &'a [usize],
     resolution: f64,
     rows: Vec<Option<BlockRows>>,
     /// For each block, the places in `rows` that have it or had it.
     uses: Vec<Vec<usize>>,
 }
 
-/// What `rows` say about the blocks from `num_eliminated` on, in as many rows as its rank. A direction counts
-/// as undetermined if its singular value is below `resolution`, with every column scaled to length 1.
+/// What `rows` say about the blocks from `num_eliminated` on. A direction counts as undetermined if its
+/// singular value is below `resolution`.
 pub fn marginalize(
-    rows: Vec<BlockRows>,
+    mut rows: Vec<BlockRows>,
     sizes: &[usize],
     num_eliminated: usize,
     resolution: f64,
-) -> BlockRows {
-    let mut norms: Vec<Vec<f64>> = sizes.iter().map(|&size| vec![0.0; size]).collect();
-    for BlockRows { blocks, matrix } in &rows {
-        let mut columns = matrix.column_iter();
-        for &block in blocks {
-            norms[block]
-                .iter_mut()
-                .zip(&mut columns)
-                .for_each(|(norm, column)| *norm = norm.hypot(column.norm()));
-        }
-    }
-    let mut eliminator =
-        Eliminator { norms, resolution, rows: Vec::new(), uses: vec![Vec::new(); sizes.len()] };
+) -> Result<Marginal> {
+    let norms = scale_columns(&mut rows, sizes);
+    let uses = vec![Vec::new(); sizes.len()];
+    let mut eliminator = Eliminator { sizes, resolution, rows: Vec::new(), uses };
     rows.into_iter().for_each(|rows| eliminator.add(rows));
 
     // The block with the fewest neighbours goes next. Counts that have grown meanwhile are noticed late.
     let mut queue: BinaryHeap<_> = (0..num_eliminated).map(|block| Reverse((0, block))).collect();
     while let Some(Reverse((known, block))) = queue.pop() {
+        poll()?;
         let neighbours = eliminator.neighbours(block);
         if neighbours.len() > known {
             queue.push(Reverse((neighbours.len(), block)));
         } else {
-            eliminator.eliminate(block, neighbours);
+            eliminator.eliminate(block, neighbours)?;
         }
     }
     let places: Vec<usize> = (0..eliminator.rows.len()).collect();
-    let rest = eliminator.stack(&places, (num_eliminated..sizes.len()).collect());
-    eliminator.compress(rest)
+    let (parts, width) = eliminator.take(&places, &Vec::from_iter(num_eliminated..sizes.len()));
+    let (matrix, weakest) = compress(&parts, width, resolution)?;
+    drop(parts);
+
+    let norms = norms[num_eliminated..].concat();
+    let mut root = zeroed_vec(matrix.nrows() * width, "the prior")?;
+    for (i, row) in root.chunks_mut(width.max(1)).enumerate() {
+        (0..width).for_each(|j| row[j] = matrix[(i, j)] * norms[j]);
+    }
+    Ok(Marginal { root, offset: matrix.column(width).as_slice().to_vec(), weakest })
 }
 
-impl Eliminator {
+/// Scales each column of `J` to length 1, and returns the lengths that each block's had.
+fn scale_columns(rows: &mut [BlockRows], sizes: &[usize]) -> Vec<Vec<f64>> {
+    let mut norms: Vec<Vec<f64>> = sizes.iter().map(|&size| vec![0.0; size]).collect();
+    for BlockRows { blocks, matrix } in &*rows {
+        let mut columns = matrix.column_iter();
+        for &block in blocks {
+            for (norm, column) in norms[block].iter_mut().zip(&mut columns) {
+                *norm = norm.hypot(column.norm());
+            }
+        }
+    }
+    for BlockRows { blocks, matrix } in rows {
+        let own = blocks.iter().flat_map(|&block| &norms[block]);
+        for (&norm, mut column) in
+            own.zip(matrix.column_iter_mut()).filter(|(norm, _)| **norm > 0.0)
+        {
+            column /= norm;
+        }
+    }
+    norms
+}
+
+impl Eliminator<'_> {
     fn add(&mut self, rows: BlockRows) {
         rows.blocks.iter().for_each(|&block| self.uses[block].push(self.rows.len()));
         self.rows.push(Some(rows));
@@ -81,60 +117,44 @@ impl Eliminator {
         found
     }
 
-    /// Takes the rows at `places` out, and puts them below one another with the columns of `blocks`.
-    fn stack(&mut self, places: &[usize], blocks: Vec<usize>) -> BlockRows {
-        let parts: Vec<BlockRows> =
-            places.iter().filter_map(|&place| self.rows[place].take()).collect();
-        let mut starts = rustc_hash::FxHashMap::default();
+    /// Takes the rows at `places` out, as parts of a matrix with the columns of `blocks`. Also returns the
+    /// number of those columns.
+    fn take(&mut self, places: &[usize], blocks: &[usize]) -> (Vec<SparseRows>, usize) {
+        let mut starts = FxHashMap::default();
         let mut width = 0;
-        for &block in &blocks {
+        for &block in blocks {
             starts.insert(block, width);
-            width += self.norms[block].len();
+            width += self.sizes[block];
         }
-        let mut matrix =
-            DMatrix::zeros(parts.iter().map(|part| part.matrix.nrows()).sum(), width + 1);
+        let columns_of = |block: &usize| starts[block]..starts[block] + self.sizes[*block];
+        let placed = |BlockRows { blocks, matrix }| SparseRows {
+            columns: blocks.iter().flat_map(columns_of).chain([width]).collect(),
+            matrix,
+        };
+        (places.iter().filter_map(|&place| self.rows[place].take()).map(placed).collect(), width)
+    }
+
+    fn eliminate(&mut self, block: usize, neighbours: Vec<usize>) -> Result<()> {
+        let places = std::mem::take(&mut self.uses[block]);
+        let (parts, width) = self.take(&places, &[&[block], &neighbours[..]].concat());
+        let mut stacked = zeros(parts.iter().map(|part| part.matrix.nrows()).sum(), width + 1)?;
         let mut top = 0;
         for part in parts {
-            let targets = part
-                .blocks
-                .iter()
-                .flat_map(|block| starts[block]..starts[block] + self.norms[*block].len());
-            for (target, column) in targets.chain([width]).zip(part.matrix.column_iter()) {
-                matrix.view_mut((top, target), (column.len(), 1)).copy_from(&column);
+            poll()?;
+            for (&target, column) in part.columns.iter().zip(part.matrix.column_iter()) {
+                stacked.view_mut((top, target), (column.len(), 1)).copy_from(&column);
             }
             top += part.matrix.nrows();
         }
-        BlockRows { blocks, matrix }
-    }
-
-    /// Rotates the rows so that the columns of the first `num_blocks` are zero below their rank, and returns that.
-    fn rotate(&self, BlockRows { blocks, matrix }: &mut BlockRows, num_blocks: usize) -> usize {
-        let norms: Vec<f64> =
-            blocks[..num_blocks].iter().flat_map(|&block| &self.norms[block]).copied().collect();
-        if matrix.nrows() == 0 || norms.is_empty() {
-            return 0;
+        let size = self.sizes[block];
+        let rank = reflect(&mut stacked, size, self.resolution)?.len();
+        let mut matrix = zeros(stacked.nrows() - rank, width + 1 - size)?;
+        matrix.copy_from(&stacked.view_range(rank.., size..));
+        if matrix.nrows() > 2 * matrix.ncols() {
+            let whole = SparseRows { columns: (0..matrix.ncols()).collect(), matrix };
+            matrix = compress(&[whole], width - size, self.resolution)?.0;
         }
-        let scaled =
-            |i: usize, j: usize| if norms[j] > 0.0 { matrix[(i, j)] / norms[j] } else { 0.0 };
-        let qr = DMatrix::from_fn(matrix.nrows(), norms.len(), scaled).col_piv_qr();
-        qr.q_tr_mul(matrix);
-        let r = qr.unpack_r();
-        (0..r.nrows()).take_while(|&k| r[(k, k)].abs() > self.resolution).count()
-    }
-
-    fn compress(&self, mut rows: BlockRows) -> BlockRows {
-        let num_blocks = rows.blocks.len();
-        let rank = self.rotate(&mut rows, num_blocks);
-        BlockRows { matrix: rows.matrix.rows(0, rank).into(), ..rows }
-    }
-
-    fn eliminate(&mut self, block: usize, neighbours: Vec<usize>) {
-        let places = std::mem::take(&mut self.uses[block]);
-        let mut rows = self.stack(&places, [&[block], &neighbours[..]].concat());
-        let rank = self.rotate(&mut rows, 1);
-        let matrix = rows.matrix.view_range(rank.., self.norms[block].len()..).into_owned();
-        let is_tall = matrix.nrows() > 2 * matrix.ncols();
-        let rest = BlockRows { blocks: neighbours, matrix };
-        self.add(if is_tall { self.compress(rest) } else { rest });
+        self.add(BlockRows { blocks: neighbours, matrix });
+        Ok(())
     }
 }

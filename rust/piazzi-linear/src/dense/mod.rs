@@ -1,5 +1,6 @@
 //! Dense algebra for problems with few unknowns.
 
+mod compression;
 pub mod decompositions;
 pub mod dense_rows;
 pub mod gram;

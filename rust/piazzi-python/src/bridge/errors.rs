@@ -60,11 +60,12 @@ impl<T> OrRaise<T> for piazzi::Result<T> {
     }
 }
 
-/// Runs `task` without the GIL. A panic would be our bug, and becomes an ordinary exception.
+/// Runs `task` without the GIL, and lets Ctrl-C stop it. A panic would be our bug, and becomes an ordinary exception.
 pub fn detached<T: Send>(
     py: Python,
     task: impl FnOnce() -> piazzi::Result<T> + Send,
 ) -> piazzi::Result<T> {
+    let task = || piazzi::__private::watched(|| attached(|py| py.check_signals()), task);
     py.detach(|| catch_unwind(AssertUnwindSafe(task))).unwrap_or_else(|payload| {
         let text = payload
             .downcast_ref::<String>()

@@ -366,20 +366,20 @@ impl Covariance {
                         fill(targets, eliminated, &|i, j| {
                             selected.get(&factored.factor, i - first, j - first).unwrap_or(f64::NAN)
                         });
-                        let points = targets
-                            .iter_mut()
-                            .filter(|(column, _)| *column < eliminated)
-                            .map(|(column, target)| (*column, &mut **target));
-                        reduced.map_or(Ok(()), |reduced| {
-                            reduced.marginals(
-                                Sweep {
-                                    team: &team,
-                                    jacobian: self.jacobian(),
-                                    inverses: &factored.inverses,
-                                },
-                                points,
-                            )
-                        })
+                        let Some(reduced) = reduced else { return Ok(()) };
+                        let sweep = Sweep {
+                            team: &team,
+                            jacobian: self.jacobian(),
+                            inverses: &factored.inverses,
+                        };
+                        let mut point = piazzi_linear::PointCovariance::default();
+                        for (column, target) in
+                            targets.iter_mut().filter(|(column, _)| *column < eliminated)
+                        {
+                            reduced.point(sweep, *column, &mut point)?;
+                            target.copy_from_slice(&point.marginal);
+                        }
+                        Ok::<_, Error>(())
                     },
                 )?;
             }

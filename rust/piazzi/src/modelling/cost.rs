@@ -3,7 +3,7 @@
 use super::cost_function::{
     Batch, BatchCostFunction, BlockByBlock, CostFunction, CostShape, Schedule,
 };
-use super::prior::Prior;
+use super::prior::{Prior, PriorCost};
 use piazzi_base::error::{Result, require};
 use piazzi_base::memory::split_lengths;
 use piazzi_base::vectors::all_finite;
@@ -41,7 +41,7 @@ struct Inner {
     /// Equal for costs that [`Cost::groups_with`] each other.
     group_hash: u64,
     /// What it evaluates, if it is the result of a marginalization.
-    prior: Option<Arc<Prior>>,
+    prior: Option<Arc<PriorCost>>,
 }
 
 /// Where the derivatives of a cost come from.
@@ -157,14 +157,13 @@ impl Cost {
     /// For the Python bindings: the cost of a prior.
     #[doc(hidden)]
     pub fn from_prior(prior: Prior) -> Result<Self> {
-        prior.validate()?;
         let is_parallel = prior
             .origins
             .iter()
             .flat_map(|origin| &origin.manifold)
             .all(|manifold| manifold.is_parallel());
         let schedule = if is_parallel { Schedule::Parallel } else { Schedule::Serial };
-        let prior = Arc::new(prior);
+        let prior = Arc::new(PriorCost::new(prior)?);
         let kind = CostKind::Opaque(Box::new(BlockByBlock(prior.clone())));
         let derivatives =
             if is_parallel { DerivativeSource::BuiltIn } else { DerivativeSource::Own };
@@ -175,7 +174,12 @@ impl Cost {
     /// For the Python bindings: the prior that it evaluates, if any.
     #[doc(hidden)]
     pub fn prior(&self) -> Option<&Prior> {
-        self.0.prior.as_deref()
+        self.0.prior.as_ref().map(|cost| &cost.prior)
+    }
+
+    /// Whether it is a prior whose null space holds only at its origins.
+    pub(crate) fn needs_first_estimates(&self) -> bool {
+        self.0.prior.as_ref().is_some_and(|cost| cost.has_local_null_space())
     }
 
     /// The sizes of its arguments and result.

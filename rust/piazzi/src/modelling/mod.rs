@@ -16,6 +16,7 @@ mod prior;
 mod residuals;
 mod step_search;
 mod stock_costs;
+mod symmetry;
 
 pub(crate) use batch_buffers::BatchBuffers;
 pub(crate) use cost::CostKind;
@@ -36,6 +37,7 @@ pub use manifold::{
     AutoDiffManifold, EigenQuaternionManifold, EuclideanManifold, LineManifold, Manifold,
     ProductManifold, QuaternionManifold, SphereManifold, SubsetManifold,
 };
+pub use manifold::{CameraPoseManifold, ValueKind};
 pub(crate) use noise::{NOISE_SAMPLES, NoiseEstimate, estimate_noise};
 pub use numeric_diff::{NumericDiffMethod, NumericDiffOptions};
 pub use ordering::ParameterBlockOrdering;
@@ -43,3 +45,5 @@ pub use parameters::Parameters;
 pub(crate) use parameters::check_bounds;
 pub use prior::{Origin, Prior};
 pub(crate) use residuals::Residuals;
+pub use symmetry::{MotionRole, Symmetry};
+pub(crate) use symmetry::{RigidMotion, Twist};

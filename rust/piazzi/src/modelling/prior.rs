@@ -1,8 +1,11 @@
 //! A Gaussian prior on several parameter blocks, as marginalization leaves it.
 
 use super::cost_function::{CostFunction, CostShape};
-use super::manifold::{Manifold, to_tangent};
+use super::manifold::{Manifold, ValueKind, to_tangent};
+use super::symmetry::{Aligner, Symmetry};
+use nalgebra::DMatrix;
 use piazzi_base::error::{Result, require};
+use piazzi_base::memory::zeroed_vec;
 use piazzi_base::vectors::{all_finite, dot};
 use std::sync::Arc;
 
@@ -24,13 +27,29 @@ impl Origin {
         self.manifold.as_ref().map_or(self.point.len(), |manifold| manifold.tangent_size())
     }
 
-    /// `x ⊟ point`.
+    pub(crate) fn layout(&self) -> Vec<ValueKind> {
+        let plain = || vec![ValueKind::Plain(self.point.len())];
+        self.manifold.as_ref().map_or_else(plain, |manifold| manifold.layout())
+    }
+
+    /// `x ⊟ point`, the short way round: `q` and `-q` are one rotation.
     pub(crate) fn step_to(&self, x: &[f64]) -> Result<Vec<f64>> {
         let Some(manifold) = &self.manifold else {
             return Ok(x.iter().zip(&self.point).map(|(x, point)| x - point).collect());
         };
         let mut step = vec![0.0; manifold.tangent_size()];
-        manifold.minus(x, &self.point, &mut step)?;
+        let mut near = x.to_vec();
+        let mut start = 0;
+        for kind in manifold.layout() {
+            let range = start..start + kind.len();
+            start = range.end;
+            if matches!(kind, ValueKind::Rotation(role) if role.is_quaternion())
+                && dot(&near[range.clone()], &self.point[range.clone()]) < 0.0
+            {
+                near[range].iter_mut().for_each(|value| *value = -*value);
+            }
+        }
+        manifold.minus(&near, &self.point, &mut step)?;
         Ok(step)
     }
 
@@ -48,12 +67,11 @@ impl Origin {
         let mut transport = vec![0.0; n * n];
         let mut delta = vec![0.0; n];
         let mut moved = x.to_vec();
-        let mut step = vec![0.0; n];
         for column in 0..n {
             for sign in [1.0, -1.0] {
                 delta[column] = sign * DIFFERENCE_STEP;
                 manifold.plus(x, &delta, &mut moved)?;
-                manifold.minus(&moved, &self.point, &mut step)?;
+                let step = self.step_to(&moved)?;
                 (0..n).for_each(|row| {
                     transport[row * n + column] += sign * step[row] / (2.0 * DIFFERENCE_STEP)
                 });
@@ -74,33 +92,93 @@ pub struct Prior {
     pub offset: Vec<f64>,
     /// One for each parameter block.
     pub origins: Vec<Origin>,
+    /// The motions that are undone before `δ` is measured.
+    pub symmetry: Option<Symmetry>,
+}
+
+/// A prior that is ready to be evaluated.
+pub(super) struct PriorCost {
+    pub prior: Prior,
+    aligner: Option<Aligner>,
 }
 
 impl Prior {
-    pub(crate) fn num_columns(&self) -> usize {
+    fn num_columns(&self) -> usize {
         self.origins.iter().map(Origin::tangent_size).sum()
     }
 
-    pub(super) fn validate(&self) -> Result<()> {
+    fn rows(&self) -> impl Iterator<Item = &[f64]> {
+        self.root.chunks_exact(self.num_columns().max(1))
+    }
+
+    /// The values of each block, from those of all.
+    fn split<'a>(&self, mut values: &'a [f64]) -> impl Iterator<Item = (&Origin, &'a [f64])> {
+        self.origins
+            .iter()
+            .map(move |origin| (origin, values.split_off(..origin.point.len()).unwrap_or_default()))
+    }
+
+    /// The derivatives of `R δ` by all `values`, with a column for each residual.
+    fn slopes(&self, values: &[f64]) -> Result<DMatrix<f64>> {
+        let mut slopes = zeroed_vec(values.len() * self.offset.len(), "the Jacobian of a prior")?;
+        let mut first_value = 0;
+        let mut first_column = 0;
+        for (origin, x) in self.split(values) {
+            let transport = origin
+                .manifold
+                .as_ref()
+                .map(|manifold| origin.slope(manifold.as_ref(), x))
+                .transpose()?;
+            let size = origin.tangent_size();
+            for (row, target) in self.rows().zip(slopes.chunks_mut(values.len())) {
+                let own = &row[first_column..][..size];
+                let target = &mut target[first_value..][..x.len()];
+                match &transport {
+                    Some(transport) => to_tangent(own, transport, target, 1),
+                    None => target.copy_from_slice(own),
+                }
+            }
+            first_value += x.len();
+            first_column += size;
+        }
+        Ok(DMatrix::from_vec(values.len(), self.offset.len(), slopes))
+    }
+}
+
+impl PriorCost {
+    pub fn new(prior: Prior) -> Result<Self> {
         let fits = |origin: &Origin| {
             origin.manifold.iter().all(|manifold| manifold.ambient_size() == origin.point.len())
         };
         require!(
-            self.root.len() == self.offset.len() * self.num_columns()
-                && self.origins.iter().all(fits),
+            prior.root.len() == prior.offset.len() * prior.num_columns()
+                && prior.origins.iter().all(fits),
             "the parts of a prior have different sizes"
         );
-        require!(all_finite(&self.root) && all_finite(&self.offset), "the prior is not finite");
-        Ok(())
+        require!(all_finite(&prior.root) && all_finite(&prior.offset), "the prior is not finite");
+        let aligner = |symmetry: &Symmetry| {
+            let origins: Vec<f64> =
+                prior.origins.iter().flat_map(|origin| &origin.point).copied().collect();
+            let information: Vec<f64> =
+                prior.slopes(&origins)?.row_iter().map(|row| row.norm_squared()).collect();
+            Aligner::new(symmetry, origins, &information)
+        };
+        let aligner = prior.symmetry.as_ref().map(aligner).transpose()?;
+        Ok(Self { aligner: aligner.filter(|aligner| aligner.num_directions() > 0), prior })
+    }
+
+    /// Whether it leaves a direction open at its origins that it may not leave open elsewhere.
+    pub fn has_local_null_space(&self) -> bool {
+        let num_lasting = self.aligner.as_ref().map_or(0, Aligner::num_directions);
+        self.prior.offset.len() + num_lasting < self.prior.num_columns()
     }
 }
 
-impl CostFunction for Arc<Prior> {
+impl CostFunction for Arc<PriorCost> {
     fn shape(&self) -> CostShape {
-        CostShape::new(
-            self.offset.len(),
-            &self.origins.iter().map(|origin| origin.point.len()).collect::<Vec<_>>(),
-        )
+        let sizes: Vec<usize> =
+            self.prior.origins.iter().map(|origin| origin.point.len()).collect();
+        CostShape::new(self.prior.offset.len(), &sizes)
     }
 
     fn evaluate(
@@ -110,26 +188,32 @@ impl CostFunction for Arc<Prior> {
         residuals: &mut [f64],
         jacobians: &mut [Option<&mut [f64]>],
     ) -> Result<bool> {
-        let rows = || self.root.chunks_exact(self.root.len() / self.offset.len());
+        let prior = &self.prior;
+        let given = parameters.concat();
+        let alignment = self.aligner.as_ref().map(|aligner| (aligner, aligner.align(&given)));
+        let values = alignment.as_ref().map_or(&given, |(_, aligned)| &aligned.values);
         let mut steps = Vec::new();
-        for (block, (origin, x)) in self.origins.iter().zip(parameters).enumerate() {
-            let first = steps.len();
+        for (origin, x) in prior.split(values) {
             steps.extend(origin.step_to(x)?);
-            let Some(Some(jacobian)) = jacobians.get_mut(block) else { continue };
-            let columns: Vec<f64> =
-                rows().flat_map(|row| &row[first..steps.len()]).copied().collect();
-            match &origin.manifold {
-                Some(manifold) => to_tangent(
-                    &columns,
-                    &origin.slope(manifold.as_ref(), x)?,
-                    jacobian,
-                    residuals.len(),
-                ),
-                None => jacobian.copy_from_slice(&columns),
-            }
         }
-        for ((residual, row), offset) in residuals.iter_mut().zip(rows()).zip(&self.offset) {
+        for ((residual, row), offset) in residuals.iter_mut().zip(prior.rows()).zip(&prior.offset) {
             *residual = dot(row, &steps) + offset;
+        }
+        if jacobians.iter().all(Option::is_none) {
+            return Ok(true);
+        }
+
+        let mut slopes = prior.slopes(values)?;
+        if let Some((aligner, aligned)) = &alignment {
+            aligner.pull_back(aligned, &mut slopes);
+        }
+        let mut first = 0;
+        for (jacobian, x) in jacobians.iter_mut().zip(parameters) {
+            let targets = jacobian.iter_mut().flat_map(|jacobian| jacobian.chunks_mut(x.len()));
+            for (target, row) in targets.zip(slopes.as_slice().chunks(given.len())) {
+                target.copy_from_slice(&row[first..][..x.len()]);
+            }
+            first += x.len();
         }
         Ok(true)
     }

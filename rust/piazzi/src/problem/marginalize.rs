@@ -1,13 +1,14 @@
 //! Replaces parameter blocks and their residual blocks by a prior on their neighbours.
 
 use super::edit::Problem;
+use super::free_motions::LinearRows;
 use super::sample::SampleRequest;
 use crate::modelling::{Correction, Cost, Origin, Prior};
 use nalgebra::DMatrix;
 use piazzi_base::error::Result;
 use piazzi_base::id::{ParameterBlockId, ResidualBlockId};
 use piazzi_base::vectors::dot;
-use piazzi_linear::{BlockRows, marginalize};
+use piazzi_linear::{BlockRows, Marginal, marginalize};
 use rustc_hash::FxHashMap;
 
 /// The least singular value, among columns of length 1, that is information and not the error of exact and of
@@ -15,13 +16,18 @@ use rustc_hash::FxHashMap;
 const EXACT_RESOLUTION: f64 = 1e-10;
 const NUMERIC_RESOLUTION: f64 = 1e-7;
 
+/// Far from the origin, rounding passes for this much information along a gauge. A prior that is stronger in all
+/// directions has no symmetry.
+const WEAK_DIRECTION: f64 = 1e-6;
+
 /// How [`Problem::marginalize`] linearizes.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct MarginalizeOptions {
     /// Whether a block that is in a prior already keeps that prior's linearization point for its Jacobians.
     /// Then directions that the measurements cannot see gain no information (Huang, Mourikis and
-    /// Roumeliotis, 2008). The default is to do so if one of those priors leaves a direction undetermined.
+    /// Roumeliotis, 2008). The default is to do so if one of those priors leaves a direction undetermined, other
+    /// than a rigid motion of the world.
     pub first_estimate_jacobians: Option<bool>,
 }
 
@@ -100,16 +106,24 @@ impl Problem {
         let rows = self.linear_rows(&users, &columns, &origins)?;
         let sizes: Vec<usize> = origins.iter().map(Origin::tangent_size).collect();
         let resolution = if is_exact { EXACT_RESOLUTION } else { NUMERIC_RESOLUTION };
-        let matrix = marginalize(rows, &sizes, num_eliminated, resolution).matrix;
-        if matrix.nrows() == 0 {
+        let Marginal { root, offset, weakest } =
+            marginalize(rows, &sizes, num_eliminated, resolution)?;
+        if offset.is_empty() {
             return Ok(None);
         }
-        let width = matrix.ncols() - 1;
-        let prior = Prior {
-            root: matrix.columns(0, width).transpose().as_slice().to_vec(),
-            offset: matrix.column(width).as_slice().to_vec(),
-            origins: origins.split_off(num_eliminated),
-        };
+        let mut symmetry = None;
+        if weakest < WEAK_DIRECTION {
+            let rows = &self.linear_rows(&users, &columns, &origins)?;
+            let model = LinearRows {
+                users: &users,
+                rows,
+                slots: &columns.slots,
+                origins: &origins,
+                resolution,
+            };
+            symmetry = self.free_motions(&model, num_eliminated)?;
+        }
+        let prior = Prior { root, offset, origins: origins.split_off(num_eliminated), symmetry };
         // A manifold that cannot measure steps must fail now, and not in the next solve.
         let cost = Cost::from_prior(prior)?;
         let neighbours: Vec<_> =
@@ -139,8 +153,9 @@ impl Problem {
         for (first, &slot) in first_estimates.iter_mut().zip(slots) {
             for user in self.residuals.users_of(slot) {
                 let (group, member) = self.residuals.get(user)?;
-                let Some(prior) = group.run_of(member).cost.prior() else { continue };
-                has_null_space |= prior.offset.len() < prior.num_columns();
+                let cost = &group.run_of(member).cost;
+                let Some(prior) = cost.prior() else { continue };
+                has_null_space |= cost.needs_first_estimates();
                 let argument =
                     group.blocks_of(member).iter().take_while(|&&other| other != slot).count();
                 first.get_or_insert(&prior.origins[argument].point);

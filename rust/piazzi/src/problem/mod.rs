@@ -7,6 +7,7 @@ mod edit;
 mod evaluate;
 mod evaluator;
 mod extract;
+mod free_motions;
 mod influence;
 mod inner;
 mod journal;

@@ -1,6 +1,8 @@
 //! Manifolds on which a step is an addition.
 
-use super::{Manifold, ManifoldOperations, clear_jacobian, from_chart, invert_plus_jacobian};
+use super::{
+    Manifold, ManifoldOperations, ValueKind, clear_jacobian, from_chart, invert_plus_jacobian,
+};
 use piazzi_base::error::{Result, require};
 use piazzi_expr::{Expr, Real};
 
@@ -88,6 +90,11 @@ macro_rules! flat {
 
             fn minus_jacobian(&self, x: &[f64], jacobian: &mut [f64]) -> Result<()> {
                 invert_plus_jacobian(self, x, jacobian)
+            }
+
+            fn layout(&self) -> Vec<ValueKind> {
+                let is_free = self.num_free() == self.size;
+                vec![if is_free { ValueKind::Plain(self.size) } else { ValueKind::Other(self.size) }]
             }
 
             fn constant_plus_jacobian_entry(&self, row: usize, column: usize) -> Option<f64> {

@@ -1,8 +1,8 @@
 //! The Lie groups as manifolds, with steps on the right: `plus(x, δ) = x exp(δ)`.
 
 use super::{
-    EigenQuaternionManifold, Manifold, ManifoldOperations, check_not_zero, clear_jacobian,
-    from_chart, invert_plus_jacobian,
+    EigenQuaternionManifold, Manifold, ManifoldOperations, MotionRole, ValueKind, check_not_zero,
+    clear_jacobian, from_chart, invert_plus_jacobian,
 };
 use crate::geometry::lie::{SE2, SE3, SO2, SO3, Sim3};
 use piazzi_base::error::{Result, require};
@@ -29,6 +29,15 @@ impl GroupComponent {
             Self::Translation(dimension) => (dimension, dimension),
             Self::Quaternion => (4, 3),
             Self::Angle | Self::Scale => (1, 1),
+        }
+    }
+
+    fn kind(self) -> ValueKind {
+        match self {
+            Self::Translation(dimension) => ValueKind::Plain(dimension),
+            Self::Quaternion => ValueKind::Rotation(MotionRole::EigenQuaternion),
+            Self::Angle => ValueKind::Rotation(MotionRole::Angle),
+            Self::Scale => ValueKind::Other(1),
         }
     }
 }
@@ -127,6 +136,10 @@ macro_rules! manifolds {
                         EigenQuaternionManifold.project_start(quaternion);
                     }
                 }
+            }
+
+            fn layout(&self) -> Vec<ValueKind> {
+                $parts.map(GroupComponent::kind).to_vec()
             }
 
             fn constant_plus_jacobian_entry(&self, row: usize, column: usize) -> Option<f64> {

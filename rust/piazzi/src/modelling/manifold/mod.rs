@@ -1,6 +1,7 @@
 //! Parameter blocks that live on smooth surfaces.
 
 mod autodiff;
+mod camera_pose;
 mod flat;
 mod lie;
 mod product;
@@ -8,11 +9,13 @@ mod quaternion;
 mod sphere;
 
 pub use autodiff::AutoDiffManifold;
+pub use camera_pose::CameraPoseManifold;
 pub use flat::{EuclideanManifold, SubsetManifold};
 pub use product::ProductManifold;
 pub use quaternion::{EigenQuaternionManifold, QuaternionManifold};
 pub use sphere::{LineManifold, SphereManifold};
 
+use super::symmetry::MotionRole;
 use crate::geometry::rotation::SERIES_LIMIT;
 use piazzi_base::error::{Error, Result, require};
 use piazzi_expr::{Expr, Real, series_below};
@@ -106,6 +109,12 @@ pub trait Manifold: Send + Sync + 'static {
         true
     }
 
+    /// For priors: what the values of a point are, in order.
+    #[doc(hidden)]
+    fn layout(&self) -> Vec<ValueKind> {
+        vec![ValueKind::Other(self.ambient_size())]
+    }
+
     /// For the Python bindings: `plus` on traced values of the right lengths.
     #[doc(hidden)]
     fn traced_plus(&self, _x: &[Expr], _delta: &[Expr]) -> Result<Vec<Expr>> {
@@ -116,6 +125,26 @@ pub trait Manifold: Send + Sync + 'static {
     #[doc(hidden)]
     fn traced_minus(&self, _y: &[Expr], _x: &[Expr]) -> Result<Vec<Expr>> {
         Err(Error::Trace("this manifold's minus takes only plain numbers".into()))
+    }
+}
+
+/// What some consecutive values of a block are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ValueKind {
+    /// So many numbers that may take any values.
+    Plain(usize),
+    /// An angle or a quaternion.
+    Rotation(MotionRole),
+    /// So many numbers about which nothing is known.
+    Other(usize),
+}
+
+impl ValueKind {
+    pub(crate) fn len(self) -> usize {
+        match self {
+            Self::Plain(len) | Self::Other(len) => len,
+            Self::Rotation(role) => role.len(3),
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Several manifolds side by side in one parameter block.
 
-use super::{Manifold, check_step, clear_jacobian};
+use super::{Manifold, ValueKind, check_step, clear_jacobian};
 use piazzi_base::error::Result;
 use piazzi_expr::Expr;
 use std::ops::Range;
@@ -107,6 +107,10 @@ impl Manifold for ProductManifold {
             return Some(0.0);
         }
         manifold.constant_plus_jacobian_entry(row - ambient.start, column - tangent.start)
+    }
+
+    fn layout(&self) -> Vec<ValueKind> {
+        self.factors.iter().flat_map(|factor| factor.manifold.layout()).collect()
     }
 
     fn is_parallel(&self) -> bool {

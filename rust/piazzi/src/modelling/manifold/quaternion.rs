@@ -1,8 +1,8 @@
 //! Rotations as unit quaternions.
 
 use super::{
-    Manifold, ManifoldOperations, check_not_zero, clear_jacobian, from_chart, invert_plus_jacobian,
-    scale_to_angle,
+    Manifold, ManifoldOperations, MotionRole, ValueKind, check_not_zero, clear_jacobian,
+    from_chart, invert_plus_jacobian, scale_to_angle,
 };
 use crate::geometry::rotation::{
     angle_axis_to_quaternion, quaternion_conjugate, quaternion_product,
@@ -25,7 +25,7 @@ pub struct EigenQuaternionManifold;
 
 /// Implements the manifold, given where `w`, `x`, `y` and `z` are stored.
 macro_rules! quaternions {
-    ($($name:ident $places:expr),+) => {$(
+    ($($name:ident $role:ident $places:expr),+) => {$(
         impl ManifoldOperations for $name {
             fn advance<T: Real>(&self, x: &[T], delta: &[T], moved: &mut [T]) {
                 let turn = angle_axis_to_quaternion([0, 1, 2].map(|k| delta[k] * 2.0));
@@ -53,6 +53,10 @@ macro_rules! quaternions {
 
             from_chart!();
 
+            fn layout(&self) -> Vec<ValueKind> {
+                vec![ValueKind::Rotation(MotionRole::$role)]
+            }
+
             /// Steps keep the length, so a wrong one would scale every rotation to the end.
             fn project_start(&self, x: &mut [f64]) {
                 let length = x.iter().fold(0.0, |length: f64, &value| length.hypot(value));
@@ -79,4 +83,4 @@ macro_rules! quaternions {
     )+};
 }
 
-quaternions!(QuaternionManifold [0, 1, 2, 3], EigenQuaternionManifold [3, 0, 1, 2]);
+quaternions!(QuaternionManifold Quaternion [0, 1, 2, 3], EigenQuaternionManifold EigenQuaternion [3, 0, 1, 2]);
