@@ -236,3 +236,75 @@ def test_the_gauge_is_fixed_where_the_reference_cameras_see_nothing(refine_senso
     model = pz.formats.read(tmp_path)
     problem = model.to_problem(refine_sensor_poses=refine_sensor_poses)
     assert pz.Covariance(problem).marginals(model.points).max() < 10
+
+
+@pytest.mark.parametrize("model", pz.cameras.MODELS)
+def test_unproject_inverts_the_projection_of_pycolmap(model, random):
+    camera = pycolmap.Camera.create_from_model_name(1, model, 500.0, 1000, 800)
+    camera.params = np.where(
+        camera.params == 0, random.normal(0, 0.005, len(camera.params)), camera.params
+    )
+    points = random.uniform([-1, -1, 1.5], [1, 1, 3], (5, 7, 3))
+    pixels = camera.img_from_cam(points.reshape(-1, 3)).reshape(5, 7, 2)
+    rays = pz.cameras.unproject(model, np.tile(camera.params, (7, 1)), pixels)
+    assert_allclose(rays, points / np.linalg.norm(points, axis=-1, keepdims=True), atol=1e-10)
+
+
+def test_a_pixel_beyond_the_fold_of_a_distortion_has_no_ray():
+    """The radius r - r³/3 rises to 2/3 at r = 1, and falls again."""
+    pixels = [[0.66, 0], [0.67, 0], [5, 0], [np.nan, 0]]
+    rays = pz.cameras.unproject("SIMPLE_RADIAL", [1, 0, 0, -1 / 3], pixels)
+    assert_allclose(rays[0, 0] / rays[0, 2], np.sort(np.roots([-1 / 3, 0, 1, -0.66]))[1])
+    assert np.isnan(rays[1:]).all()
+
+
+@pytest.mark.parametrize("cameras_per_rig", [1, 2])
+def test_a_model_far_from_the_origin_is_adjusted_as_it_is_there(cameras_per_rig, tmp_path):
+    synthetic(tmp_path, cameras_per_rig=cameras_per_rig)
+    near, far = pz.formats.read(tmp_path), pz.formats.read(tmp_path)
+    origin = np.array([5e5, 5e6, 100])
+    far.points += origin
+    far.poses[:] = (pz.SE3(far.poses) @ pz.SE3([*-origin, 0, 0, 0, 1])).array
+    far.poses[::2, 3:] *= -1
+    costs = [
+        pz.solve(each.to_problem(), function_tolerance=1e-9).final_cost for each in (near, far)
+    ]
+    assert_allclose(*costs, rtol=1e-5)
+    assert_allclose(far.points - origin, near.points, atol=1e-4)
+
+
+def test_the_manifold_of_a_pose_turns_it_about_its_centre(tmp_path):
+    synthetic(tmp_path)
+    model = pz.formats.read(tmp_path)
+    problem = model.to_problem()
+    for pose in model.poses:
+        manifold = problem.get_manifold(pose)
+        step = np.linspace(0.1, 0.3, manifold.tangent_size)
+        assert_allclose(manifold.minus(manifold.plus(pose, step), pose), step)
+        slopes = differences(lambda step, m=manifold, x=pose: m.plus(x, step), 0 * step)
+        assert_allclose(manifold.plus_jacobian(pose), slopes, atol=1e-9)
+        assert_allclose(manifold.minus_jacobian(pose) @ slopes, np.eye(len(step)), atol=1e-9)
+        step[:-3] = 0
+        centres = pz.SE3([pose, manifold.plus(pose, step)]).inverse().array[:, :3]
+        assert_allclose(*centres)
+
+
+def test_a_rig_with_one_frame_has_its_scale_held(tmp_path):
+    pycolmap.set_random_seed(0)
+    options = pycolmap.SyntheticDatasetOptions(
+        num_rigs=1, num_cameras_per_rig=3, num_frames_per_rig=1
+    )
+    pycolmap.synthesize_dataset(options).write_text(tmp_path)
+    model = pz.formats.read(tmp_path)
+    problem = model.to_problem(refine_focal_length=False, refine_distortion=False)
+    assert np.isfinite(pz.Covariance(problem).marginals(model.points)).all()
+
+
+def test_empty_rig_files_are_none_and_keypoints_without_tracks_are_warned_of(tmp_path):
+    theirs = synthetic(tmp_path, "text", cameras_per_rig=1)
+    for name in "rigs.txt", "frames.txt":
+        (tmp_path / name).write_text("# nothing\n")
+    assert_allclose(pz.formats.read(tmp_path).to_problem().evaluate().cost, cost_of(theirs))
+    (tmp_path / "points3D.txt").write_text("")
+    with pytest.warns(pz.PiazziWarning, match=f"{theirs.compute_num_observations()} keypoints"):
+        pz.formats.read(tmp_path)

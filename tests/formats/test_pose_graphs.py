@@ -52,7 +52,9 @@ def test_offsets_priors_and_landmarks_have_the_errors_of_g2o(random):
         g2o_error(z, first),
         *np.subtract([b[:3], first[:3, 3], point], [1, 2, 3]),
     ]
-    for each in graph, read(text_of(graph)):
+    with pytest.warns(pz.PiazziWarning, match="EDGE_SE3_XYZ_PRIOR.*which g2o ignores"):
+        written = read(text_of(graph))
+    for each in graph, written:
         problem = each.to_problem()
         assert_allclose(problem.evaluate().residuals, np.concatenate(expected), atol=1e-12)
         assert not problem.is_parameter_block_constant(each.poses).any()

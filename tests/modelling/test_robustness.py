@@ -157,6 +157,45 @@ def test_a_dense_method_on_a_huge_problem_is_a_memory_error(call, size):
     assert "SPARSE" in message.upper() or "LBFGS" in message
 
 
+STAR = """
+        station, targets, problem = np.zeros(3), np.ones(({size}, 3)), pz.Problem()
+        problem.add_residual_blocks(np.subtract, None, [station, targets])
+"""
+
+
+@linux_only
+def test_a_prior_that_does_not_fit_is_a_memory_error_and_loses_nothing():
+    code = f"""{STAR.format(size=20_000)}
+        try:
+            problem.marginalize(station)
+        except MemoryError:
+            print(problem.num_residual_blocks)
+    """
+    assert run_python(code, megabytes=500) == "20000\n"
+
+
+@linux_only
+@pytest.mark.parametrize(
+    "call",
+    [
+        "problem.marginalize(station)",
+        "pz.cameras.unproject('radial', [1, 0, 0, -1, 0], np.full((3_000_000, 2), 9.0))",
+    ],
+)
+def test_ctrl_c_ends_a_call_that_has_no_iterations(call):
+    code = f"""{STAR.format(size=1500)}
+        import signal, time
+        signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.2)
+        start = time.process_time()
+        try:
+            {call}
+        except KeyboardInterrupt:
+            print(time.process_time() - start < 3, problem.num_residual_blocks)
+    """
+    assert run_python(code) == "True 1500\n"
+
+
 @linux_only
 def test_repeated_solves_keep_memory_and_threads_steady():
     code = """

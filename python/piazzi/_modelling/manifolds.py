@@ -231,6 +231,13 @@ class LieManifold(_BuiltIn):
         return f"{self._kind}.manifold()"
 
 
+class CameraPoseManifold(_BuiltIn):
+    """The poses of a COLMAP model. A step moves the camera's centre, and turns it about that."""
+
+    def __init__(self, held: Sequence[int]) -> None:
+        super().__init__("CameraPose", held)
+
+
 class AutoDiffManifold(_BuiltIn):
     """A manifold from `plus(x, delta)` and `minus(y, x)` in plain NumPy, which are traced.
 

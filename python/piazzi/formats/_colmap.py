@@ -165,6 +165,11 @@ def read_colmap(directory: Path) -> Reconstruction:
         FormatError: With the file, the line or record, and the cause.
     """
     native = _core.Reconstruction.open(directory)
+    if count := native.num_untracked_keypoints():
+        warn(
+            f"{count} keypoints in images name a point that points3D lacks, or whose track does "
+            "not list them; they are no observations, and an adjustment leaves them out"
+        )
     fields = native.fields()
     fields["cameras"] = [Camera(**camera) for camera in fields["cameras"]]
     fields["images"] = tuple(

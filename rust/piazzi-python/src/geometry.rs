@@ -2,7 +2,7 @@
 //! stacks and traced values alike.
 
 use crate::bridge::arrays::{Array, flat};
-use crate::bridge::errors::OrRaise;
+use crate::bridge::errors::{OrRaise, detached};
 use crate::tracing::function::Function;
 use numpy::PyUntypedArrayMethods;
 use piazzi::__private as core;
@@ -72,6 +72,27 @@ pub fn camera_projection(model: &str) -> PyResult<Function> {
         Ok(model.project(&x[..size], vector(x, size))?.to_vec())
     });
     Ok(traced.or_raise()?.into())
+}
+
+/// Replaces the first two of each three values in `rays`, a pixel, by its ray. `parameters` has a row for each,
+/// or one for all.
+#[pyfunction]
+pub fn camera_rays(
+    py: Python,
+    model: &str,
+    parameters: Array,
+    mut rays: numpy::PyReadwriteArrayDyn<f64>,
+) -> PyResult<()> {
+    let model: CameraModel = model.parse().or_raise()?;
+    let lenses = flat(&parameters)?.chunks(model.num_parameters()).cycle();
+    let rays = rays.as_slice_mut()?.as_chunks_mut::<3>().0;
+    detached(py, || {
+        rays.iter_mut().zip(lenses).try_for_each(|(ray, lens)| {
+            *ray = model.unproject(lens, [ray[0], ray[1]])?;
+            core::poll()
+        })
+    })
+    .or_raise()
 }
 
 #[pyfunction]

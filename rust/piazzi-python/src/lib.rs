@@ -22,7 +22,9 @@ mod _core {
         fit::{fit, fit_batch, fit_residuals, pinned_parameters, profile_intervals, search_minima},
         formats::colmap::Reconstruction,
         formats::datasets::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
-        geometry::{camera_models, camera_projection, interpolator, lie_operation, rotation},
+        geometry::{
+            camera_models, camera_projection, camera_rays, interpolator, lie_operation, rotation,
+        },
         modelling::cost::Cost,
         modelling::ids::Ids,
         modelling::loss::Loss,

@@ -54,6 +54,10 @@ impl Reconstruction {
         detached(py, || formats::Reconstruction::open(directory)).map(Self).or_raise()
     }
 
+    fn num_untracked_keypoints(&self) -> usize {
+        self.0.num_untracked_keypoints()
+    }
+
     fn fields<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let model = &self.0;
         let observations = model.observations();

@@ -103,6 +103,7 @@ fn manifold_call(py: Python, manifold: StockManifold) -> PyResult<(&'static str,
     Ok(match manifold {
         StockManifold::Euclidean(size) => ("EuclideanManifold", (size,).into_pyobject(py)?),
         StockManifold::Subset(size, held) => ("SubsetManifold", (size, held).into_pyobject(py)?),
+        StockManifold::CameraPose(held) => ("CameraPoseManifold", (held,).into_pyobject(py)?),
         StockManifold::EigenQuaternion => ("EigenQuaternionManifold", PyTuple::empty(py)),
     })
 }

@@ -29,6 +29,7 @@ impl Manifold {
             ("Subset", [size, constant @ ..]) => SubsetManifold::new(*size, constant).map(Self::of),
             ("Quaternion", []) => Ok(Self::of(QuaternionManifold)),
             ("EigenQuaternion", []) => Ok(Self::of(EigenQuaternionManifold)),
+            ("CameraPose", held) => piazzi::__private::CameraPoseManifold::new(held).map(Self::of),
             ("Sphere", &[size]) => SphereManifold::new(size).map(Self::of),
             ("Line", &[dimension]) => LineManifold::new(dimension).map(Self::of),
             ("SO2", []) => Ok(Self(lie::SO2::manifold())),

@@ -16,7 +16,7 @@ pub use bal::BundleAdjustment;
 pub use colmap::{Camera, Image, Observations, Reconstruction, Refine};
 pub use graph::{Edges, PoseGraph, Priors, ReadOptions};
 #[doc(hidden)]
-pub use recipe::{Recipe, StockManifold, Subspace};
+pub use recipe::{Pivot, Recipe, StockManifold, Subspace};
 
 use piazzi_base::error::Result;
 

@@ -1,8 +1,8 @@
 //! The problem that a file poses, described once for the crate's `Problem` and for Python's.
 
 use crate::modelling::{
-    Cost, DataField, EigenQuaternionManifold, EuclideanManifold, LossFunction, Manifold,
-    ProductManifold, SubsetManifold,
+    CameraPoseManifold, Cost, DataField, EigenQuaternionManifold, EuclideanManifold, LossFunction,
+    Manifold, ProductManifold, SubsetManifold,
 };
 use crate::problem::{Blocks, Problem};
 use piazzi_base::error::{Result, require};
@@ -17,13 +17,25 @@ pub struct Subspace {
     pub size: usize,
     /// Those of them that do not move.
     pub held: Vec<usize>,
-    /// Whether a quaternion follows.
-    pub has_quaternion: bool,
+    /// The rotation that follows.
+    pub rotation: Option<Pivot>,
+}
+
+/// What stays in place when the quaternion of a pose turns.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pivot {
+    /// The translation.
+    Translation,
+    /// The centre of a camera, whose pose leads from the world to it. The plain coordinates are the centre's.
+    CameraCentre,
 }
 
 impl Subspace {
     /// A position and a quaternion.
-    pub(super) const RIGID: Self = Self { size: 3, held: Vec::new(), has_quaternion: true };
+    pub(super) const RIGID: Self =
+        Self { size: 3, held: Vec::new(), rotation: Some(Pivot::Translation) };
+    pub(super) const CAMERA: Self =
+        Self { size: 3, held: Vec::new(), rotation: Some(Pivot::CameraCentre) };
 
     /// The manifolds that it is the product of.
     pub fn factors(&self) -> Vec<StockManifold> {
@@ -31,10 +43,11 @@ impl Subspace {
             [] => StockManifold::Euclidean(self.size),
             _ => StockManifold::Subset(self.size, self.held.clone()),
         };
-        [plain]
-            .into_iter()
-            .chain(self.has_quaternion.then_some(StockManifold::EigenQuaternion))
-            .collect()
+        match self.rotation {
+            None => vec![plain],
+            Some(Pivot::Translation) => vec![plain, StockManifold::EigenQuaternion],
+            Some(Pivot::CameraCentre) => vec![StockManifold::CameraPose(self.held.clone())],
+        }
     }
 
     fn manifold(&self) -> Result<Arc<dyn Manifold>> {
@@ -55,6 +68,8 @@ pub enum StockManifold {
     Subset(usize, Vec<usize>),
     /// A quaternion with its real part last.
     EigenQuaternion,
+    /// With the coordinates of the centre that are held.
+    CameraPose(Vec<usize>),
 }
 
 impl StockManifold {
@@ -63,6 +78,7 @@ impl StockManifold {
             Self::Euclidean(size) => Arc::new(EuclideanManifold::new(*size)),
             Self::Subset(size, held) => Arc::new(SubsetManifold::new(*size, held)?),
             Self::EigenQuaternion => Arc::new(EigenQuaternionManifold),
+            Self::CameraPose(held) => Arc::new(CameraPoseManifold::new(held)?),
         })
     }
 }

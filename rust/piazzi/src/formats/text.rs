@@ -179,6 +179,11 @@ pub(super) fn parse_whole(line: usize, word: &str, what: &str) -> Result<u64> {
 
 /// Appends to a list that grows with the file.
 pub(super) fn push<T>(list: &mut Vec<T>, item: T) -> Result<()> {
+    /// Reading so many items takes about a millisecond.
+    const BETWEEN_POLLS: usize = 4096;
+    if (list.len() + 1).is_multiple_of(BETWEEN_POLLS) {
+        piazzi_base::interrupt::poll()?;
+    }
     reserve(list, 1, "the contents of the file").map(|()| list.push(item))
 }
 

@@ -108,30 +108,41 @@ impl CameraModel {
 
     /// The pixel of a point in the camera's frame, or NaN if it has none, as behind a pinhole.
     pub fn project<T: Real>(self, parameters: &[T], point: [T; 3]) -> Result<[T; 2]> {
+        self.check(parameters)?;
+        Ok(self.pixel_of(self.num_focal_lengths(), parameters, point))
+    }
+
+    pub(super) fn check<T>(self, parameters: &[T]) -> Result<()> {
         let size = self.num_parameters();
         require!(
             parameters.len() == size,
             "{self} has {size} parameters, not {}",
             parameters.len()
         );
-        let pixel = self.project_from_either_side(parameters, point);
+        Ok(())
+    }
+
+    /// `project` for parameters that have been checked.
+    pub(super) fn pixel_of<T: Real>(
+        self,
+        num_focal_lengths: usize,
+        parameters: &[T],
+        point: [T; 3],
+    ) -> [T; 2] {
+        let pixel = self.formula(num_focal_lengths, parameters, point);
         let depth = match self {
-            Self::SimpleDivision | Self::Division => return Ok(pixel),
+            Self::SimpleDivision | Self::Division => return pixel,
             Self::Equirectangular => point.iter().map(|entry| entry.abs()).sum(),
             _ => point[2],
         };
         // Unlike a choice of NaN itself, this has no branch on which the derivatives vanish.
-        Ok(pixel.map(|entry| entry * depth.greater_than(0.0).select(1.0, f64::NAN)))
+        pixel.map(|entry| entry * depth.greater_than(0.0).select(1.0, f64::NAN))
     }
 
-    /// The model's formula, also for a point behind the camera. `parameters` must have the right length.
-    pub(crate) fn project_from_either_side<T: Real>(
-        self,
-        parameters: &[T],
-        point: [T; 3],
-    ) -> [T; 2] {
+    /// The model's formula, also for a point behind the camera.
+    fn formula<T: Real>(self, num_focal_lengths: usize, parameters: &[T], point: [T; 3]) -> [T; 2] {
         let [x, y, z] = point;
-        let (focal, rest) = parameters.split_at(self.num_focal_lengths());
+        let (focal, rest) = parameters.split_at(num_focal_lengths);
         let (centre, k) = rest.split_at(2);
         let scaled = |factor: T| [x * factor, y * factor];
         let pinhole = || scaled(z.recip());

@@ -5,6 +5,7 @@ mod euler;
 mod interpolation;
 pub mod lie;
 pub mod rotation;
+mod unproject;
 
 pub use camera::CameraModel;
 pub use interpolation::{BiCubicInterpolator, CubicInterpolator};

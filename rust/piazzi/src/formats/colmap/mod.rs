@@ -161,6 +161,14 @@ impl Reconstruction {
         all
     }
 
+    /// The number of keypoints that name a point whose track does not list them, or that the model lacks. They
+    /// are no observations.
+    pub fn num_untracked_keypoints(&self) -> usize {
+        let keypoints = self.images.iter().flat_map(|image| &image.keypoints);
+        let num_named = keypoints.filter(|(_, point)| *point != u64::MAX).count();
+        num_named.saturating_sub(self.tracks.iter().map(|track| track.views.len()).sum())
+    }
+
     /// The values, in the order of the parameter blocks.
     fn tables(&self) -> impl Iterator<Item = &[f64]> {
         let intrinsics = self.cameras.iter().map(|camera| &camera.parameters);

@@ -67,8 +67,8 @@ fn pixel_error<T: Real>(
 
 /// Its blocks are the frame's pose, the point, the intrinsics and perhaps the sensor's pose.
 ///
-/// COLMAP gives a point behind its camera no cost, which rewards a step that puts it there. This goes on
-/// with the model's formula.
+/// COLMAP gives a point behind its camera no cost, which rewards a step that puts it there. Here it has
+/// no pixel, so such a step is rejected.
 fn reprojection_cost(model: CameraModel, has_sensor_pose: bool) -> Result<Cost> {
     let sizes = [7, 3, model.num_parameters(), 7];
     Cost::autodiff(&sizes[..3 + usize::from(has_sensor_pose)], 2, |blocks, observed| {
@@ -76,7 +76,7 @@ fn reprojection_cost(model: CameraModel, has_sensor_pose: bool) -> Result<Cost> 
         if has_sensor_pose {
             point = SE3::from_slice(blocks[3])? * point;
         }
-        let pixel = model.project_from_either_side(blocks[2], point);
+        let pixel = model.project(blocks[2], point)?;
         Ok(pixel_error(model, blocks[2], pixel, observed).to_vec())
     })
 }
@@ -95,7 +95,24 @@ fn intrinsics<'a>(camera: &'a Camera, refine: &Refine) -> RecipeTable<'a> {
     match held.len() {
         0 => table,
         count if count == size => RecipeTable { constant: vec![0], ..table },
-        _ => table.on(Subspace { size, held, has_quaternion: false }),
+        _ => table.on(Subspace { size, held, rotation: None }),
+    }
+}
+
+/// The way from one centre to that of a row of poses.
+struct Baseline {
+    table: usize,
+    row: usize,
+    way: [f64; 3],
+}
+
+impl Baseline {
+    /// Holds the coordinate of the centre that a change of scale would move most.
+    fn hold(&self, tables: &mut [RecipeTable]) {
+        let axis = self.way.iter().take_while(|entry| entry.abs() < max_norm(&self.way)).count();
+        tables[self.table]
+            .subspaces
+            .push((Subspace { held: vec![axis], ..Subspace::CAMERA }, vec![self.row]));
     }
 }
 
@@ -120,24 +137,6 @@ impl Reconstruction {
         all_finite(&pixel).then(|| pixel_error(*model, parameters, pixel, &observed))
     }
 
-    /// Holds the first of the frames that are `used`, which fixes the position and the orientation of the
-    /// scene. With `fixes_scale` it also holds the coordinate that a change of scale would move most.
-    fn fix_gauge(&self, poses: &mut RecipeTable, used: &[usize], fixes_scale: bool) {
-        let Some(&first) = used.first() else { return };
-        poses.constant.push(first);
-        let centre = pose_at(&self.poses, first).inverse().translation;
-        let baselines =
-            used[1..].iter().map(|&frame| (frame, pose_at(&self.poses, frame) * centre));
-        let longest = baselines.max_by(|(_, a), (_, b)| norm(a).total_cmp(&norm(b)));
-        if let Some((frame, baseline)) =
-            longest.filter(|(_, baseline)| fixes_scale && norm(baseline) > 0.0)
-        {
-            let axis =
-                baseline.iter().take_while(|entry| entry.abs() < max_norm(&baseline)).count();
-            poses.subspaces.push((Subspace { held: vec![axis], ..Subspace::RIGID }, vec![frame]));
-        }
-    }
-
     /// For the Python bindings: the problem, over the poses, the sensor poses, the points and each camera.
     #[doc(hidden)]
     pub fn recipe(&self, refine: &Refine) -> Result<Recipe<'_>> {
@@ -157,8 +156,8 @@ impl Reconstruction {
         }
 
         let mut tables = vec![
-            RecipeTable::new("poses", &self.poses, 7).on(Subspace::RIGID),
-            RecipeTable::new("sensor_poses", &self.sensor_poses, 7).on(Subspace::RIGID),
+            RecipeTable::new("poses", &self.poses, 7).on(Subspace::CAMERA),
+            RecipeTable::new("sensor_poses", &self.sensor_poses, 7).on(Subspace::CAMERA),
             RecipeTable::new("points", &self.points, 3),
         ];
         for (table, is_free) in
@@ -186,14 +185,29 @@ impl Reconstruction {
                 .flat_map(|views| &views.frames)
                 .for_each(|&frame| is_used[frame] = true);
             let used: Vec<usize> = (0..is_used.len()).filter(|&frame| is_used[frame]).collect();
-            let centre = |sensor: Option<usize>| {
-                sensor
-                    .map_or([0.0; 3], |row| pose_at(&self.sensor_poses, row).inverse().translation)
+            // The first frame fixes the position and the orientation, and the longest baseline the scale.
+            tables[POSES].constant.extend(used.first());
+            let baseline = |table: usize, from: Option<usize>, row: usize| {
+                let poses = if table == POSES { &self.poses } else { &self.sensor_poses };
+                let centre = |row: usize| pose_at(poses, row).inverse().translation;
+                let start = from.map_or([0.0; 3], centre);
+                Baseline { table, row, way: [0, 1, 2].map(|k| centre(row)[k] - start[k]) }
             };
-            let has_baseline = by_sensor
-                .iter()
-                .any(|(&(_, sensor), views)| centre(sensor) != centre(references[&rig_of(views)]));
-            self.fix_gauge(&mut tables[POSES], &used, refine.sensor_poses || !has_baseline);
+            let mut baselines: Vec<Baseline> = (by_sensor.iter())
+                .filter_map(|(&(_, sensor), views)| {
+                    Some(baseline(SENSOR_POSES, references[&rig_of(views)], sensor?))
+                })
+                .collect();
+            let rig_sets_scale =
+                !refine.sensor_poses && baselines.iter().any(|each| norm(&each.way) > 0.0);
+            baselines
+                .extend(used.iter().map(|&frame| baseline(POSES, used.first().copied(), frame)));
+            let longest = baselines.iter().max_by(|a, b| norm(&a.way).total_cmp(&norm(&b.way)));
+            if let Some(longest) =
+                longest.filter(|longest| !rig_sets_scale && norm(&longest.way) > 0.0)
+            {
+                longest.hold(&mut tables);
+            }
         }
 
         let mut costs = rustc_hash::FxHashMap::default();
@@ -220,7 +234,8 @@ impl Reconstruction {
     /// points and the cameras.
     ///
     /// An observation of a point behind its camera is left out. If both poses and points are refined, one
-    /// frame is held, and one coordinate of another unless a rig sets the scale.
+    /// frame is held, and one coordinate of the centre of another frame or sensor, unless a rig sets the scale.
+    /// A step of a pose moves its centre along the world's axes, and turns it about that centre.
     pub fn to_problem(
         &self,
         loss: Option<Arc<dyn LossFunction>>,

@@ -94,7 +94,8 @@ impl Reconstruction {
         if model.has_rig_files {
             let rigs = model.read_rigs(&mut source(3))?;
             model.read_frames(&mut source(4), &rigs, &images)?;
-        } else {
+        }
+        if model.rigs.is_empty() {
             model.make_trivial_rigs();
         }
         model.num_cameras = model.cameras.len();
@@ -217,7 +218,8 @@ impl Reconstruction {
             }
             push(&mut self.frames, Frame { id, rig_id: rig.id, data })
         })?;
-        match self.images.iter().find(|image| image.frame == usize::MAX) {
+        // Two files with no records stand for none, as in COLMAP.
+        match self.images.iter().find(|image| image.frame == usize::MAX && !self.rigs.is_empty()) {
             Some(image) => Err(source.error(format_args!("no frame has image {}", image.id))),
             None => Ok(()),
         }

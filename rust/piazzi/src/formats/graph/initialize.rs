@@ -193,11 +193,8 @@ impl PoseGraph {
     fn solve_positions(&mut self) -> Result<f64> {
         let mut recipe = self.recipe()?;
         let size = self.pose_size();
-        let positions = Subspace {
-            size,
-            held: (self.space().dimension()..size).collect(),
-            has_quaternion: false,
-        };
+        let positions =
+            Subspace { size, held: (self.space().dimension()..size).collect(), rotation: None };
         recipe.tables[0].subspaces = vec![(positions, recipe.tables[0].rows())];
         let (mut problem, blocks) = recipe.build(None)?;
         let cost = solve_linear(&mut problem)?;

@@ -342,6 +342,16 @@ impl Reader {
             projected.len(),
         )));
         graph.warnings.extend(order.warning);
+        let has_offset = |record: &&Record| {
+            let offset =
+                record.offset_ids.first().and_then(|&id| self.offset(record.line, id).ok());
+            record.tag.name == "EDGE_SE3_XYZ_PRIOR"
+                && offset.is_some_and(|offset| offset[..3] != [0.0; 3])
+        };
+        graph.warnings.extend(records().find(has_offset).map(|first| format!(
+            "EDGE_SE3_XYZ_PRIOR (the first on line {}) is read as the position of the sensor at its offset, which g2o ignores; for g2o's result give it an offset of zero",
+            first.line,
+        )));
         let bare: Vec<&Record> = records().filter(|record| record.entries.is_empty()).collect();
         if let Some(first) = bare.first() {
             // A line that was cut short looks the same.
