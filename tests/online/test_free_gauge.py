@@ -153,6 +153,20 @@ def test_a_linear_problem_that_seems_to_allow_a_turn_keeps_a_linear_prior(random
     assert_allclose(problem.evaluate_residual_block(prior).cost, expected)
 
 
+def test_a_linear_window_at_rest_stays_exact(random):
+    """Its points coincide but for rounding, and so seem to allow any turn."""
+    points, problem = random.normal(size=(12, 3)), pz.Problem()
+    tie = pz.autodiff(lambda a, b: (b - a) / 0.1)
+    for k in range(1, 12):
+        problem.add_residual_blocks(tie, None, [(points, np.arange(max(k - 2, 0), k)), points[k]])
+        pz.solve(problem)
+        if k >= 4:
+            prior = problem.marginalize(points[k - 4])
+    cost = problem.get_cost_function_for_residual_block(prior)
+    a, b = random.normal(size=(2, 2, 3))
+    assert_allclose(cost(*(a + b)) + cost(*(0 * a)), cost(*a) + cost(*b), atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "manifold", [pz.QuaternionManifold(), pz.EigenQuaternionManifold()], ids=repr
 )

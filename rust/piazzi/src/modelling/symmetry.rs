@@ -18,7 +18,7 @@
 use crate::geometry::lie::{SE3, SO3};
 use nalgebra::{DMatrix, DVector};
 use piazzi_base::error::{Result, invalid, require};
-use piazzi_base::vectors::{all_finite, dot};
+use piazzi_base::vectors::{all_finite, dot, norm};
 use std::array::from_fn;
 use std::f64::consts::TAU;
 
@@ -31,6 +31,8 @@ const LEAST_GAIN: f64 = 1.0 / 8.0;
 /// A generator is passed over if this fraction of its velocities is all that earlier ones do not explain, as
 /// for a turn about the line through two points.
 const INDEPENDENT: f64 = 1e-6;
+/// Blocks that a radian moves by fewer standard deviations have no orientation to align.
+const LEAST_TURN: f64 = 1e-3;
 
 /// How some consecutive values follow a motion of the world.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -269,7 +271,7 @@ impl Aligner {
                 twist = from_fn(|k| twist[k] - overlap * other_twist[k]);
             }
             let length = inner(&velocity, &velocity).sqrt();
-            if length > INDEPENDENT * whole {
+            if length > INDEPENDENT * whole && length > LEAST_TURN * norm(&twist[3..]) {
                 kept.push((velocity / length, twist.map(|entry| entry / length)));
             }
         }

@@ -256,7 +256,8 @@ impl Smoother {
         let journal = &problem.journal;
         let is_current = journal.reader == self.stamp
             && journal.removed.is_empty()
-            && journal.redefined.is_empty();
+            && journal.redefined.is_empty()
+            && self.num_loss_resets == LossFunctionWrapper::num_resets();
         if !is_current {
             return Ok(());
         }

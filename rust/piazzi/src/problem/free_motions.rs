@@ -3,7 +3,7 @@
 //! Nothing says which values are positions, velocities or biases. So blocks that stand in the same argument of
 //! a cost are taken to be alike, and every assignment of roles to their parts is tried: first which parts a
 //! shift moves, and then which others a turn does. The assignment with the largest null space of `J` wins, if
-//! the residuals themselves prove unchanged by a finite motion.
+//! the residuals themselves prove unchanged by a finite motion, from a point in general position.
 
 use super::edit::Problem;
 use super::sample::SampleRequest;
@@ -13,7 +13,7 @@ use piazzi_base::disjoint_sets::DisjointSets;
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
 use piazzi_base::interrupt::poll;
-use piazzi_base::vectors::norm;
+use piazzi_base::vectors::{add_scaled, norm};
 use piazzi_linear::{BlockRows, Triangle, singular_pairs};
 use rustc_hash::FxHashMap;
 use std::array::from_fn;
@@ -24,6 +24,9 @@ const MAX_KINDS: usize = 12;
 const TRIAL_ANGLE: f64 = 0.3;
 /// It may change the residuals by this fraction of what its parts alone would.
 const UNCHANGED: f64 = 1e-6;
+/// The blocks are first moved apart, so that each changes the residuals by 1, or by this fraction of that. A
+/// symmetry that holds only because points coincide then fails by a wide margin.
+const SCATTER: f64 = 1e-4;
 /// A lever arm between two far points is known to about this fraction of their distance from the origin.
 const LEVER_ROUNDING: f64 = 100.0 * f64::EPSILON;
 
@@ -79,6 +82,38 @@ fn unit_twist(axis: usize) -> Twist {
 
 fn members(set: u32) -> impl Iterator<Item = usize> + Clone {
     (0..MAX_KINDS).filter(move |kind| set >> kind & 1 == 1)
+}
+
+impl LinearRows<'_> {
+    /// The values of all blocks, after a step in each coordinate that changes the residuals by about `size`.
+    fn scattered(&self, size: f64) -> Result<Vec<f64>> {
+        let mut squares: Vec<Vec<f64>> =
+            self.origins.iter().map(|origin| vec![0.0; origin.tangent_size()]).collect();
+        for BlockRows { blocks, matrix } in self.rows {
+            let mut columns = matrix.column_iter();
+            for &block in blocks {
+                squares[block]
+                    .iter_mut()
+                    .zip(&mut columns)
+                    .for_each(|(square, column)| *square += column.norm_squared());
+            }
+        }
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut values = Vec::new();
+        for (origin, squares) in self.origins.iter().zip(squares) {
+            let step = |&square: &f64| {
+                if square > 0.0 { (random.f64() - 0.5) * size / square.sqrt() } else { 0.0 }
+            };
+            let step: Vec<f64> = squares.iter().map(step).collect();
+            let mut moved = origin.point.clone();
+            match &origin.manifold {
+                Some(manifold) => manifold.plus(&origin.point, &step, &mut moved)?,
+                None => add_scaled(&mut moved, 1.0, &step),
+            }
+            values.extend(moved);
+        }
+        Ok(values)
+    }
 }
 
 impl Problem {
@@ -146,8 +181,7 @@ impl Problem {
     ) -> Result<bool> {
         let size = if turn_size > 0.0 { TRIAL_ANGLE * turn_size } else { 1.0 };
         let weights: Vec<f64> = (0..6).map(|k| size / f64::from(k + 2).sqrt()).collect();
-        let values: Vec<f64> =
-            model.origins.iter().flat_map(|origin| &origin.point).copied().collect();
+        let values = model.scattered((SCATTER * size).max(1.0))?;
         let moved = symmetry.moved(RigidMotion::along(symmetry.twist(&weights)), &values);
         let mut ranges = FxHashMap::default();
         let mut end = 0;
@@ -160,14 +194,18 @@ impl Problem {
             let at = |slot: u32| &values[ranges[&slot].clone()];
             let request =
                 SampleRequest { blocks: model.users, apply_loss: false, linearize_at: Some(&at) };
-            self.sample(request, |sample| Ok(residuals.extend_from_slice(sample.residuals)))?;
+            self.sample(request, |sample| {
+                residuals.extend_from_slice(sample.residuals);
+                Ok(())
+            })?;
             Ok::<_, Error>(residuals)
         };
-        let mut changes = match residuals_at(&moved) {
+        let both = residuals_at(&moved).and_then(|after| Ok((after, residuals_at(&values)?)));
+        let (mut changes, before) = match both {
             Err(Error::Evaluation(_) | Error::Callback(_)) => return Ok(false),
-            residuals => residuals?,
+            both => both?,
         };
-        changes.iter_mut().zip(residuals_at(&values)?).for_each(|(after, before)| *after -= before);
+        add_scaled(&mut changes, -1.0, &before);
         Ok(norm(&changes) <= UNCHANGED * size)
     }
 }

@@ -193,7 +193,7 @@ impl<'a> OutlierSearch<'a> {
         if !squares.iter().any(|square| square.is_finite()) {
             // The start is at fault, and a plain solve says why.
             let summary = self.solve(self.options.function_tolerance, |_, _| f64::INFINITY)?;
-            return self.candidate(vec![true; self.rows.len()], summary);
+            return self.candidate(vec![false; self.rows.len()], summary);
         }
         let outward = self.follow(OUTWARD)?;
         let doubtful =

@@ -91,7 +91,7 @@ impl Reconstruction {
         let cameras = model.read_cameras(&mut source(0))?;
         let images = model.read_images(&mut source(1), &cameras)?;
         model.read_points(&mut source(2), &images)?;
-        if model.has_rig_files {
+        if files.iter().skip(3).any(|file| !file.is_empty()) {
             let rigs = model.read_rigs(&mut source(3))?;
             model.read_frames(&mut source(4), &rigs, &images)?;
         }
