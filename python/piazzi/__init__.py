@@ -80,6 +80,7 @@ from ._modelling.manifolds import (
 from ._modelling.ordering import ParameterBlockOrdering
 from ._modelling.problem import Evaluation, EvaluationCallback, Problem, ResidualBlockEvaluation
 from ._online import Smoother, SmootherUpdate
+from ._propagation import Propagated
 
 __version__: str = _core.VERSION
 
@@ -141,6 +142,7 @@ __all__ = [
     "PreconditionerType",
     "Problem",
     "ProductManifold",
+    "Propagated",
     "QuaternionManifold",
     "RankDeficientError",
     "ResidualBlock",

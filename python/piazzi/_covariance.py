@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from . import _core
 from ._common.conversion import check_names
-from ._common.typing import Array, Block, Unpack
+from ._common.typing import Array, Block, Function, Unpack
 from ._errors import UnconstrainedBlock
 from ._minimizer.enums import CovarianceAlgorithmType
 from ._minimizer.keywords import CovarianceKeywords
 from ._modelling.confirmation import confirmed
+from ._modelling.costs.base import Cost
+from ._modelling.handles import ResidualBlock, ResidualBlocks, ids_of
 from ._modelling.problem import Problem, check_problem
+from ._propagation import Propagated, linearize
 
 
 class Covariance:
@@ -26,6 +29,8 @@ class Covariance:
 
     Args:
         problem: The problem, usually just solved.
+        datum: For a free network: a table, `(table, index)` or a list of these. Of all gauges, the
+        one is taken in which these blocks have the least total variance in tangent space.
         **options: `algorithm_type` (a `CovarianceAlgorithmType`, by default `AUTO`);
             `min_reciprocal_condition_number`, the eigenvalue of `JᵀJ` below which a direction is
             unconstrained, with the columns of `J` scaled to unit norm (1e-22, or 1e-14 with
@@ -39,13 +44,22 @@ class Covariance:
             `unconstrained`, and only asking for them raises.
     """
 
-    def __init__(self, problem: Problem, **options: Unpack[CovarianceKeywords]) -> None:
-        check_names(options, list(CovarianceKeywords.__annotations__))
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        datum: Block | Sequence[Block] | None = None,
+        **options: Unpack[CovarianceKeywords],
+    ) -> None:
+        check_names(options, ["datum", *CovarianceKeywords.__annotations__])
         if options.get("num_threads", 1) is None:
             del options["num_threads"]
         self._problem = check_problem(problem)
+        selections = [] if datum is None else problem._select_all(datum, "datum")
+        if datum is not None and not any(map(len, selections)):
+            raise ValueError("datum has no blocks")
         self._native = confirmed(
-            [problem], lambda: _core.Covariance(problem._native, dict(options))
+            [problem], lambda: _core.Covariance(problem._native, dict(options), selections)
         )
 
     @property
@@ -81,7 +95,10 @@ class Covariance:
                 f"a has {len(first)} rows and b {len(second)}; for all pairs use matrix"
             )
         shape = (*counts, self._size(first, tangent), self._size(second, tangent))
-        return self._native.block(self._problem._native, first, second, tangent).reshape(shape)
+        values = self._native.block(
+            self._problem._native, first, second, max(counts, default=1), tangent
+        )
+        return values.reshape(shape)
 
     def marginals(
         self,
@@ -117,6 +134,58 @@ class Covariance:
             self._problem._native, self._problem._select_all(blocks, "blocks"), tangent
         )
         return values.reshape(math.isqrt(values.size), math.isqrt(values.size))
+
+    def propagate(
+        self, function: Cost | Function, blocks: Sequence[Block], data: Sequence[Any] = ()
+    ) -> Propagated:
+        """A function of some blocks, with its uncertainty to first order.
+
+        The blocks have the values that this covariance was computed at. A quantity that the
+        residuals determine has a finite error, even if it takes a block that is `unconstrained`.
+
+        Args:
+            function: It is written like a residual, and may be any kind of cost.
+            blocks: Its parameter blocks. With a table or `(table, index)` among them it is called
+            for each row, as in `Problem.add_residual_blocks`.
+            data: Its constants, with a leading axis for the rows if there are rows.
+        """
+        native = self._problem._native
+        selections = self._problem._select_all(blocks, "blocks")
+        counts = {len(selection) for selection in selections if not selection.is_single}
+        if len(counts) > 1 or 0 in counts or not selections:
+            raise ValueError(
+                f"blocks must have one number of rows, from 1 up, not {sorted(counts)}"
+            )
+        count = max(counts, default=1)
+        rows = (self._native.values(native, each).reshape(-1, each.size) for each in selections)
+        tables = [own.repeat(count // len(own), axis=0) for own in rows]
+        found = linearize(
+            function, tables, data if counts else [np.asanyarray(each)[None] for each in data]
+        )
+        covariances = self._native.of_linear_functions(
+            native, selections, found.values.shape[:2], found.slopes
+        )
+        return found.with_covariances(covariances, tuple(counts))
+
+    def leverage(
+        self, handles: ResidualBlock | ResidualBlocks | Iterable[ResidualBlock | ResidualBlocks]
+    ) -> Array:
+        """The diagonal of the hat matrix `J Σ Jᵀ`, with the shape `(blocks, residuals)`.
+
+        It says how much of a change in a measurement the solution follows, and no gauge changes it.
+        One less this is the redundancy number. All residuals of a problem together cost about as
+        much as its marginals.
+        """
+        native = self._problem._native
+        rows = [ids for ids in ids_of(handles, "handles") if len(ids)]
+        heights = {native.term(ids.at(0))["binding"].native.num_residuals for ids in rows}
+        if len(heights) > 1:
+            raise ValueError(
+                f"the blocks have {sorted(heights)} residuals; ask for each kind alone"
+            )
+        return self._native.leverage(native, rows).reshape(
+            sum(map(len, rows)), max(heights, default=0)
+        )
 
     def __repr__(self) -> str:
         return f"<Covariance by {self.algorithm_type}>"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import sparse
 from . import rotation
 from ._common.typing import Array
 from ._fitting.chunks import rows_of
-from ._fitting.results import Fit, quantile
+from ._fitting.results import Fit
 from ._geometry.lie import SE3
 from ._minimizer.summary import Summary
 from ._modelling.problem import Problem
@@ -88,22 +87,23 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
     is_logarithmic = _is_logarithmic(x)
     # A model of the whole curve means something only at the samples.
     grid = _refined(x, is_logarithmic) if result.method == "traced" else x[np.isfinite(x)]
-    on_grid = model._replace(x_shape=grid.shape, y_shape=(len(grid) - is_binned,))
     order = np.arange(len(grid) - 1).repeat(2) if is_binned else np.argsort(grid)
     along = grid.repeat(2)[1:-1] if is_binned else grid[order]
     least_positive = x[x > 0].min(initial=np.inf)
     x = (x[:-1] + x[1:]) / 2 if is_binned else x
 
-    def curve(parameters: Array) -> Array:
-        return on_grid.direct(parameters, grid).reshape(1 + model.is_complex, -1)[:, order]
+    def parts_of(values: Any) -> Array:
+        values = np.broadcast_to(values, len(grid) - is_binned)
+        parts: Array = np.array([values.real, values.imag])
+        return parts[: 1 + model.is_complex, order]
 
     top = ax
     bottom = None
     if top is None:
         top, bottom = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     sigma = np.sqrt(np.diag(given.covariance)) if given.covariance.size else given.sigma.ravel()
-    middle = curve(result.parameters)
-    spread = _spread(result, curve, confidence)
+    middle = parts_of(result.predict(grid.copy()))
+    low, high = map(parts_of, result.band(grid.copy(), confidence))
     prefixes = ["real ", "imaginary "] if model.is_complex else [""]
     for k, (prefix, y) in enumerate(zip(prefixes, given.y.reshape(len(prefixes), -1))):
         errors = np.split(sigma, len(prefixes))[k] if sigma.size else None
@@ -111,8 +111,8 @@ def fit(result: Fit, *, confidence: float = 0.95, ax: Axes | None = None) -> Fig
         style: dict[str, Any] = {"color": f"C{k}" if model.is_complex else "0.35"}
         top.errorbar(x, y, errors, x_errors, ".", elinewidth=0.6, label=f"{prefix}data", **style)
         top.plot(along, middle[k], color=f"C{k}", zorder=3, label=f"{prefix}fit")
-        if spread is not None:
-            band = along, middle[k] - spread[k], middle[k] + spread[k]
+        if np.isfinite(low[k]).any():
+            band = along, low[k], high[k]
             label = None if k else f"{confidence:.0%} confidence"
             top.fill_between(*band, color=f"C{k}", alpha=0.3, linewidth=0, label=label)
         if bottom is not None:
@@ -153,19 +153,6 @@ def _refined(x: Array, is_logarithmic: bool) -> Array:
         else np.linspace(knots[0], knots[-1], 400)
     )
     return np.union1d(np.append(even, knots), knots[:-1] + fractions * np.diff(knots))
-
-
-def _spread(result: Fit, curve: Callable[[Array], Array], confidence: float) -> Array | None:
-    """Half the width of the confidence band, unless some parameter is undetermined."""
-    if not np.isfinite(result.covariance).all():
-        return None
-    # How far the curve moves for one standard error of each parameter, by central differences.
-    steps = np.diag(result.standard_errors / 1000)
-    moves = [(curve(result.parameters + h) - curve(result.parameters - h)) * 500 for h in steps]
-    variance = np.einsum("ips,ij,jps->ps", moves, np.nan_to_num(result.correlation), moves)
-    reach = quantile(confidence, result._conventions, result.degrees_of_freedom)
-    spread: Array = reach * np.sqrt(np.abs(variance))
-    return spread
 
 
 def sparsity(jacobian: Any, *, ax: Axes | None = None) -> Axes:

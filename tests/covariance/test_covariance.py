@@ -147,10 +147,10 @@ def test_the_pseudo_inverse_matches_numpy():
 
 def test_auto_moves_to_qr_when_the_conditioning_asks_for_it():
     e = 2.0**-20
-    problem, x = single(lambda x: [x[0] + x[1], x[0] + (1 + e) * x[1]], [0, 0])
+    problem, *x = single(lambda a, b: [a + b, a + (1 + e) * b], 0, 0)
     covariance, root = pz.Covariance(problem), np.array([[1 + e, -1], [-1, 1]]) / e
     assert covariance.algorithm_type == "SPARSE_QR"
-    assert_allclose(covariance.block(x), root @ root.T, rtol=1e-8)
+    assert_allclose(covariance.matrix(x), root @ root.T, rtol=1e-8)
     assert pz.Covariance(line()[0]).algorithm_type == "SPARSE_CHOLESKY"
     with pytest.raises(pz.RankDeficientError):
         pz.Covariance(problem, min_reciprocal_condition_number=1e-10)

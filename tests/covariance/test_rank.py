@@ -74,6 +74,6 @@ def test_a_nearly_loose_block_adds_no_information_to_the_rest(count):
     problem.add_residual_block(
         lambda x, a: [x[0] + x[1], x[0] + (1 + 1e-8) * x[1] + a[0]], None, [x, chain[-1]]
     )
-    assert_allclose(pz.Covariance(problem).marginals(chain)[-1], count, rtol=5e-3)
-    with pytest.raises(pz.RankDeficientError):
-        pz.Covariance(problem, algorithm_type="sparse_cholesky")
+    for algorithm in "auto", "sparse_cholesky":
+        covariance = pz.Covariance(problem, algorithm_type=algorithm)
+        assert_allclose(covariance.marginals(chain)[-1], count, rtol=5e-3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 
@@ -26,3 +27,11 @@ def text_table(title: str, rows: Sequence[Sequence[str]], heading: Sequence[str]
         ).rstrip()
 
     return "\n".join([title, line(heading), *map(line, rows)])
+
+
+def with_digits(value: float, error: float) -> str:
+    """`value` down to the third digit of its error, or in full if it has none."""
+    if not (0 < error < math.inf and math.isfinite(value) and value):
+        return f"{value:.15g}" if error == 0 else f"{value:.8g}"
+    digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:#.{min(max(digits, 3), 17)}g}".rstrip(".")

@@ -191,6 +191,18 @@ class Job(NamedTuple):
         with np.errstate(all="ignore"):
             return {"residuals": _core.fit_residuals(ready.native, ready.inputs, self.settings)}
 
+    def leverages(self, rows: Arrays, report: Report = None) -> Arrays:
+        ready = self._prepare(rows, False)
+        with np.errstate(all="ignore"):
+            return {"leverages": _core.fit_leverages(ready.native, ready.inputs, self.settings)}
+
+    def covariances(self, rows: Arrays, report: Report = None) -> Arrays:
+        ready = self._prepare(rows, False)
+        functions = int(rows["count"].item()), np.array(rows["slopes"], order="C")
+        with np.errstate(all="ignore"):
+            found = _core.fit_covariances(ready.native, ready.inputs, self.settings, *functions)
+        return {"covariances": found}
+
     def intervals(self, rows: Arrays, report: Report = None) -> Arrays:
         ready = self._prepare(rows, False)
         quantiles = rows["quantile"].ravel().tolist()

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._common.typing import AnyArray, Array, Function
+from .._common.typing import AnyArray, Array, Function, Shape
+from .._modelling.costs.callbacks import numeric_diff
+from .._propagation import linearize
 from . import data
 from .chunks import Job
 from .pointwise import Pointwise
@@ -84,27 +86,71 @@ class Predictor:
             )
         return self._by_trace(self._traced.function, parameters[None], self.convert(x))[0]
 
-    def _by_trace(self, function: _core.Function, parameters: Array, x: Any) -> AnyArray:
-        """The predictions for each row of `parameters`."""
+    def _columns(self, x: Any) -> tuple[Shape, list[Array]]:
+        """The shape of the samples, and for each part of their values a row of the trace's data for
+        each."""
         x = data.samples(x, "x")
         predictors = x[..., None] if self._axis is None else np.moveaxis(x, self._axis, -1)
-        shape = predictors.shape[:-1]
         samples = predictors.reshape(-1, predictors.shape[-1])
+        marks: list[list[float]] = [[0.0], [1.0]] if self._is_complex else [[]]
+        return predictors.shape[:-1], [
+            np.hstack([samples, np.tile(mark, (len(samples), 1))]) for mark in marks
+        ]
+
+    def _by_trace(self, function: _core.Function, parameters: Array, x: Any) -> AnyArray:
+        """The predictions for each row of `parameters`."""
+        shape, tables = self._columns(x)
         parts = []
-        for mark in ([0.0], [1.0]) if self._is_complex else ([],):
-            values = np.empty((len(parameters), len(samples)))
-            columns = np.hstack([samples, np.tile(mark, (len(samples), 1))])
-            step = 1 + _ROWS_PER_CALL // max(len(samples), 1)
+        for columns in tables:
+            values = np.empty((len(parameters), len(columns)))
+            step = 1 + _ROWS_PER_CALL // max(len(columns), 1)
             for first in range(0, len(parameters), step):
                 own = parameters[first : first + step]
                 rows = np.hstack(
-                    [own.repeat(len(samples), axis=0), np.tile(columns, (len(own), 1))]
+                    [own.repeat(len(columns), axis=0), np.tile(columns, (len(own), 1))]
                 )
                 values[first : first + step] = function.evaluate(rows, False)[0].reshape(
-                    len(own), len(samples)
+                    len(own), len(columns)
                 )
             parts.append(values.reshape(len(parameters), *shape))
         return parts[0] + 1j * parts[1] if self._is_complex else parts[0]
+
+    def with_slopes(self, parameters: Array, x: Any, errors: Array) -> tuple[AnyArray, Array]:
+        """The predictions, and a row of derivatives for each, or for each real and then each
+        imaginary part.
+
+        `errors` are the standard errors of the parameters.
+        """
+
+        def flat(parameters: Array) -> Array:
+            values = np.ravel(self(parameters, x.copy() if isinstance(x, np.ndarray) else x))
+            return np.concatenate([values.real, values.imag]) if self._is_complex else values
+
+        middle = np.array(self(parameters, x), complex if self._is_complex else float)
+        if self._traced is not None:
+            with contextlib.suppress(Exception):
+                _, parts = self._columns(self.convert(x))
+                columns = np.vstack(parts)
+                rows = np.hstack([np.tile(parameters, (len(columns), 1)), columns])
+                values, slopes = self._traced.function.evaluate(rows, True)
+                if values.size == flat(parameters).size and np.allclose(
+                    values, flat(parameters), 1e-9, 0, equal_nan=True
+                ):
+                    return middle, slopes.reshape(rows.shape)[:, : len(parameters)]
+        # A fixed parameter may sit at the edge of the model's domain, and its slope does not count.
+        is_free = errors != 0
+        slopes = np.zeros((len(flat(parameters)), len(parameters)))
+
+        def of_free(free: Array) -> Array:
+            moved = parameters.copy()
+            moved[is_free] = free
+            return flat(moved)
+
+        if is_free.any():
+            slopes[:, is_free] = linearize(
+                numeric_diff(of_free), [np.array([parameters[is_free]])]
+            ).slopes[0]
+        return middle, slopes
 
     def for_each(self, parameters: Any, x: Any) -> Any:
         """The predictions for an array, or a Dask array, with the parameters along its last

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,10 +10,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._common.display import html_table, text_table
-from .._common.typing import AnyArray, Array
+from .._common.display import html_table, text_table, with_digits
+from .._common.typing import AnyArray, Array, Function
 from .._errors import PiazziError, warn
+from .._propagation import Propagated
 from .arguments import position
+from .derived import covariances_of, linearize_by_names
+from .diagnostics import information_criterion, studentized, suspect_sample
 from .prediction import Predictor
 from .settings import Settings
 from .source import Source
@@ -64,14 +67,6 @@ def quantile(level: float, conventions: Conventions, degrees_of_freedom: Any) ->
     return special.stdtrit(np.maximum(degrees_of_freedom, 1), (1 + level) / 2)
 
 
-def with_digits(value: float, error: float) -> str:
-    """`value` down to the third digit of its error, or in full if it has none."""
-    if not (0 < error < math.inf and math.isfinite(value) and value):
-        return f"{value:.15g}" if error == 0 else f"{value:.8g}"
-    digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    return f"{value:#.{min(max(digits, 3), 17)}g}".rstrip(".")
-
-
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class _Fitted:
     names: tuple[str, ...]
@@ -92,6 +87,12 @@ class _Fitted:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_source": None}
+
+    @property
+    def _own(self) -> Fit | Fits:
+        """Itself, with the fields that a single fit and a batch have in different forms."""
+        assert isinstance(self, (Fit, Fits))
+        return self
 
     def _require_source(self) -> Source:
         if self._source is None:
@@ -118,6 +119,68 @@ class _Fitted:
         errors = self.standard_errors
         with np.errstate(all="ignore"):
             return self.covariance / (errors[..., None] * errors[..., None, :])
+
+    def propagate(self, function: Function) -> Propagated:
+        """A function of the parameters, with its uncertainty to first order.
+
+        `function` takes any of the parameters by name, and returns a number or an array. A quantity
+        that the data determine has a finite error, even if its parameters have none.
+        """
+        if not isinstance(self.parameters, np.ndarray):
+            raise ValueError("these fits are Dask arrays; call compute() before propagate")
+        found = linearize_by_names(function, self.names, self.parameters)
+        slopes = found.slopes[:, None]
+        covariances = covariances_of(slopes, self.parameters, self.covariance, self._require_source)
+        return found.with_covariances(covariances, self.parameters.shape[:-1])
+
+    @cached_property
+    def leverage(self) -> AnyArray:
+        """For each sample, how much of a change in it the fitted curve follows, from 0 to 1.
+
+        It is laid out like `residuals`, and computed on demand.
+        """
+        leverage: AnyArray = self._require_source().leverages(self.parameters)
+        return leverage
+
+    @property
+    def studentized_residuals(self) -> AnyArray:
+        """Each residual over its own standard deviation, `s √(1 - leverage)`.
+
+        `s²` is the reduced chi-square, or 1 if the errors are known.
+        """
+        found: AnyArray = studentized(self._own.residuals, self.leverage, self._variance)
+        return found
+
+    @property
+    def _variance(self) -> Any:
+        """That of an error, in units of its sigma."""
+        return 1.0 if self._conventions.are_errors_known else self._own.reduced_chi_square
+
+    def _criterion(self, name: str) -> Any:
+        if self._conventions.shared:
+            raise ValueError(f"{name} is that of one curve, and these have shared parameters")
+        num_free = len(self.names) - len(set(self._conventions.fixed))
+        return information_criterion(
+            name,
+            self._own.cost,
+            self._own.degrees_of_freedom,
+            num_free,
+            self._conventions.are_errors_known,
+        )
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's information criterion. Of models for the same data, the lowest is the best.
+
+        It is `χ² + 2 k` for `k` free parameters, with `n ln(χ² / n)` for `χ²` if the errors of the
+        `n` samples are not known.
+        """
+        return self._criterion("aic")
+
+    @property
+    def bic(self) -> Any:
+        """The Bayesian information criterion: `aic` with `k ln n` for `2 k`."""
+        return self._criterion("bic")
 
     def __getitem__(self, key: str | int) -> Any:
         try:
@@ -168,6 +231,63 @@ class Fit(_Fitted):
         the result is in plain numbers."""
         return self._require_predictor()(self.parameters, x)
 
+    def band(
+        self, x: Any, level: float = 0.95, *, prediction: bool = False, sigma: Any = None
+    ) -> tuple[Any, Any]:
+        """The low and the high end of an interval around the fitted model, at each `x`.
+
+        It is that of the linearized model, with Student's t if the errors are scaled. For complex
+        data each part has its own.
+
+        Args:
+            x: As for `predict`.
+            level: The confidence level.
+            prediction: Whether the interval is for a new sample, and not for the true curve.
+            sigma: That of the new samples, on the scale of the fit's `sigma`. It is needed if the
+            fitted samples differ in theirs.
+        """
+        reach = quantile(level, self._conventions, self.degrees_of_freedom)
+        if sigma is not None and not prediction:
+            raise ValueError("sigma is that of a new sample, and so needs prediction=True")
+        middle, slopes = self._require_predictor().with_slopes(
+            self.parameters, x, self.standard_errors
+        )
+        variances = covariances_of(
+            slopes[None, :, None], self.parameters, self.covariance, self._require_source
+        ).reshape(1 + np.iscomplexobj(middle), *middle.shape)
+        if prediction:
+            variances += self._variances_of_new_samples(middle, sigma)
+        spreads = reach * np.sqrt(variances)
+        ends = np.array([middle, middle])
+        ends.real += [-spreads[0], spreads[0]]
+        if len(spreads) > 1:
+            ends.imag += [-spreads[1], spreads[1]]
+        return ends[0], ends[1]
+
+    def _variances_of_new_samples(self, middle: AnyArray, sigma: Any) -> Any:
+        if self._conventions.statistic == "poisson":
+            if sigma is not None:
+                raise ValueError("counts have no sigma")
+            return np.maximum(middle, 0)
+        given = self._require_source().common_sigma() if sigma is None else np.asarray(sigma)
+        parts = [given.real, given.imag] if np.iscomplexobj(given) else [given]
+        return self._variance * np.array(
+            [np.broadcast_to(part, middle.shape) ** 2 for part in parts]
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The report needs the leverage, which needs the data.
+        self._suspect()
+        return super().__getstate__()
+
+    def _suspect(self) -> list[str]:
+        # A report is worth having even if the model can no longer be called.
+        with contextlib.suppress(Exception):
+            num_free = len(self.names) - len(set(self._conventions.fixed))
+            freedom = np.inf if self._conventions.are_errors_known else self.degrees_of_freedom
+            return suspect_sample(self.studentized_residuals, self.leverage, num_free, freedom)
+        return []
+
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """A row of `(low, high)` for each parameter, from the profile of the cost.
 
@@ -216,14 +336,15 @@ class Fit(_Fitted):
 
     def _rivals(self) -> list[FitMinimum]:
         """The other minima that the data cannot tell from its own, but for its mirror images."""
-        scale = 1.0 if self._conventions.are_errors_known else self.reduced_chi_square
         rivals = []
         seen = [np.sort(np.abs(self.parameters))]
         for minimum in self.minima[1:]:
             sizes = np.sort(np.abs(minimum.parameters))
             is_near = (np.abs(minimum.parameters - self.parameters) < self.standard_errors).all()
             is_twin = any(np.allclose(sizes, known, 1e-3, 0) for known in seen)
-            if 2 * (minimum.cost - self.cost) <= _RIVAL_RISE * scale and not (is_near or is_twin):
+            if 2 * (minimum.cost - self.cost) <= _RIVAL_RISE * self._variance and not (
+                is_near or is_twin
+            ):
                 rivals.append(minimum)
                 seen.append(sizes)
         return rivals[:3]
@@ -251,6 +372,7 @@ class Fit(_Fitted):
                 f"Residuals: root mean square {np.sqrt(np.nanmean(sizes**2)):.3g}, largest "
                 f"{self.residuals.flat[worst]:.3g} at sample {worst}"
             )
+            lines += [*self._suspect(), f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
         return lines
 
     def __repr__(self) -> str:

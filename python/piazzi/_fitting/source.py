@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .chunks import Arrays, Forms, Job, run_in_chunks
+from .._common.typing import Array
+from .chunks import Arrays, Forms, Job, rows_of, run_in_chunks
 from .model import Model
 
 
@@ -45,6 +46,34 @@ class Source(NamedTuple):
     def residuals(self, parameters: Any) -> Any:
         forms: Forms = {"residuals": ((self.num_rows,), float)}
         return as_observed(self.run(Job.residuals, parameters, {}, forms), self.job.model)
+
+    def leverages(self, parameters: Any) -> Any:
+        forms: Forms = {"leverages": ((self.num_rows,), float)}
+        return as_observed(self.run(Job.leverages, parameters, {}, forms), self.job.model)
+
+    def covariances(self, parameters: Array, slopes: Array) -> Array:
+        """Those of functions whose Jacobians have the axes (curves, functions, outputs,
+        parameters)."""
+        _, count, size, _ = slopes.shape
+        batch = parameters.shape[:-1]
+        more = {
+            "slopes": slopes.reshape(*batch, -1),
+            "count": np.full((1,) * parameters.ndim, count),
+        }
+        found: Array = self.run(
+            Job.covariances, parameters, more, {"covariances": ((count * size**2,), float)}
+        )
+        return found
+
+    def common_sigma(self) -> Array:
+        """The sigma that all samples of a single fit have."""
+        given = self.job.convert(rows_of(self.inputs, (), 0, 1))
+        sigmas = np.unique(given.sigma[np.isfinite(given.sigma)]) if given.sigma.size else [1.0]
+        if len(sigmas) != 1 or given.covariance.size or given.sigma_x.size:
+            raise ValueError(
+                "the fitted samples differ in their errors; give those of the new ones as sigma="
+            )
+        return np.array(sigmas[0])
 
     def intervals(self, parameters: Any, quantiles: Any) -> Any:
         forms: Forms = {"intervals": ((parameters.shape[-1], 2), float)}

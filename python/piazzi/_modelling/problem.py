@@ -371,7 +371,7 @@ class Problem(Confirmed):
         found = confirmed(
             [self],
             lambda: self._native.evaluate(
-                columns, rows, apply_loss_function, derivatives, num_threads
+                columns, rows, apply_loss_function, derivatives, num_threads, False
             ),
             None
             if rows is None

@@ -64,8 +64,9 @@ impl RankDeficiency {
         }
         format!(
             "the Jacobian is rank deficient: its null space has size {}{} and involves {}. \
-             Fix the gauge by holding blocks constant or adding a prior, give overparameterized \
-             blocks a manifold, or ask for the pseudo-inverse with null_space_rank=-1",
+             For a free network, give the covariance a datum, such as datum=points. Or fix the gauge by \
+             holding blocks constant or adding a prior, give overparameterized blocks a manifold, or ask \
+             for the pseudo-inverse with null_space_rank=-1",
             self.null_space_size,
             if self.size_is_lower_bound { " or more" } else { "" },
             involved.join(", "),

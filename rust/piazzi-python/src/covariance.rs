@@ -1,7 +1,8 @@
 //! Covariances.
 
-use crate::bridge::arrays::Vector;
+use crate::bridge::arrays::{Array, Vector, flat};
 use crate::bridge::errors::detached;
+use crate::modelling::ids::Ids;
 use crate::modelling::parameters::Selection;
 use crate::modelling::problem::Problem;
 use crate::modelling::state::State;
@@ -46,6 +47,14 @@ fn ids(selections: &[PyRef<Selection>]) -> Vec<ParameterBlockId> {
     selections.iter().flat_map(|selection| selection.ids.iter().copied()).collect()
 }
 
+/// `count` rows with a block of each selection. A single block is in every row.
+fn side_by_side(selections: &[&Selection], count: usize) -> Vec<ParameterBlockId> {
+    let row = |row: usize| {
+        selections.iter().filter_map(move |blocks| blocks.ids.get(row % blocks.ids.len().max(1)))
+    };
+    (0..count).flat_map(row).copied().collect()
+}
+
 pub fn space(tangent: bool) -> Space {
     if tangent { Space::Tangent } else { Space::Ambient }
 }
@@ -66,9 +75,14 @@ impl Covariance {
 #[pymethods]
 impl Covariance {
     #[new]
-    fn new(problem: &Problem, given: &Bound<PyDict>) -> PyResult<Self> {
+    fn new(
+        problem: &Problem,
+        given: &Bound<PyDict>,
+        datum: Vec<PyRef<Selection>>,
+    ) -> PyResult<Self> {
         let py = given.py();
-        let options = covariance_options(given)?;
+        let mut options = covariance_options(given)?;
+        options.datum = ids(&datum);
         let mut state = problem.state()?;
         state.load(py)?;
         let problem = &state.problem;
@@ -106,16 +120,56 @@ impl Covariance {
         problem: &Problem,
         a: &Selection,
         b: &Selection,
+        count: usize,
         tangent: bool,
     ) -> PyResult<Vector<'py>> {
-        let pairs =
-            a.ids.iter().cycle().zip(b.ids.iter().cycle()).take(a.ids.len().max(b.ids.len()));
+        let pairs = side_by_side(&[a, b], count);
         self.answer(py, problem, |covariance| {
-            Ok(pairs
-                .map(|(&a, &b)| covariance.block(a, b, space(tangent)))
-                .collect::<piazzi::Result<Vec<_>>>()?
+            covariance.blocks(pairs.as_chunks().0, space(tangent))
+        })
+    }
+
+    fn values<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        blocks: &Selection,
+    ) -> PyResult<Vector<'py>> {
+        self.answer(py, problem, |covariance| {
+            Ok(blocks
+                .ids
+                .iter()
+                .map(|&id| covariance.values(id))
+                .collect::<Result<Vec<_>, _>>()?
                 .concat())
         })
+    }
+
+    /// `slopes` has the axes (rows, outputs, the values of all blocks).
+    fn of_linear_functions<'py>(
+        &self,
+        problem: &Bound<'py, Problem>,
+        blocks: Vec<PyRef<Selection>>,
+        shape: (usize, usize),
+        slopes: Array,
+    ) -> PyResult<Vector<'py>> {
+        let (count, num_outputs) = shape;
+        let arity = blocks.len();
+        let ids = side_by_side(&blocks.iter().map(|blocks| &**blocks).collect::<Vec<_>>(), count);
+        let slopes = flat(&slopes)?;
+        self.answer(problem.py(), problem.get(), |covariance| {
+            covariance.of_linear_functions(&ids, arity, num_outputs, slopes)
+        })
+    }
+
+    fn leverage<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &Problem,
+        rows: Vec<PyRef<Ids>>,
+    ) -> PyResult<Vector<'py>> {
+        let ids: Vec<_> = rows.iter().flat_map(|ids| ids.0.iter()).collect();
+        self.answer(py, problem, |covariance| covariance.leverage(&ids))
     }
 
     fn matrix<'py>(

@@ -194,6 +194,42 @@ pub fn fit_residuals<'py>(
 }
 
 #[pyfunction]
+pub fn fit_leverages<'py>(
+    model: &Bound<'py, PyAny>,
+    inputs: Inputs,
+    settings: Settings,
+) -> PyResult<Vector<'py>> {
+    let py = model.py();
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
+    let fits = detached(py, || piazzi::linearize_fits(&model, &curves, &options)).or_raise()?;
+    Ok(fits.into_iter().flat_map(|fit| fit.leverage).collect::<Vec<_>>().into_pyarray(py))
+}
+
+/// The covariances of `count` linear functions for each curve, whose Jacobians are in `slopes`.
+#[pyfunction]
+pub fn fit_covariances<'py>(
+    model: &Bound<'py, PyAny>,
+    inputs: Inputs,
+    settings: Settings,
+    count: usize,
+    slopes: Array,
+) -> PyResult<Vector<'py>> {
+    let py = model.py();
+    let (model, curves, options) = prepare(model, &inputs, settings)?;
+    let slopes = flat(&slopes)?;
+    let found = detached(py, || {
+        let fits = piazzi::linearize_fits(&model, &curves, &options)?;
+        let jacobians = slopes.chunks((slopes.len() / (fits.len() * count).max(1)).max(1));
+        let owners = fits.iter().flat_map(|fit| std::iter::repeat_n(fit, count));
+        owners
+            .zip(jacobians)
+            .map(|(fit, jacobian)| fit.of_linear_function(jacobian))
+            .collect::<Result<Vec<_>, _>>()
+    });
+    Ok(found.or_raise()?.concat().into_pyarray(py))
+}
+
+#[pyfunction]
 pub fn profile_intervals<'py>(
     model: &Bound<'py, PyAny>,
     inputs: Inputs,

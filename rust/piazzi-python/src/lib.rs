@@ -19,7 +19,10 @@ mod _core {
     #[pymodule_export]
     use crate::{
         covariance::Covariance,
-        fit::{fit, fit_batch, fit_residuals, pinned_parameters, profile_intervals, search_minima},
+        fit::{
+            fit, fit_batch, fit_covariances, fit_leverages, fit_residuals, pinned_parameters,
+            profile_intervals, search_minima,
+        },
         formats::colmap::Reconstruction,
         formats::datasets::{dataset_recipe, initialize_graph, read_dataset, write_dataset},
         geometry::{

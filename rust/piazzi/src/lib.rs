@@ -62,12 +62,13 @@ pub use batch::{
     PartSummary, Parts, solve_batch, solve_batch_with_callback, solve_parts,
     solve_parts_with_callback,
 };
-pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Space};
+pub use covariance::{Covariance, CovarianceAlgorithmType, CovarianceOptions, Propagated, Space};
 #[cfg(feature = "fits")]
 pub use fitting::{
-    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, LocalMinimum, NanPolicy, SearchOptions,
-    Statistic, fit, fit_batch, fit_batch_with_callback, fit_residuals, fit_with_callback,
-    profile_intervals, profile_intervals_with_callback, search_minima, search_minima_with_callback,
+    CurveModel, Curves, Fit, FitOptions, FitStatus, Fits, LinearizedFit, LocalMinimum, NanPolicy,
+    SearchOptions, Statistic, fit, fit_batch, fit_batch_with_callback, fit_residuals,
+    fit_with_callback, linearize_fits, profile_intervals, profile_intervals_with_callback,
+    search_minima, search_minima_with_callback,
 };
 pub use geometry::{BiCubicInterpolator, CameraModel, CubicInterpolator, lie, rotation};
 pub use minimize::{

@@ -278,6 +278,7 @@ impl Problem {
         Ok(state.terms.of(py, ids.first()?))
     }
 
+    #[allow(clippy::too_many_arguments)]
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
@@ -286,8 +287,10 @@ impl Problem {
         apply_loss_function: bool,
         derivatives: bool,
         num_threads: Option<usize>,
+        accepts_non_finite: bool,
     ) -> PyResult<Evaluation<'py>> {
         let mut options = EvaluateOptions::default();
+        options.accepts_non_finite = accepts_non_finite;
         options.parameter_blocks =
             columns.map(|all| all.iter().flat_map(|blocks| blocks.ids.clone()).collect());
         options.residual_blocks = rows.map(|all| all.iter().flat_map(|ids| ids.0.iter()).collect());

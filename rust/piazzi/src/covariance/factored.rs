@@ -1,7 +1,7 @@
 //! The sparse routes: a triangular factor of `JᵀJ`, from Cholesky or from QR.
 
 use super::options::CovarianceAlgorithmType;
-use super::rank::{NullSpace, find_null_space, smallest_eigenvalue};
+use super::rank::{CovarianceRequest, NullSpace, find_null_space, smallest_eigenvalue};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 use piazzi_linear::{
@@ -26,15 +26,6 @@ pub(super) struct Factored {
     pattern: Pattern,
     selected: OnceLock<SelectedInverse>,
     reduced: OnceLock<ReducedCovariance>,
-}
-
-/// What the factorizations share.
-pub(super) struct CovarianceRequest<'a> {
-    pub team: &'a Team,
-    pub jacobian: Jacobian<'a>,
-    pub norms: &'a [f64],
-    pub pins: &'a [f64],
-    pub threshold: f64,
 }
 
 fn solve_whole(sweep: Sweep, factor: &Factor<f64>, b: &mut [f64]) -> Result<()> {
@@ -70,7 +61,7 @@ impl CovarianceRequest<'_> {
         }
         let null = CovarianceRequest { threshold, ..*self }
             .null_space(&factored.factor, &factored.inverses)?;
-        Ok(if null.size > 0 { Err(null) } else { Ok(factored) })
+        Ok(if null.basis.is_empty() { Ok(factored) } else { Err(null) })
     }
 
     /// The factor from QR, if that resolves every direction.
@@ -131,7 +122,7 @@ impl CovarianceRequest<'_> {
                 damping *= 100.0;
             }
             let null = self.null_space(&factor, &assembler.inverses)?;
-            if null.size > 0 {
+            if !null.basis.is_empty() {
                 return Ok(Some(Err(null)));
             }
             if !factorize(&mut assembler, &mut factor, 0.0)? && is_forced {
@@ -160,9 +151,7 @@ impl CovarianceRequest<'_> {
 
     fn null_space(&self, factor: &Factor<f64>, inverses: &BlockDiagonal) -> Result<NullSpace> {
         let sweep = Sweep { team: self.team, jacobian: self.jacobian, inverses };
-        find_null_space(self.team, self.jacobian, self.pins, self.norms, self.threshold, |b| {
-            solve_whole(sweep, factor, b)
-        })
+        find_null_space(*self, |b| solve_whole(sweep, factor, b))
     }
 }
 

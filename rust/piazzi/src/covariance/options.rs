@@ -3,6 +3,7 @@
 use super::rank::rank_threshold;
 use piazzi_base::choice::choice;
 use piazzi_base::error::{Result, require};
+use piazzi_base::id::ParameterBlockId;
 
 choice! {
     /// How `(JᵀJ)⁻¹` is computed.
@@ -42,6 +43,9 @@ pub struct CovarianceOptions {
     /// For a pseudo-inverse: how many of the weakest directions to drop, or -1 for all that are
     /// unconstrained. Default 0.
     pub null_space_rank: i64,
+    /// For a free network: of all gauges, the one is taken in which these blocks have the least total variance
+    /// in tangent space. The default is none.
+    pub datum: Vec<ParameterBlockId>,
     /// Whether losses weight the Jacobian. Default true.
     pub apply_loss_function: bool,
     /// The most threads. The default is the number of cores.
@@ -54,6 +58,7 @@ impl Default for CovarianceOptions {
             algorithm_type: CovarianceAlgorithmType::Auto,
             min_reciprocal_condition_number: rank_threshold(true),
             null_space_rank: 0,
+            datum: Vec::new(),
             apply_loss_function: true,
             num_threads: piazzi_base::threads::available_cores(),
         }
@@ -81,6 +86,10 @@ impl CovarianceOptions {
             "min_reciprocal_condition_number must be between 0 and 1, not {limit}"
         );
         require!(rank >= -1, "null_space_rank must be at least -1, not {rank}");
+        require!(
+            rank == 0 || self.datum.is_empty(),
+            "datum and null_space_rank each choose a gauge; give only one"
+        );
         require!(self.num_threads > 0, "num_threads must be at least 1");
         require!(
             rank == 0 || matches!(self.algorithm_type, Auto | DenseSvd),

@@ -1,21 +1,17 @@
 //! The dense inverse or pseudo-inverse, from singular values.
 
-use super::rank::{NullSpace, orthonormalize};
+use super::rank::{CovarianceRequest, NullSpace, orthonormalize};
 use piazzi_base::error::{Result, require};
 use piazzi_base::memory::zeroed_vec;
-use piazzi_base::threads::Team;
 use piazzi_base::vectors::{add_scaled, dot};
-use piazzi_linear::{Jacobian, check_dense_size, outer_square, singular_pairs, triangularize};
+use piazzi_linear::{check_dense_size, outer_square, singular_pairs, triangularize};
 
 /// The covariance, or the null space that the options do not allow for.
 pub(super) fn invert(
-    team: &Team,
-    jacobian: Jacobian,
-    residuals: &[f64],
-    norms: &[f64],
-    threshold: f64,
+    request: &CovarianceRequest,
     null_space_rank: i64,
 ) -> Result<Result<Vec<f64>, NullSpace>> {
+    let CovarianceRequest { team, jacobian, norms, pins, threshold } = *request;
     let n = norms.len();
     check_dense_size(n, "DENSE_SVD", "a sparse algorithm_type with the gauge fixed")?;
     // faer aborts where an allocation fails, so find out first whether its matrices would fit.
@@ -24,7 +20,13 @@ pub(super) fn invert(
         null_space_rank <= n as i64,
         "null_space_rank is {null_space_rank}, but there are only {n} unknowns"
     );
-    let triangle = triangularize(team, jacobian, residuals)?;
+    let residuals = zeroed_vec(jacobian.structure.num_rows(), "the residuals")?;
+    let mut triangle = triangularize(team, jacobian, &residuals)?;
+    for (column, pin) in pins.iter().enumerate().filter(|(_, pin)| **pin > 0.0) {
+        let mut row = vec![0.0; n + 1];
+        row[column] = pin.sqrt();
+        triangle.fold(&mut row);
+    }
     let mut pairs = singular_pairs(n, &|i, j| triangle.row(i)[j] / norms[j])?;
     let floor = pairs[0].0 * threshold.sqrt();
     let mut null: Vec<Vec<f64>> = pairs
@@ -34,7 +36,7 @@ pub(super) fn invert(
         .collect();
     let dropped = usize::try_from(null_space_rank).unwrap_or(null.len());
     if dropped < null.len() {
-        return Ok(Err(NullSpace::spanned_by(&null)));
+        return Ok(Err(NullSpace { basis: null, ..NullSpace::default() }));
     }
 
     // The pseudo-inverse is defined in the parameters' own units. Where those resolve what is kept,

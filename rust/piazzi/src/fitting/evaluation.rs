@@ -5,13 +5,14 @@ use super::loading::{Samples, Setup, Start};
 use super::options::Statistic;
 use super::orthogonal::Feet;
 use super::reduction::{Predictions, Reduced, Reducer};
-use super::weights::half_deviance;
+use super::weights::{Influence, LEAST_MEAN, half_deviance, weigh_gaussian, weigh_poisson};
 use crate::modelling::{Batch, Cost, CostValue};
 use piazzi_base::error::Result;
 use piazzi_base::memory::{refill, zeroed_vec};
 use piazzi_base::simd::Isa;
 use piazzi_base::threads::{Team, even_ranges};
-use piazzi_base::vectors::add_scaled;
+use piazzi_base::vectors::{add_scaled, dot};
+use piazzi_expr::LANES;
 
 /// Which derivatives a model of the whole curve is asked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -173,6 +174,66 @@ impl CurveEvaluator {
         std::mem::swap(total, &mut self.reducers[0].1);
         self.reducers[1..].iter().for_each(|(_, portion)| total.absorb(portion, &mut self.scratch));
         Ok(())
+    }
+
+    /// Sets `columns` to `[J r]` of the samples that count, weighted so that `JᵀJ` is their information.
+    /// Returns the sums that give the scale of the errors.
+    pub fn weighted_columns(
+        &mut self,
+        point: CurvePoint,
+        columns: &mut [f64],
+    ) -> Result<(f64, Influence)> {
+        let options = point.setup.options;
+        let curve = &self.orthogonal.samples(point)?;
+        let m = curve.num_samples;
+        let mut value = None;
+        let predictions = predict(point, curve, Derivatives::Accurate, &mut value)?;
+        self.reducers[0].0.collect(predictions, curve.predictors(), columns)?;
+        let last = columns.len() - m;
+        if options.statistic == Statistic::Gaussian {
+            add_scaled(&mut columns[last..], -1.0, curve.y);
+        }
+        if point.samples.is_correlated() {
+            point.samples.whiten(columns);
+        }
+        let (jacobian, residuals) = columns.split_at_mut(last);
+        let mut robust_cost = 0.0;
+        let mut influence = Influence::default();
+        for (first, residuals) in (0..).step_by(LANES).zip(residuals.chunks_mut(LANES)) {
+            let len = residuals.len();
+            let weights = &mut [1.0; LANES][..len];
+            if options.statistic == Statistic::Poisson {
+                weigh_poisson(
+                    Isa::BASELINE,
+                    weights,
+                    residuals,
+                    &curve.y[first..][..len],
+                    true,
+                    LEAST_MEAN,
+                );
+            } else {
+                let sigma = curve.sigma.get(first..first + len).unwrap_or_default();
+                robust_cost += weigh_gaussian(
+                    weights,
+                    residuals,
+                    sigma,
+                    len,
+                    options.loss.as_deref(),
+                    1.0,
+                    &mut influence,
+                )?;
+            }
+            for column in jacobian.chunks_mut(m) {
+                column[first..]
+                    .iter_mut()
+                    .zip(&*weights)
+                    .for_each(|(entry, weight)| *entry *= weight);
+            }
+        }
+        Ok((
+            if options.loss.is_some() { robust_cost } else { dot(residuals, residuals) / 2.0 },
+            influence,
+        ))
     }
 
     /// Sets `residuals`, which has a place for every sample, as [`Fit::residuals`](super::Fit) describes them.

@@ -2,6 +2,7 @@
 
 mod batch;
 mod curve;
+mod derived;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod evaluation;
@@ -22,6 +23,7 @@ mod weights;
 
 pub use batch::{fit_batch, fit_batch_with_callback, fit_residuals};
 pub use curve::{CurveModel, Curves};
+pub use derived::{LinearizedFit, linearize_fits};
 #[cfg(feature = "distributed")]
 pub use distributed::fit_batch_as_part;
 pub use fit::{Fit, FitStatus, fit, fit_with_callback};

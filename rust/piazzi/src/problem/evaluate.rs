@@ -25,6 +25,9 @@ pub struct EvaluateOptions {
     pub derivatives: bool,
     /// The most threads to use. The default is the number of cores.
     pub num_threads: usize,
+    /// For the Python bindings: whether values that are not finite are returned, and no error.
+    #[doc(hidden)]
+    pub accepts_non_finite: bool,
 }
 
 impl Default for EvaluateOptions {
@@ -36,6 +39,7 @@ impl Default for EvaluateOptions {
             apply_loss_function: true,
             derivatives: true,
             num_threads,
+            accepts_non_finite: false,
         }
     }
 }
@@ -169,7 +173,7 @@ impl Problem {
         let [mut gradient, mut squares] = [(); 2].map(|()| vec![0.0; structure.num_columns()]);
         self.announce_evaluation(options.derivatives, true)?;
         let cost = evaluator.linearize(&state, &mut linearization, &mut gradient, &mut squares)?;
-        if cost.is_nan() {
+        if cost.is_nan() && !options.accepts_non_finite {
             return Err(Error::Evaluation(evaluator.explain_failure(&state, true)?));
         }
 

@@ -81,6 +81,10 @@ impl Linearization {
         self.values.as_deref().unwrap_or_default()
     }
 
+    pub fn stored_mut(&mut self) -> &mut [f64] {
+        self.values.as_deref_mut().unwrap_or_default()
+    }
+
     /// Lends out the Jacobian. One that is not stored needs a program that [is exact](Program::is_exact).
     pub fn with_jacobian<R>(
         &self,

@@ -9,7 +9,6 @@ use super::traced::TracedKernel;
 use crate::modelling::{CostKind, Parameters, Residuals, Schedule};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::id::ResidualBlockId;
-use piazzi_base::sorting::sort_by_rank;
 use piazzi_base::threads::Team;
 use piazzi_expr::Chart;
 use piazzi_linear::Structure;
@@ -168,17 +167,14 @@ impl Program {
 
     /// The residual block of each row block.
     pub fn row_ids(&self, residuals: &Residuals) -> Vec<ResidualBlockId> {
-        let of_segment = |segment: &Segment| -> Vec<_> {
-            segment
-                .rows
-                .iter()
-                .zip(&segment.members)
-                .map(|(&row, &member)| (row, residuals.id(segment.group, member as usize)))
-                .collect()
-        };
-        let mut ids: Vec<_> = self.segments.iter().flat_map(of_segment).collect();
-        sort_by_rank(&mut ids, |(row, _)| *row as u64);
-        ids.into_iter().map(|(_, id)| id).collect()
+        let unset = ResidualBlockId { serial: 0, group: 0, problem: 0 };
+        let mut ids = vec![unset; self.structure.num_row_blocks()];
+        for segment in &self.segments {
+            for (&row, &member) in segment.rows.iter().zip(&segment.members) {
+                ids[row as usize] = residuals.id(segment.group, member as usize);
+            }
+        }
+        ids
     }
 
     /// Whether a cost must be called with all its residual blocks at once.
