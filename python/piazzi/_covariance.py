@@ -68,6 +68,12 @@ class Covariance:
         return CovarianceAlgorithmType(self._native.algorithm_type)
 
     @property
+    def gauge_size(self) -> int:
+        """How many free directions the datum has fixed. Compare it with what the network should
+        have."""
+        return self._native.gauge_size
+
+    @property
     def unconstrained(self) -> tuple[UnconstrainedBlock, ...]:
         """The blocks that have no covariance although the rest do: loose ones and unused ones."""
         error = self._native.unconstrained(self._problem._native)
@@ -188,4 +194,5 @@ class Covariance:
         )
 
     def __repr__(self) -> str:
-        return f"<Covariance by {self.algorithm_type}>"
+        gauge = f", with a datum for {self.gauge_size} directions" if self.gauge_size else ""
+        return f"<Covariance by {self.algorithm_type}{gauge}>"

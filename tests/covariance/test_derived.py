@@ -204,3 +204,29 @@ def test_a_far_point_counts_as_it_does_by_its_inverse_depth(distance, random):
         return pz.Covariance(problem).block(shifts[1])
 
     assert_allclose(variances(False), variances(True), rtol=1e-5)
+
+
+def test_a_far_point_in_the_datum_costs_an_invariant_no_digits(random):
+    problem, points, _ = network(random)
+    far = np.array([1e8, 3e7])
+    problem.add_residual_blocks(lambda a, b: 1e-3 * length(a, b), None, [points[:4], far])
+    near, both = (pz.Covariance(problem, datum=datum) for datum in (points, [points, far]))
+    assert near.gauge_size == both.gauge_size == 3
+    errors = [
+        each.propagate(length, [points[:-1], points[1:]]).standard_error for each in (near, both)
+    ]
+    assert_allclose(*errors, rtol=1e-5)
+
+
+def test_a_long_stiff_chain_has_its_leverages_and_errors():
+    """Each second difference is measured once, and nothing checks it."""
+    x, problem = np.zeros((20_000, 1)), pz.Problem()
+
+    def bend(a, b, c):
+        return a - 2 * b + c
+
+    handles = problem.add_residual_blocks(bend, None, [x[:-2], x[1:-1], x[2:]])
+    problem.set_parameter_block_constant(x[:2])
+    covariance = pz.Covariance(problem)
+    assert_allclose(covariance.leverage(handles[-5:]), 1, atol=1e-3)
+    assert_allclose(covariance.propagate(bend, list(x[-3:])).standard_error, 1, atol=1e-3)

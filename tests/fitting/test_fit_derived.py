@@ -131,3 +131,15 @@ def test_what_cannot_be_known_is_refused_by_name(random):
     for name in "aic", "leverage":
         with pytest.raises(ValueError, match="shared"):
             getattr(together, name)
+
+
+def test_under_a_loss_one_outlier_widens_no_band_and_hides_no_other(random):
+    x = np.linspace(0, 1, 200)
+    y = random.normal(x, 0.05)
+    y[[50, 90]] += 2000, 0.5
+    fit = pz.fit(line, x, y, loss=pz.HuberLoss(0.1))
+    low, high = fit.band(x, prediction=True)
+    assert_allclose((high - low) / 2, 1.97 * 0.05, rtol=0.25)
+    assert fit.studentized_residuals[90] > 6
+    fits = pz.fit_batch(line, x, [y, np.nan * y], loss=pz.HuberLoss(0.1))
+    assert_allclose(fits.studentized_residuals[0], fit.studentized_residuals)

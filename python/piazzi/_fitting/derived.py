@@ -10,6 +10,7 @@ import numpy as np
 
 from .._common.conversion import unknown
 from .._common.typing import Array, Function
+from .._errors import warn
 from .._propagation import Linearized, linearize
 from .source import Source
 
@@ -76,6 +77,11 @@ def covariances_of(
     # It takes two undetermined parameters for their freedom to cancel.
     is_unsure = ((num_open > 1) | (cancels & (num_open == 0))).any(axis=(1, 2))
     if is_unsure.any():
+        if (num_open > 1).any() and source().job.fallback_reason is not None:
+            warn(
+                "Finite differences cannot tell an undetermined direction from a weak one, so "
+                "these errors may be too small. If x is far from zero, subtract an origin from it."
+            )
         exact = source().covariances(parameters, slopes).reshape(found.shape)
         found[is_unsure] = exact[is_unsure]
     is_infinite = num_open == 1

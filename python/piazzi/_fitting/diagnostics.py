@@ -12,8 +12,20 @@ _INFLUENTIAL = 0.5
 """Cook's distance at which leaving a sample out moves the fit by about its confidence region."""
 _FAR_OFF = 3.0
 """The standard deviations by which a suspect misses the fit of the other samples."""
+_MEDIAN_OF_NORMAL = 0.67449
+"""The median size of a standard normal variable."""
 _LEAST_REDUNDANCY = 1e-9
 """Below this a sample is fitted exactly, and its residual is rounding."""
+
+
+def robust_variance(residuals: Any, freedom: Any) -> Any:
+    """That of normal errors with the median size of `residuals`. `freedom` has the batch's axes."""
+    flat = residuals.reshape(*np.shape(freedom), -1)
+    sizes = np.abs(np.concatenate([flat.real, flat.imag], -1) if np.iscomplexobj(flat) else flat)
+    count = np.isfinite(sizes).sum(axis=-1)
+    # A curve without a fit has no median.
+    median = np.nanmedian(np.where(np.expand_dims(count, -1) > 0, sizes, 0), axis=-1)
+    return (median / _MEDIAN_OF_NORMAL) ** 2 * count / np.where(freedom > 0, freedom, np.nan)
 
 
 def studentized(residuals: Any, leverage: Any, variance: Any) -> Any:

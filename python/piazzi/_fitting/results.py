@@ -16,7 +16,7 @@ from .._errors import PiazziError, warn
 from .._propagation import Propagated
 from .arguments import position
 from .derived import covariances_of, linearize_by_names
-from .diagnostics import information_criterion, studentized, suspect_sample
+from .diagnostics import information_criterion, robust_variance, studentized, suspect_sample
 from .prediction import Predictor
 from .settings import Settings
 from .source import Source
@@ -36,11 +36,14 @@ class Conventions(NamedTuple):
     """Whether the covariance is not scaled by the scatter of the residuals."""
     fixed: Sequence[int] = ()
     shared: Sequence[int] = ()
+    has_loss: bool = False
 
     @classmethod
     def of(cls, settings: Settings) -> Conventions:
         is_known = settings.absolute_sigma or settings.statistic == "poisson"
-        return cls(settings.statistic, is_known, settings.fixed, settings.shared)
+        return cls(
+            settings.statistic, is_known, settings.fixed, settings.shared, settings.loss is not None
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,7 +149,8 @@ class _Fitted:
     def studentized_residuals(self) -> AnyArray:
         """Each residual over its own standard deviation, `s √(1 - leverage)`.
 
-        `s²` is the reduced chi-square, or 1 if the errors are known.
+        `s²` is the reduced chi-square, or 1 if the errors are known. Under a loss it comes from the
+        median size of the residuals.
         """
         found: AnyArray = studentized(self._own.residuals, self.leverage, self._variance)
         return found
@@ -154,7 +158,11 @@ class _Fitted:
     @property
     def _variance(self) -> Any:
         """That of an error, in units of its sigma."""
-        return 1.0 if self._conventions.are_errors_known else self._own.reduced_chi_square
+        if self._conventions.are_errors_known:
+            return 1.0
+        if self._conventions.has_loss:
+            return robust_variance(self._own.residuals, self._own.degrees_of_freedom)
+        return self._own.reduced_chi_square
 
     def _criterion(self, name: str) -> Any:
         if self._conventions.shared:

@@ -96,6 +96,11 @@ impl Covariance {
         self.0.algorithm_type().to_string()
     }
 
+    #[getter]
+    fn gauge_size(&self) -> usize {
+        self.0.gauge_size()
+    }
+
     /// The error that asking for the unconstrained blocks would raise.
     fn unconstrained<'py>(
         &self,

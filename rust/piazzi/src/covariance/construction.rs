@@ -124,7 +124,8 @@ impl Covariance {
         let is_mostly_loose = 2 * num_loose >= self.program.columns.len();
         if !datum.is_empty() {
             threshold = threshold.max(gauge_threshold(self.program.is_exact));
-            if is_mostly_loose {
+            let mut columns = datum.iter().filter_map(|block| block.status.column());
+            if is_mostly_loose && columns.all(|column| self.is_loose(column)) {
                 // Then that is the gauge, as for a network in one block.
                 self.weak.values_mut().for_each(|spectrum| spectrum.rank = spectrum.values.len());
             }

@@ -8,7 +8,7 @@
 //! Σ = Σₕ - N Vᵀ - V Nᵀ,    V = Σₕ B - N (BᵀΣₕ B) / 2
 //! ```
 
-use super::inverse::NormalInverse;
+use super::inverse::{NormalInverse, SparseRow, sparse_dot};
 use super::options::CovarianceAlgorithmType;
 use super::rank::{CovarianceRequest, NullSpace, null_among, orthonormalize};
 use super::weak_blocks::WeakBlocks;
@@ -194,7 +194,36 @@ impl DatumChange {
                 }
             }
         }
+        if rows == columns {
+            clamp_variances(block, rows.len());
+        }
     }
+
+    /// Changes `G Σₕ Gᵀ` into `G Σ Gᵀ`. For a quantity that the gauge leaves alone, `G N` vanishes before it
+    /// meets the datum's variances, which may be huge.
+    pub fn apply_to_functions(&self, gradients: &[SparseRow], covariance: &mut [f64]) {
+        for (null, shift) in self.null.iter().zip(&self.shifts) {
+            let [null, shift] = [null, shift]
+                .map(|vector| Vec::from_iter(gradients.iter().map(|row| sparse_dot(row, vector))));
+            for (i, row) in covariance.chunks_mut(gradients.len()).enumerate() {
+                for (j, entry) in row.iter_mut().enumerate() {
+                    *entry -= null[i] * shift[j] + shift[i] * null[j];
+                }
+            }
+        }
+        clamp_variances(covariance, gradients.len());
+    }
+
+    /// The number of directions that the datum fixes.
+    pub fn size(&self) -> usize {
+        self.null.len()
+    }
+}
+
+/// Rounding may take a variance of zero below it.
+fn clamp_variances(covariance: &mut [f64], size: usize) {
+    let variances = covariance.iter_mut().step_by(size + 1);
+    variances.filter(|variance| **variance < 0.0).for_each(|variance| *variance = 0.0);
 }
 
 fn check_fixes_gauge(null: &[Vec<f64>], columns: &[usize]) -> Result<()> {

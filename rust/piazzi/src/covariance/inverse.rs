@@ -9,7 +9,7 @@ use piazzi_base::interrupt::poll;
 use piazzi_base::memory::{split_lengths, zeroed_vec};
 use piazzi_base::threads::{Team, even_ranges};
 use piazzi_base::vectors::dot;
-use piazzi_linear::{Jacobian, PointCovariance, ReducedCovariance, SelectedInverse, Sweep};
+use piazzi_linear::{Cells, Jacobian, PointCovariance, ReducedCovariance, SelectedInverse, Sweep};
 
 /// Up to this many unknowns, singular values take a fraction of a second.
 const SMALL: usize = 500;
@@ -17,6 +17,16 @@ const SMALL: usize = 500;
 const FEW_SOLVES: usize = 24;
 /// A thread is given at least this many blocks to look up.
 const LEAST_PORTION: usize = 256;
+
+/// A variance that is a sum of terms this many times as large has only five digits left, and is solved for.
+pub(super) const MOST_CANCELLATION: f64 = 1e10;
+
+/// The unknowns that a gradient has entries for, with those.
+pub(super) type SparseRow = Vec<(usize, f64)>;
+
+pub(super) fn sparse_dot(row: &SparseRow, vector: &[f64]) -> f64 {
+    row.iter().map(|&(unknown, entry)| entry * vector[unknown]).sum()
+}
 
 pub(super) enum NormalInverse {
     /// The whole matrix.
@@ -75,6 +85,13 @@ impl NormalInverse {
             }
             Self::Factored(factored) => factored.solve(jacobian, b),
         }
+    }
+
+    /// The product with a gradient.
+    pub fn times(&self, jacobian: Jacobian, gradient: &SparseRow) -> Result<Vec<f64>> {
+        let mut product = zeroed_vec(jacobian.structure.num_columns(), "a row of the covariance")?;
+        gradient.iter().for_each(|&(unknown, entry)| product[unknown] += entry);
+        self.solve(jacobian, &mut product).map(|()| product)
     }
 
     /// The rows of a column block.
@@ -283,29 +300,39 @@ impl<'a> BlockReader<'a> {
         let chunk = structure.chunks.partition_point(|chunk| chunk.rows.end <= row);
         let mut outcome = Ok(());
         jacobian.for_chunks(chunk..chunk + 1, |_, values| {
-            let cells = structure.row(row).cells(values);
-            let pairs = cells.flat_map(|left| cells.map(move |right| (left, right)));
-            outcome = pairs.filter(|(left, right)| left.block <= right.block).try_for_each(
-                |(left, right)| {
-                    let missing = || {
-                        Error::Evaluation("the selected inverse lacks a block of a residual".into())
-                    };
-                    let covariance = self.find(left.block, right.block)?.ok_or_else(missing)?;
-                    let weight = if left.block == right.block { 1.0 } else { 2.0 };
-                    let slopes = left
-                        .values
-                        .chunks_exact(left.width)
-                        .zip(right.values.chunks_exact(right.width));
-                    for (leverage, (left, right)) in leverages.iter_mut().zip(slopes) {
-                        let terms = left.iter().zip(covariance.chunks_exact(right.len()));
-                        *leverage +=
-                            weight * terms.map(|(slope, row)| slope * dot(row, right)).sum::<f64>();
-                    }
-                    Ok(())
-                },
-            );
+            outcome = self.add_leverages(structure.row(row).cells(values), leverages);
         })?;
         leverages.iter_mut().for_each(|leverage| *leverage = leverage.clamp(0.0, 1.0));
         outcome
+    }
+
+    fn add_leverages(&mut self, cells: Cells, leverages: &mut [f64]) -> Result<()> {
+        let mut largest_term = 0.0f64;
+        let pairs = cells.flat_map(|left| cells.map(move |right| (left, right)));
+        for (left, right) in pairs.filter(|(left, right)| left.block <= right.block) {
+            let missing =
+                || Error::Evaluation("the selected inverse lacks a block of a residual".into());
+            let covariance = self.find(left.block, right.block)?.ok_or_else(missing)?;
+            let weight = if left.block == right.block { 1.0 } else { 2.0 };
+            let slopes =
+                left.values.chunks_exact(left.width).zip(right.values.chunks_exact(right.width));
+            for (leverage, (left, right)) in leverages.iter_mut().zip(slopes) {
+                let rows = left.iter().zip(covariance.chunks_exact(right.len()));
+                let term: f64 = rows.map(|(slope, row)| slope * dot(row, right)).sum();
+                *leverage += weight * term;
+                largest_term = largest_term.max(term.abs());
+            }
+        }
+        if largest_term > MOST_CANCELLATION {
+            let Selection { inverse, jacobian, .. } = self.selection;
+            for (k, leverage) in leverages.iter_mut().enumerate() {
+                let entries = cells.flat_map(|cell| {
+                    (cell.start..).zip(&cell.values[k * cell.width..][..cell.width])
+                });
+                let gradient = entries.map(|(unknown, &entry)| (unknown, entry)).collect();
+                *leverage = sparse_dot(&gradient, &inverse.times(jacobian, &gradient)?);
+            }
+        }
+        Ok(())
     }
 }

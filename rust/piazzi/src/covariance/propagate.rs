@@ -1,12 +1,13 @@
 //! The covariance of functions of the parameters, `G Σ Gᵀ` for their Jacobian `G`.
 
-use super::inverse::BlockPair;
+use super::inverse::{BlockPair, MOST_CANCELLATION, SparseRow, sparse_dot};
 use super::queries::{Covariance, KnownBlock, Status};
 use crate::modelling::{Cost, to_tangent};
 use piazzi_base::error::{Result, require};
 use piazzi_base::id::ParameterBlockId;
 use piazzi_base::interrupt::poll;
 use piazzi_base::memory::{reserve, zeroed_vec};
+use piazzi_base::threads::Team;
 use piazzi_base::vectors::dot;
 
 /// Functions of the parameters, with their uncertainty to first order.
@@ -148,7 +149,7 @@ impl Covariance {
         let mut pairs: Vec<BlockPair> = Vec::new();
         reserve(&mut pairs, blocks.len() * (arity + 1) / 2, "the pairs of blocks")?;
         blocks.chunks(arity).for_each(|row| pairs.extend(pairs_of(columns_of(row))));
-        let all = self.internal_blocks(&pairs)?;
+        let all = self.inverse.blocks(&Team::new(self.threads), self.jacobian(), &pairs)?;
         let mut entries = &all[..];
         let len = num_outputs.saturating_mul(num_outputs);
         let mut covariances = zeroed_vec(
@@ -160,6 +161,7 @@ impl Covariance {
             let own = slopes.split_off(..num_outputs * width(row)).unwrap_or_default();
             let mut is_determined = vec![true; num_outputs];
             let gradients = self.internal_gradients(row, own, &mut is_determined);
+            let mut largest_terms = vec![0.0f64; num_outputs];
             for [a, b] in pairs_of(0..gradients.len()) {
                 let [height, width] = [a, b].map(|k| gradients[k].len() / num_outputs);
                 let block = entries.split_off(..height * width).unwrap_or_default();
@@ -171,15 +173,43 @@ impl Covariance {
                         let entry = weight * dot(left, right);
                         covariance[i * num_outputs + j] += entry;
                         covariance[j * num_outputs + i] += entry;
+                        if i == j {
+                            largest_terms[i] = largest_terms[i].max(entry.abs());
+                        }
                     }
                 }
             }
-            // Rounding may take a variance of zero below it.
-            let variances = covariance.iter_mut().step_by(num_outputs + 1);
-            variances.filter(|variance| **variance < 0.0).for_each(|variance| *variance = 0.0);
+            let rows = self.sparse_rows(row, &gradients, num_outputs);
+            for i in (0..num_outputs).filter(|&i| is_determined[i]) {
+                if largest_terms[i] > MOST_CANCELLATION * covariance[i * num_outputs + i] {
+                    let product = self.inverse.times(self.jacobian(), &rows[i])?;
+                    for (j, other) in rows.iter().enumerate() {
+                        covariance[i * num_outputs + j] = sparse_dot(other, &product);
+                        covariance[j * num_outputs + i] = covariance[i * num_outputs + j];
+                    }
+                }
+            }
+            self.change.apply_to_functions(&rows, covariance);
             mark_undetermined(covariance, &is_determined);
         }
         Ok(covariances)
+    }
+
+    /// The gradient of each output, from the Jacobians by those of `blocks` that have a column.
+    fn sparse_rows(
+        &self,
+        blocks: &[KnownBlock],
+        jacobians: &[Vec<f64>],
+        num_outputs: usize,
+    ) -> Vec<SparseRow> {
+        let mut rows = vec![SparseRow::new(); num_outputs];
+        for (column, jacobian) in columns_of(blocks).zip(jacobians) {
+            let unknowns = self.program.structure.column_range(column);
+            for (row, entries) in rows.iter_mut().zip(jacobian.chunks(unknowns.len())) {
+                row.extend(unknowns.clone().zip(entries.iter().copied()));
+            }
+        }
+        rows
     }
 
     /// The row-major Jacobian by each block that has a column, in the coordinates of the inverse.

@@ -95,6 +95,12 @@ impl Covariance {
         self.deficiency(self.blocks.iter().flatten())
     }
 
+    /// How many free directions the datum has fixed. More than the network should have, such as 3 for
+    /// distances in a plane, means that a part of it is loose, and has errors that only the datum keeps finite.
+    pub fn gauge_size(&self) -> usize {
+        self.change.size()
+    }
+
     /// Whether a column block has a null direction of its own.
     pub(super) fn is_loose(&self, column: usize) -> bool {
         self.weak.get(&column).is_some_and(|spectrum| spectrum.rank < spectrum.values.len())
@@ -205,7 +211,7 @@ impl Covariance {
     }
 
     /// The row-major block of each pair, in internal coordinates.
-    pub(super) fn internal_blocks(&self, pairs: &[BlockPair]) -> Result<Vec<f64>> {
+    fn internal_blocks(&self, pairs: &[BlockPair]) -> Result<Vec<f64>> {
         let mut values = self.inverse.blocks(&Team::new(self.threads), self.jacobian(), pairs)?;
         let ranges =
             |pair: &BlockPair| pair.map(|block| self.program.structure.column_range(block));
