@@ -27,6 +27,9 @@ pub(super) const fn gauge_threshold(has_exact_derivatives: bool) -> f64 {
 /// A direction of the gauge is not fixed if the datum has less than this fraction of its squared length.
 const LEAST_FRACTION: f64 = 1e-14;
 
+/// A slope along the gauge that cancels to this fraction of its terms is only the error of the null vectors.
+const INVARIANT: f64 = 1e-7;
+
 /// An inverse with a minimal gauge held, and a basis of the null space that is orthonormal when scaled.
 pub(super) struct Held {
     pub inverse: NormalInverse,
@@ -56,7 +59,10 @@ impl Held {
         free: CovarianceRequest,
         algorithm: CovarianceAlgorithmType,
     ) -> Result<Result<Self, NullSpace>> {
-        let mut held: Vec<usize> = Vec::new();
+        let guess = free.guess_null_space()?;
+        let num_eliminated = guess.first().map_or(0, |vector| free.norms.len() - vector.len());
+        let mut held: Vec<usize> =
+            minimal_pins(&guess).iter().map(|pin| num_eliminated + pin).collect();
         let mut is_settled = false;
         loop {
             let mut pins = free.pins.to_vec();
@@ -203,8 +209,15 @@ impl DatumChange {
     /// meets the datum's variances, which may be huge.
     pub fn apply_to_functions(&self, gradients: &[SparseRow], covariance: &mut [f64]) {
         for (null, shift) in self.null.iter().zip(&self.shifts) {
-            let [null, shift] = [null, shift]
-                .map(|vector| Vec::from_iter(gradients.iter().map(|row| sparse_dot(row, vector))));
+            let along_gauge = |row: &SparseRow| {
+                let terms: f64 =
+                    row.iter().map(|&(unknown, entry)| (entry * null[unknown]).abs()).sum();
+                Some(sparse_dot(row, null))
+                    .filter(|slope| slope.abs() > INVARIANT * terms)
+                    .unwrap_or(0.0)
+            };
+            let null: Vec<f64> = gradients.iter().map(along_gauge).collect();
+            let shift: Vec<f64> = gradients.iter().map(|row| sparse_dot(row, shift)).collect();
             for (i, row) in covariance.chunks_mut(gradients.len()).enumerate() {
                 for (j, entry) in row.iter_mut().enumerate() {
                     *entry -= null[i] * shift[j] + shift[i] * null[j];

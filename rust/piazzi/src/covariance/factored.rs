@@ -1,7 +1,9 @@
 //! The sparse routes: a triangular factor of `JᵀJ`, from Cholesky or from QR.
 
 use super::options::CovarianceAlgorithmType;
-use super::rank::{CovarianceRequest, NullSpace, find_null_space, smallest_eigenvalue};
+use super::rank::{
+    CovarianceRequest, NullSpace, eigenvectors_below, find_null_space, smallest_eigenvalue,
+};
 use piazzi_base::error::{Error, Result};
 use piazzi_base::threads::Team;
 use piazzi_linear::{
@@ -29,7 +31,9 @@ pub(super) struct Factored {
 }
 
 fn solve_whole(sweep: Sweep, factor: &Factor<f64>, b: &mut [f64]) -> Result<()> {
-    let mut reduced = sweep.reduce(b)?;
+    let (leading, rest) = b.split_at(b.len() - factor.symbolic().dimension());
+    let has_leading = leading.iter().any(|&entry| entry != 0.0);
+    let mut reduced = if has_leading { sweep.reduce(b)? } else { rest.to_vec() };
     factor.solve(sweep.team, &mut reduced);
     let right_side = b.to_vec();
     sweep.back_substitute(&right_side, &reduced, b)
@@ -85,6 +89,34 @@ impl CovarianceRequest<'_> {
         Ok((factored, smallest, threshold))
     }
 
+    fn prepare(&self) -> Result<(Assembler, Factor<f64>)> {
+        let assembler = Assembler::new(self.team, self.jacobian.structure, true, Keep::All)?;
+        let pattern = &assembler.matrix.pattern;
+        let factor =
+            Factor::new(Symbolic::sparse(pattern, &[], Default::default())?, pattern, self.team)?;
+        Ok((assembler, factor))
+    }
+
+    /// A guess at the null space from the reduced matrix alone, which takes no pass over `J` for each vector.
+    /// Its vectors lack the eliminated unknowns, and may be only weak.
+    pub fn guess_null_space(&self) -> Result<Vec<Vec<f64>>> {
+        let (mut assembler, mut factor) = self.prepare()?;
+        let norms = &self.norms[self.norms.len() - factor.symbolic().dimension()..];
+        let pins = &self.pins[self.norms.len() - norms.len()..];
+        let damping: Vec<f64> =
+            pins.iter().zip(norms).map(|(pin, norm)| pin + CHOLESKY_LIMIT * norm * norm).collect();
+        let is_assembled =
+            assembler.assemble(self.team, self.jacobian, self.pins, self.pins)?.is_some();
+        if !(is_assembled && factor.factorize(self.team, &assembler.matrix, &damping)) {
+            return Ok(Vec::new());
+        }
+        let solve = |b: &mut [f64]| {
+            factor.solve(self.team, b);
+            Ok(())
+        };
+        eigenvectors_below(2.0 * CHOLESKY_LIMIT, solve, norms)
+    }
+
     /// `None` if the matrix has full rank but an eigenvalue below `wanted`, unless Cholesky `is_forced`.
     fn cholesky(
         &self,
@@ -92,13 +124,7 @@ impl CovarianceRequest<'_> {
         is_forced: bool,
     ) -> Result<Option<Result<Factored, NullSpace>>> {
         let team = self.team;
-        let structure = self.jacobian.structure;
-        let mut assembler = Assembler::new(team, structure, true, Keep::All)?;
-        let mut factor = Factor::new(
-            Symbolic::sparse(&assembler.matrix.pattern, &[], Default::default())?,
-            &assembler.matrix.pattern,
-            team,
-        )?;
+        let (mut assembler, mut factor) = self.prepare()?;
         let factorize = |assembler: &mut Assembler, factor: &mut Factor<f64>, damping: f64| {
             let damping: Vec<f64> = self
                 .pins

@@ -308,19 +308,25 @@ impl<'a> BlockReader<'a> {
 
     fn add_leverages(&mut self, cells: Cells, leverages: &mut [f64]) -> Result<()> {
         let mut largest_term = 0.0f64;
-        let pairs = cells.flat_map(|left| cells.map(move |right| (left, right)));
-        for (left, right) in pairs.filter(|(left, right)| left.block <= right.block) {
-            let missing =
-                || Error::Evaluation("the selected inverse lacks a block of a residual".into());
-            let covariance = self.find(left.block, right.block)?.ok_or_else(missing)?;
-            let weight = if left.block == right.block { 1.0 } else { 2.0 };
-            let slopes =
-                left.values.chunks_exact(left.width).zip(right.values.chunks_exact(right.width));
-            for (leverage, (left, right)) in leverages.iter_mut().zip(slopes) {
-                let rows = left.iter().zip(covariance.chunks_exact(right.len()));
-                let term: f64 = rows.map(|(slope, row)| slope * dot(row, right)).sum();
-                *leverage += weight * term;
-                largest_term = largest_term.max(term.abs());
+        let mut rest = cells;
+        while let (from_here, Some(first)) = (rest, rest.next()) {
+            for second in from_here {
+                let (left, right) =
+                    if first.block <= second.block { (first, second) } else { (second, first) };
+                let missing =
+                    || Error::Evaluation("the selected inverse lacks a block of a residual".into());
+                let covariance = self.find(left.block, right.block)?.ok_or_else(missing)?;
+                let weight = if left.block == right.block { 1.0 } else { 2.0 };
+                for (k, leverage) in leverages.iter_mut().enumerate() {
+                    let slopes = &right.values[k * right.width..][..right.width];
+                    let mut term = 0.0;
+                    for (i, slope) in left.values[k * left.width..][..left.width].iter().enumerate()
+                    {
+                        term += slope * dot(&covariance[i * right.width..][..right.width], slopes);
+                    }
+                    *leverage += weight * term;
+                    largest_term = largest_term.max(term.abs());
+                }
             }
         }
         if largest_term > MOST_CANCELLATION {

@@ -12,6 +12,9 @@ use piazzi_linear::Jacobian;
 /// The least eigenvalue that the normal equations tell from zero, a hundred times their rounding.
 pub(super) const NORMAL_RESOLUTION: f64 = 1e-14;
 
+/// A null space is counted up to this size.
+const MAX_VECTORS: usize = 128;
+
 /// The rank test: a direction is unconstrained if its eigenvalue of the scaled `JᵀJ` is below this.
 ///
 /// With exact derivatives that is a singular value of 1e-11, at which QR still gives a variance to five
@@ -60,20 +63,44 @@ fn solve_scaled(
     solve(vector).map(|()| scale(vector))
 }
 
-/// An estimate of the smallest eigenvalue of the scaled matrix, by inverse iteration.
+/// Estimates of the smallest eigenvalue of the scaled matrix and of its vector, among those orthogonal to
+/// `known`, by inverse iteration.
+fn weakest_direction(
+    solve: &impl Fn(&mut [f64]) -> Result<()>,
+    norms: &[f64],
+    known: &[Vec<f64>],
+) -> Result<(f64, Vec<f64>)> {
+    let mut vector = random_vector(norms.len(), known.len())?;
+    let mut growth = 0.0;
+    for _ in 0..3 {
+        orthonormalize(&mut vector, known);
+        solve_scaled(solve, norms, &mut vector)?;
+        growth = norm(&vector);
+    }
+    orthonormalize(&mut vector, known);
+    Ok((1.0 / growth, vector))
+}
+
 pub(super) fn smallest_eigenvalue(
     solve: impl Fn(&mut [f64]) -> Result<()>,
     norms: &[f64],
 ) -> Result<f64> {
-    let mut vector = random_vector(norms.len(), 0)?;
-    let mut growth = 0.0;
-    for _ in 0..3 {
-        let length = norm(&vector);
-        vector.iter_mut().for_each(|entry| *entry /= length);
-        solve_scaled(&solve, norms, &mut vector)?;
-        growth = norm(&vector);
+    Ok(weakest_direction(&solve, norms, &[])?.0)
+}
+
+pub(super) fn eigenvectors_below(
+    limit: f64,
+    solve: impl Fn(&mut [f64]) -> Result<()>,
+    norms: &[f64],
+) -> Result<Vec<Vec<f64>>> {
+    let mut found = Vec::new();
+    while found.len() < MAX_VECTORS.min(norms.len()) {
+        match weakest_direction(&solve, norms, &found)? {
+            (eigenvalue, vector) if eigenvalue < limit => found.push(vector),
+            _ => break,
+        }
     }
-    Ok(1.0 / growth)
+    Ok(found)
 }
 
 /// The eigenvectors of the scaled `JᵀJ + diag(pins)` with eigenvalues below `threshold`.
@@ -84,7 +111,6 @@ pub(super) fn find_null_space(
     request: CovarianceRequest,
     solve: impl Fn(&mut [f64]) -> Result<()>,
 ) -> Result<NullSpace> {
-    const MAX_VECTORS: usize = 128;
     let norms = request.norms;
     let n = norms.len();
     let mut basis: Vec<Vec<f64>> = Vec::new();
