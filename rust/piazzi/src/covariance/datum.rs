@@ -101,27 +101,26 @@ fn null_vectors(
     held: &[usize],
 ) -> Result<Vec<Vec<f64>>> {
     let CovarianceRequest { team, jacobian, norms, pins, threshold } = pinned;
+    let mut vectors = Vec::new();
+    // Each term of this sum has at least length 1 when scaled, and the weights will not cancel.
+    let mut sum = zeroed_vec(norms.len(), "the null space")?;
+    for (k, &pin) in held.iter().enumerate() {
+        let vector = inverse.times(jacobian, &vec![(pin, pins[pin])])?;
+        add_scaled(&mut sum, (k as f64 + 2.0).sqrt() / (norms[pin] * vector[pin]), &vector);
+        vectors.push(vector);
+    }
+    let mut residual = zeroed_vec(norms.len(), "the null space")?;
+    let are_all_null = jacobian.normal_product(team, &sum, &mut residual)? < threshold;
     let mut basis: Vec<Vec<f64>> = Vec::new();
-    let mut are_all_null = true;
-    for &pin in held {
-        let mut vector = zeroed_vec(norms.len(), "the null space")?;
-        let mut correction = vector.clone();
-        correction[pin] = pins[pin];
-        // The second round removes the error of the factorization, through J itself.
-        let mut is_null = false;
-        for _ in 0..2 {
-            inverse.solve(jacobian, &mut correction)?;
-            add_scaled(&mut vector, 1.0, &correction);
-            let image = jacobian.normal_product(team, &vector, &mut correction)?;
-            // At its pin alone the vector has this length, so the test also holds after orthogonalization.
-            is_null = image < threshold * pins[pin] * vector[pin].powi(2);
-            if is_null {
-                break;
-            }
-            (0..norms.len()).for_each(|i| correction[i] = -correction[i] - pins[i] * vector[i]);
-            correction[pin] += pins[pin];
+    for (mut vector, &pin) in vectors.into_iter().zip(held) {
+        if !are_all_null {
+            // That may be the error of the factorization, which one refinement through J itself removes.
+            jacobian.normal_product(team, &vector, &mut residual)?;
+            (0..norms.len()).for_each(|i| residual[i] += pins[i] * vector[i]);
+            residual[pin] -= pins[pin];
+            inverse.solve(jacobian, &mut residual)?;
+            add_scaled(&mut vector, -1.0, &residual);
         }
-        are_all_null &= is_null;
         vector.iter_mut().zip(norms).for_each(|(entry, norm)| *entry *= norm);
         orthonormalize(&mut vector, &basis);
         basis.push(vector);

@@ -7,8 +7,10 @@ use super::svd;
 use piazzi_base::error::{Error, Result};
 use piazzi_base::interrupt::poll;
 use piazzi_base::memory::{split_lengths, zeroed_vec};
+use piazzi_base::simd::simd;
 use piazzi_base::threads::{Team, even_ranges};
-use piazzi_base::vectors::dot;
+use piazzi_base::vectors::{dot, dot_in};
+use piazzi_linear::kernels::Operand;
 use piazzi_linear::{Cells, Jacobian, PointCovariance, ReducedCovariance, SelectedInverse, Sweep};
 
 /// Up to this many unknowns, singular values take a fraction of a second.
@@ -195,7 +197,8 @@ impl NormalInverse {
         let portions = portions(team, tasks.len());
         team.try_map(split_lengths(&mut tasks, portions), |own| {
             let mut reader = BlockReader::new(selection);
-            own.iter_mut().try_for_each(|(row, target)| reader.leverage(*row, target))
+            let mut product = Vec::new();
+            own.iter_mut().try_for_each(|(row, target)| reader.leverage(*row, target, &mut product))
         })?;
         Ok(leverages)
     }
@@ -294,19 +297,30 @@ impl<'a> BlockReader<'a> {
         Ok(true)
     }
 
-    fn leverage(&mut self, row: usize, leverages: &mut [f64]) -> Result<()> {
+    /// `product` is room for one row of a cell.
+    fn leverage(
+        &mut self,
+        row: usize,
+        leverages: &mut [f64],
+        product: &mut Vec<f64>,
+    ) -> Result<()> {
         let jacobian = self.selection.jacobian;
         let structure = jacobian.structure;
         let chunk = structure.chunks.partition_point(|chunk| chunk.rows.end <= row);
         let mut outcome = Ok(());
         jacobian.for_chunks(chunk..chunk + 1, |_, values| {
-            outcome = self.add_leverages(structure.row(row).cells(values), leverages);
+            outcome = self.add_leverages(structure.row(row).cells(values), leverages, product);
         })?;
         leverages.iter_mut().for_each(|leverage| *leverage = leverage.clamp(0.0, 1.0));
         outcome
     }
 
-    fn add_leverages(&mut self, cells: Cells, leverages: &mut [f64]) -> Result<()> {
+    fn add_leverages(
+        &mut self,
+        cells: Cells,
+        leverages: &mut [f64],
+        product: &mut Vec<f64>,
+    ) -> Result<()> {
         let mut largest_term = 0.0f64;
         let mut rest = cells;
         while let (from_here, Some(first)) = (rest, rest.next()) {
@@ -317,16 +331,20 @@ impl<'a> BlockReader<'a> {
                     || Error::Evaluation("the selected inverse lacks a block of a residual".into());
                 let covariance = self.find(left.block, right.block)?.ok_or_else(missing)?;
                 let weight = if left.block == right.block { 1.0 } else { 2.0 };
-                for (k, leverage) in leverages.iter_mut().enumerate() {
-                    let slopes = &right.values[k * right.width..][..right.width];
-                    let mut term = 0.0;
-                    for (i, slope) in left.values[k * left.width..][..left.width].iter().enumerate()
-                    {
-                        term += slope * dot(&covariance[i * right.width..][..right.width], slopes);
-                    }
+                let block = Operand { values: covariance, width: right.width };
+                simd!(|isa| for (k, leverage) in leverages.iter_mut().enumerate() {
+                    product.clear();
+                    product.resize(right.width, 0.0);
+                    block.multiply_transposed(
+                        isa,
+                        &left.values[k * left.width..][..left.width],
+                        product,
+                    );
+                    let term =
+                        dot_in(isa, product, &right.values[k * right.width..][..right.width]);
                     *leverage += weight * term;
                     largest_term = largest_term.max(term.abs());
-                }
+                });
             }
         }
         if largest_term > MOST_CANCELLATION {
