@@ -11,7 +11,7 @@ use std::ops::Range;
 
 /// The most costs of one group that are surveyed. They differ in their constants alone.
 const MAX_COSTS: usize = 4;
-/// The most blocks of one cost that are surveyed. These take about a millisecond.
+/// The most blocks of one cost that are surveyed. These take about 10 ms for a bundle adjustment.
 const MAX_SURVEYED: usize = 1 << 15;
 /// The most paths of one cost that get a witness.
 const MAX_PATHS: usize = 32;
